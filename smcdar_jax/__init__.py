@@ -1,0 +1,51 @@
+"""Exact posteriors and evidence for expensive likelihoods, by delayed-acceptance SMC."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from smcdar_jax.errors import SmcError, SmcWarning
+
+if TYPE_CHECKING:
+    from smcdar_jax.comparison import combine, compare
+    from smcdar_jax.evaluation.blackbox import BlackBox
+    from smcdar_jax.io.netcdf import load
+    from smcdar_jax.methods import Method
+    from smcdar_jax.model import Model
+    from smcdar_jax.result import Result
+    from smcdar_jax.sampling import sample
+
+__version__ = "0.1.0"
+__all__ = [
+    "BlackBox",
+    "Method",
+    "Model",
+    "Result",
+    "SmcError",
+    "SmcWarning",
+    "combine",
+    "compare",
+    "load",
+    "sample",
+]
+
+# Loaded on first use, so that `smcdar --help` and worker processes do not import JAX.
+_HOMES = {
+    "BlackBox": "evaluation.blackbox",
+    "Method": "methods",
+    "Model": "model",
+    "Result": "result",
+    "combine": "comparison",
+    "compare": "comparison",
+    "load": "io.netcdf",
+    "sample": "sampling",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Fits that bring a surrogate closer to the full likelihood."""

@@ -1,0 +1,1 @@
+"""Pure JAX building blocks: particles, the annealing path, tempering, resampling, evidence."""

@@ -1,0 +1,1 @@
+"""A batch of points in, values out: compiled chunks, devices and worker processes."""

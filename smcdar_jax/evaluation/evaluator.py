@@ -1,0 +1,37 @@
+"""What the sampler needs from anything that evaluates a user's function."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+# Receives (row indices, their values, whether each row raised and was rejected).
+OnValues = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
+
+
+class Evaluator(Protocol):
+    """Maps unconstrained positions to the raw values of one function, for the length of a run."""
+
+    # `position -> (components,)` as a `jax.tree_util.Partial`, to pass into jitted code as an
+    # argument. None for a black box.
+    traced: Any
+
+    # What the first rejected call raised, with its parameters. None if there was none.
+    first_failure: str | None
+
+    def __call__(self, positions: np.ndarray, on_values: OnValues | None = None) -> np.ndarray:
+        """Evaluate `(count, dimension)` positions, count >= 1, to `(count, components)` float64.
+
+        A full likelihood has one component. NaN and infinities pass through untouched; a rejected
+        call is -inf. `on_values` is called from the calling thread, once for every row, as values
+        arrive.
+        """
+        ...
+
+    def cost(self, count: int) -> int:
+        """The number of points at which a batch of `count` runs the function, padding included."""
+        ...
+
+    def close(self) -> None:
+        """Release threads and processes."""
+        ...

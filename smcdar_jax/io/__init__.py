@@ -1,0 +1,1 @@
+"""Files and pictures: saved runs, checkpoints, ArviZ, plots and series files."""

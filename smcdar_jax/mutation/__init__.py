@@ -1,0 +1,1 @@
+"""Markov kernels that move the particles, and their tuning."""
