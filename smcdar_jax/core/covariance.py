@@ -1,0 +1,52 @@
+"""Weighted moments of a particle cloud that are always safe to factorise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Cloud(NamedTuple):
+    """Weighted points on the host."""
+
+    position: np.ndarray
+    weights: np.ndarray  # normalised
+
+    @classmethod
+    def of(cls, position: np.ndarray) -> "Cloud":
+        return cls(np.asarray(position), np.full(len(position), 1 / len(position)))
+
+    @property
+    def ess(self) -> float:
+        return float(1 / (self.weights**2).sum())
+
+    def centred(self) -> np.ndarray:
+        return self.position - self.weights @ self.position
+
+    def covariance(self) -> np.ndarray:
+        centred = self.centred()
+        return (centred * self.weights[:, None]).T @ centred
+
+
+def safe_cholesky(covariance: np.ndarray, fallback: np.ndarray | None = None) -> np.ndarray:
+    """A lower factor of the covariance, regularised relative to each parameter's own scale.
+
+    `fallback` is the last good factor. It lends its scale to parameters that have collapsed, and
+    a cloud that spans too few directions keeps only its variances.
+    """
+    dimension = len(covariance)
+    old_scale = np.ones(dimension) if fallback is None else np.linalg.norm(fallback, axis=1)
+    scale = np.sqrt(np.abs(np.diag(covariance)))
+    usable = np.isfinite(scale) & (scale > (0.0 if fallback is None else 1e-10 * old_scale))
+    if not usable.any() and fallback is not None:
+        return fallback / 2
+    if usable.all():
+        correlation = covariance / np.outer(scale, scale)
+        if np.isfinite(correlation).all() and np.linalg.eigvalsh(correlation)[0] > 1e-14:
+            return scale[:, None] * np.linalg.cholesky(correlation + 1e-14 * np.eye(dimension))
+    return np.diag(np.where(usable, scale, old_scale / 2))
+
+
+def whitener(cholesky: np.ndarray) -> np.ndarray:
+    """W such that `centred @ W` has unit covariance. Rows are scaled first, for accuracy."""
+    scale = np.linalg.norm(cholesky, axis=1)
+    return np.linalg.inv(cholesky / scale[:, None]).T / scale[:, None]

@@ -1,0 +1,73 @@
+"""The log evidence and its standard error: along the path, and by bridge sampling."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smcdar_jax.core.tempering import Reweighting
+
+
+class Estimate(NamedTuple):
+    value: float
+    standard_error: float
+
+
+class PathEvidence(NamedTuple):
+    """The sum of the log mean incremental weights, with what its variance needs."""
+
+    log_evidence: float
+    ancestors: np.ndarray  # each particle's first ancestor
+    neutral_variance: float  # the concentration of ancestors that equal weights would give
+    ideal_variance: float  # the variance if every mutation gave independent draws
+
+    @classmethod
+    def start(cls, size: int) -> "PathEvidence":
+        return cls(0.0, np.arange(size), 1 / size, 0.0)
+
+    def advance(self, step: Reweighting, parents: np.ndarray) -> "PathEvidence":
+        weights = np.asarray(step.weights)
+        drawn = np.bincount(parents, minlength=len(weights)) / len(parents)
+        return PathEvidence(
+            self.log_evidence + float(step.log_mean_weight),
+            self.ancestors[parents],
+            self.neutral_variance + float(((drawn - weights) ** 2).sum()),
+            self.ideal_variance + 1 / float(step.ess) - 1 / len(weights),
+        )
+
+    def thin(self, size: int) -> "PathEvidence":
+        """Keep the first `size` particles of a shuffled population."""
+        noise = 1 / size - 1 / len(self.ancestors)
+        return self._replace(
+            ancestors=self.ancestors[:size], neutral_variance=self.neutral_variance + noise
+        )
+
+    def estimate(self) -> Estimate:
+        """The variance comes from how few first ancestors remain (Lee and Whiteley 2018).
+
+        Their correction is for multinomial resampling; the measured resampling noise stands in
+        for it here, so that it holds for every scheme.
+        """
+        shares = np.bincount(self.ancestors) / len(self.ancestors)
+        concentration = min(float((shares**2).sum()), 0.99)
+        variance = -np.log1p(-concentration) - self.neutral_variance
+        return Estimate(self.log_evidence, float(np.sqrt(max(variance, self.ideal_variance))))
+
+
+def _sigmoid(value: np.ndarray) -> np.ndarray:
+    return np.exp(-np.logaddexp(0.0, -value))
+
+
+def bridge(from_proposal: np.ndarray, from_target: np.ndarray, families: np.ndarray) -> Estimate:
+    """Optimal bridge sampling (Bennett 1976; Meng and Wong 1996) on log importance ratios.
+
+    Row i of both arrays belongs to particle i, whose position may be that very proposal, and
+    particles of one family began as copies. The variance sums within families to allow for both.
+    """
+    low, high = from_target.min() - 50.0, from_target.max() + 50.0
+    for _ in range(60):
+        value = (low + high) / 2
+        forward, backward = _sigmoid(from_proposal - value), _sigmoid(value - from_target)
+        low, high = (value, high) if forward.sum() > backward.sum() else (low, value)
+    slope = (forward * (1 - forward) + backward * (1 - backward)).sum()
+    by_family = np.bincount(families, forward - backward)
+    return Estimate(float(value), float(np.sqrt((by_family**2).sum()) / max(slope, 1e-300)))

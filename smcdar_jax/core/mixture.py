@@ -1,0 +1,84 @@
+"""A Gaussian mixture with heavy tails: the independent proposal, and a fitted starting point."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from smcdar_jax.core.particles import Array
+
+# Each component is a Gaussian, but for a small share that is a wider Student-t.
+_TAIL_SHARE = 0.06
+_TAIL_DEGREES = 4.0
+_TAIL_SCALE = 1.4
+
+
+class Mixture(NamedTuple):
+    """Unused components have weight 0, so that shapes, and compiled code, stay the same."""
+
+    weights: np.ndarray  # (components,)
+    means: np.ndarray  # (components, dimension)
+    choleskys: np.ndarray  # (components, dimension, dimension)
+    whiteners: np.ndarray  # their inverse transposes
+
+
+def apply_each(points: Array, matrices: Array) -> jax.Array:
+    """`points @ matrices[k]` for every k, as (points, k, dimension), in one matrix product."""
+    count, dimension, _ = matrices.shape
+    side_by_side = jnp.transpose(matrices, (1, 0, 2)).reshape(dimension, count * dimension)
+    return (points @ side_by_side).reshape(len(points), count, dimension)
+
+
+def about_means(position: Array, means: Array, matrices: Array) -> jax.Array:
+    """`(position - means[k]) @ matrices[k]` for every k."""
+    offsets = ((means - means[:1])[:, :, None] * matrices).sum(axis=1)
+    return apply_each(position - means[:1], matrices) - offsets[None]
+
+
+def mixture_terms(mixture: Mixture, position: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The log density, each component's responsibility, and the whitened coordinates in each."""
+    dimension = position.shape[1]
+    whitened = about_means(position, mixture.means, mixture.whiteners)
+    distance = (whitened**2).sum(axis=2)
+    log_volume = jnp.log(jnp.diagonal(mixture.choleskys, axis1=1, axis2=2)).sum(axis=1)
+    log_height = (jnp.log(mixture.weights) - log_volume)[None]
+    spread, power = _TAIL_DEGREES * _TAIL_SCALE**2, (_TAIL_DEGREES + dimension) / 2
+    body_constant = math.log1p(-_TAIL_SHARE) - dimension / 2 * math.log(2 * math.pi)
+    tail_constant = (
+        math.log(_TAIL_SHARE)
+        + math.lgamma(power)
+        - math.lgamma(_TAIL_DEGREES / 2)
+        - dimension / 2 * math.log(math.pi * spread)
+    )
+    body = log_height + body_constant - distance / 2
+    tail = log_height + tail_constant - power * jnp.log(1 + distance / spread)
+    top = jax.lax.stop_gradient(jnp.maximum(body, tail).max(axis=1, keepdims=True))
+    parts = jnp.exp(body - top) + jnp.exp(tail - top)
+    total = parts.sum(axis=1, keepdims=True)
+    return (top + jnp.log(total))[:, 0], parts / total, whitened
+
+
+def mixture_log_density(mixture: Mixture, position: Array) -> jax.Array:
+    """The log density at one position."""
+    return mixture_terms(mixture, position[None])[0][0]
+
+
+def draw_radii(generator: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Factors that turn standard normal vectors into draws from a whitened component."""
+    radii = np.ones(shape)
+    in_tail = generator.random(shape) < _TAIL_SHARE
+    chi_squared = generator.chisquare(_TAIL_DEGREES, int(in_tail.sum()))
+    radii[in_tail] = _TAIL_SCALE * np.sqrt(_TAIL_DEGREES / chi_squared)
+    return radii
+
+
+def draw_from_mixture(mixture: Mixture, generator: np.random.Generator, count: int) -> np.ndarray:
+    draws = generator.standard_normal((count, mixture.means.shape[1]))
+    draws *= draw_radii(generator, (count, 1))
+    labels = generator.choice(len(mixture.weights), count, p=mixture.weights)
+    for label in np.flatnonzero(mixture.weights):
+        rows = np.flatnonzero(labels == label)
+        draws[rows] = mixture.means[label] + draws[rows] @ mixture.choleskys[label].T
+    return draws

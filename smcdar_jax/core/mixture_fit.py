@@ -1,0 +1,125 @@
+"""Fitting a mixture to weighted particles, by EM with shrunken covariances.
+
+scikit-learn's mixtures take no weights, and regularise on an absolute scale that cannot suit a
+narrow mode and a wide one at once.
+"""
+
+import numpy as np
+
+from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
+from smcdar_jax.core.mixture import Mixture
+
+_MAX_POINTS = 5000
+_ITERATIONS = 10
+_EVEN_SHARE = 0.12  # of the weight is spread evenly, so that small modes keep being proposed
+
+
+def max_components(dimension: int) -> int:
+    return 10 if dimension <= 12 else 6 if dimension <= 24 else 3
+
+
+def pooled_cholesky(mixture: Mixture) -> np.ndarray:
+    """The factor of the mean covariance within components: the scale of a typical mode."""
+    covariances = mixture.choleskys @ mixture.choleskys.transpose(0, 2, 1)
+    return safe_cholesky(np.tensordot(mixture.weights, covariances, axes=1))
+
+
+def fit_mixture(
+    cloud: Cloud, generator: np.random.Generator, previous: Mixture | None = None
+) -> Mixture:
+    """Fit as many components as the cloud supports. `previous` says how wide a mode is."""
+    cloud = _merge_copies(cloud, generator)
+    dimension = cloud.position.shape[1]
+    metric = None if previous is None else pooled_cholesky(previous)
+    overall = safe_cholesky(cloud.covariance(), metric)
+    if metric is None:
+        metric = np.diag(np.linalg.norm(overall, axis=1))
+    centre = cloud.weights @ cloud.position
+    points = (cloud.position - centre) @ whitener(metric)
+    counts = cloud.weights * cloud.ess
+
+    capacity = max_components(dimension)
+    per_component = (dimension + 1) * (dimension + 2) / 2
+    wanted = int(min(cloud.ess / (per_component + 15), capacity))
+    wanted = max(wanted, min(3, int(cloud.ess / (4 * dimension))), 1)
+    fit, score = _fit(points, counts, _seed(points, cloud.weights, wanted, generator))
+    if wanted > 1:
+        single, single_score = _fit(points, counts, np.ones((1, len(points))))
+        if single_score > score - 1.5 * per_component * (len(fit[0]) - 1):
+            fit = single
+    shares, means, factors = fit
+    shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares)
+    slots = np.minimum(np.arange(capacity), len(shares) - 1)
+    choleskys = metric @ factors[slots]
+    return Mixture(
+        np.where(np.arange(capacity) < len(shares), shares[slots], 0.0),
+        centre + means[slots] @ metric.T,
+        choleskys,
+        np.stack([whitener(cholesky) for cholesky in choleskys]),
+    )
+
+
+def _merge_copies(cloud: Cloud, generator: np.random.Generator) -> Cloud:
+    """Copies of a particle are one point, or they would pass for a narrow mode."""
+    _, rows, copy_of = np.unique(cloud.position[:, 0], return_index=True, return_inverse=True)
+    weights = np.bincount(copy_of, cloud.weights)
+    kept = np.flatnonzero(weights > 1e-4 / len(weights))
+    if len(kept) > _MAX_POINTS:
+        kept = generator.choice(kept, _MAX_POINTS, replace=False)
+    return Cloud(cloud.position[rows[kept]], weights[kept] / weights[kept].sum())
+
+
+def _seed(
+    points: np.ndarray, weights: np.ndarray, count: int, generator: np.random.Generator
+) -> np.ndarray:
+    """Memberships from k-means++ centres, which favour small, distant modes, and Lloyd steps."""
+    centres = [points[generator.choice(len(points), p=weights)]]
+    nearest = np.full(len(points), np.inf)
+    for _ in range(count - 1):
+        nearest = np.minimum(nearest, ((points - centres[-1]) ** 2).sum(axis=1))
+        odds = weights * nearest + 1e-300
+        centres.append(points[generator.choice(len(points), p=odds / odds.sum())])
+    means = np.array(centres)
+    for _ in range(4):
+        labels = ((means**2).sum(axis=1)[:, None] - 2 * means @ points.T).argmin(axis=0)
+        membership = (labels[None] == np.arange(count)[:, None]).astype(float)
+        means = (membership * weights) @ points / (membership @ weights + 1e-300)[:, None]
+    return membership
+
+
+def _fit(
+    points: np.ndarray, counts: np.ndarray, membership: np.ndarray
+) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], float]:
+    """EM from the given memberships: (shares, means, Cholesky factors) and the log-likelihood."""
+    columns = np.ascontiguousarray(points.T)
+    for _ in range(_ITERATIONS if len(membership) > 1 else 1):
+        mass = membership * counts
+        sizes = mass.sum(axis=1)
+        kept = sizes >= min(1.0, sizes.max())
+        mass, sizes = mass[kept], sizes[kept]
+        means = mass @ points / sizes[:, None]
+        centred = columns[None] - means[:, :, None]
+        scatter = (centred * mass[:, None, :]) @ centred.transpose(0, 2, 1)
+        factors = _shrunken_factors(scatter, sizes)
+        whitened = np.linalg.inv(factors) @ centred
+        log_height = np.log(sizes) - np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
+        log_parts = log_height[:, None] - np.einsum("kdn,kdn->kn", whitened, whitened) / 2
+        top = log_parts.max(axis=0)
+        membership = np.exp(np.maximum(log_parts - top, -50.0))
+        total = membership.sum(axis=0)
+        membership /= total
+    return (sizes / sizes.sum(), means, factors), float(counts @ (top + np.log(total)))
+
+
+def _shrunken_factors(scatter: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Shrink each covariance towards the pooled shape, at the component's own scale."""
+    dimension = scatter.shape[1]
+    identity = np.eye(dimension)
+    pooled = safe_cholesky(scatter.sum(axis=0) / sizes.sum(), identity)
+    whiten = whitener(pooled)
+    relative = whiten.T @ scatter @ whiten
+    spectrum = np.maximum(np.linalg.eigvalsh(relative) / sizes[:, None], 1e-10)
+    own_scale = np.where(sizes > 2 * dimension + 4, np.exp(np.log(spectrum).mean(axis=1)), 1.0)
+    strength = dimension / 2 + 2
+    shrunken = relative + strength * own_scale[:, None, None] * identity
+    return pooled @ np.linalg.cholesky(shrunken / (sizes + strength - 1)[:, None, None])

@@ -1,0 +1,95 @@
+"""The population of particles, and the tempered densities defined on it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array = jax.Array | np.ndarray
+
+
+class Population(NamedTuple):
+    """Equally weighted particles, with every value that has been paid for."""
+
+    position: Array  # (particles, dimension), unconstrained
+    log_prior: Array
+    log_initial: Array  # log of initial density / prior density; 0 when the run starts at the prior
+    surrogate: Array  # uncalibrated and summed; NaN where it is not finite or was not needed
+    log_likelihood: Array  # NaN until the full likelihood joins the path
+
+
+class Powers(NamedTuple):
+    """A point on the path: prior × (initial / prior)^a × surrogate^b × likelihood^c."""
+
+    initial: float
+    surrogate: float
+    likelihood: float
+
+    def towards(self, end: "Powers", fraction: float) -> "Powers":
+        if fraction >= 1:
+            return end
+        return Powers(*(a + fraction * (b - a) for a, b in zip(self, end, strict=True)))
+
+
+PRIOR = Powers(0.0, 0.0, 0.0)
+POSTERIOR = Powers(0.0, 0.0, 1.0)
+
+
+class Target(NamedTuple):
+    """A tempered density. The surrogate counts as `floor` where it is not finite."""
+
+    powers: Powers
+    floor: float
+
+
+class BaseDensities(NamedTuple):
+    """The prior and the initial distribution, as `jax.tree_util.Partial`s of one position."""
+
+    log_prior: Any
+    log_initial: Any = None
+
+    def at(self, position: Array) -> tuple[jax.Array, jax.Array]:
+        """The `log_prior` and `log_initial` fields of particles at these positions."""
+        log_prior = jax.vmap(self.log_prior)(position)
+        if self.log_initial is None:
+            return log_prior, jnp.zeros_like(log_prior)
+        ratio = jax.vmap(self.log_initial)(position) - log_prior
+        return log_prior, jnp.where(jnp.isfinite(log_prior), ratio, 0.0)
+
+
+def log_tempered_factors(population: Population, target: Target) -> jax.Array:
+    """The target's log density without the prior. A factor with power 0 is never looked at."""
+    surrogate = jnp.where(jnp.isfinite(population.surrogate), population.surrogate, target.floor)
+    factors = (population.log_initial, surrogate, population.log_likelihood)
+    total = jnp.zeros_like(population.log_prior)
+    for power, factor in zip(target.powers, factors, strict=True):
+        total += jnp.where(power == 0, 0.0, power * factor)
+    return total
+
+
+@jax.jit
+def log_density(population: Population, target: Target) -> jax.Array:
+    """The target's unnormalised log density at each particle."""
+    return population.log_prior + log_tempered_factors(population, target)
+
+
+def to_host(population: Population) -> Population:
+    return Population(*(np.asarray(field) for field in population))
+
+
+def take(population: Population, rows: Array | slice) -> Population:
+    """Select particles on the host, where a new shape costs no compilation."""
+    return Population(*(np.asarray(field)[rows] for field in population))
+
+
+def distinct_rows(position: Array) -> np.ndarray:
+    """The first row of each distinct position, in order."""
+    position = np.ascontiguousarray(position)
+    rows = position.view(np.dtype((np.void, position.strides[0]))).ravel()
+    return np.sort(np.unique(rows, return_index=True)[1])
+
+
+def distinct_share(position: Array) -> float:
+    # Moves change every coordinate, so the first one tells particles apart.
+    return len(np.unique(np.asarray(position)[:, 0])) / len(position)

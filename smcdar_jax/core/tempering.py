@@ -1,0 +1,57 @@
+"""Choosing how far to move along the path, and the weights that go with the move."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from smcdar_jax.core.particles import Array, Population, Powers, Target, log_tempered_factors
+
+_SMALLEST_LOG_STEP = -706.0  # about 1e-307, the edge of float64
+_BISECTIONS = 22  # a relative tolerance of 2e-4 on the step
+
+
+class Reweighting(NamedTuple):
+    fraction: Array  # of the way from the current powers to the destination
+    weights: Array  # normalised
+    ess: Array
+    log_mean_weight: Array
+
+
+def _scaled_ess(scaled: jax.Array) -> jax.Array:
+    return scaled.sum() ** 2 / (scaled**2).sum()
+
+
+@jax.jit
+def temper(log_ratio: Array, wanted_ess: Array | float) -> Reweighting:
+    """The largest fraction f in (0, 1] for which exp(f × log_ratio) keeps `wanted_ess`.
+
+    The search is on log f, because first steps from a wide prior can be 1e-12. At least one
+    ratio must be finite.
+    """
+    finite = jnp.isfinite(log_ratio)
+    top = jnp.max(jnp.where(finite, log_ratio, -jnp.inf))
+    centred = jnp.where(finite, log_ratio - top, -jnp.inf)
+
+    def bisect(_: int, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        low, high = bounds
+        middle = (low + high) / 2
+        enough = _scaled_ess(jnp.exp(jnp.exp(middle) * centred)) >= wanted_ess
+        return jnp.where(enough, middle, low), jnp.where(enough, high, middle)
+
+    bounds = (jnp.full_like(top, _SMALLEST_LOG_STEP), jnp.zeros_like(top))
+    low, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, bounds)
+    fraction = jnp.where(_scaled_ess(jnp.exp(centred)) >= wanted_ess, 1.0, jnp.exp(low))
+    scaled = jnp.exp(fraction * centred)
+    log_mean = fraction * top + jnp.log(scaled.mean())
+    return Reweighting(fraction, scaled / scaled.sum(), _scaled_ess(scaled), log_mean)
+
+
+@jax.jit
+def reweight(
+    population: Population, target: Target, destination: Powers, ess_fraction: float
+) -> Reweighting:
+    """Step towards `destination`, keeping a share of the particles that have any weight there."""
+    change = Powers(*(end - now for end, now in zip(destination, target.powers, strict=True)))
+    log_ratio = log_tempered_factors(population, Target(change, target.floor))
+    return temper(log_ratio, ess_fraction * jnp.isfinite(log_ratio).sum())

@@ -1,0 +1,210 @@
+"""The sampler's one door to the user's functions: counts, budget, bad values and the journal."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from smcdar_jax.core.particles import Array
+from smcdar_jax.errors import LikelihoodError
+from smcdar_jax.evaluation.evaluator import Evaluator
+
+_MAX_COMPONENTS = 128
+_MAX_HISTORY = 8000
+_SURROGATE_BATCH = 8192  # bounds the memory that ungrouped components take
+
+
+class BudgetExhausted(Exception):
+    """The next batch would pass `max_evaluations`."""
+
+
+def group_components(values: Any) -> Any:
+    """Sum neighbouring components of a NumPy or JAX batch, so that a fit can afford them."""
+    count, width = values.shape
+    if width <= _MAX_COMPONENTS:
+        return values
+    size = -(-width // _MAX_COMPONENTS)
+    padded = values.__array_namespace__().pad(values, ((0, 0), (0, -width % size)))
+    return padded.reshape(count, -1, size).sum(axis=2)
+
+
+class Ledger:
+    """Evaluates batches of unconstrained positions, and accounts for every one."""
+
+    def __init__(
+        self,
+        likelihood: Evaluator,
+        surrogate: Evaluator | None,
+        describe: Callable[[np.ndarray], str],
+        *,
+        max_evaluations: int | None = None,
+        raise_on_nan: bool = False,
+    ) -> None:
+        self.likelihood_evaluator, self.surrogate_evaluator = likelihood, surrogate
+        self.describe = describe
+        self.max_evaluations = max_evaluations
+        self.raise_on_nan = raise_on_nan
+        # Called with (positions, values, failed) as full evaluations arrive.
+        self.listeners: list[Callable[[np.ndarray, np.ndarray, np.ndarray], None]] = []
+        # Values from a checkpoint's journal, by the bytes of their position.
+        self.replay: dict[bytes, tuple[float, bool]] = {}
+        self.memory: dict[str, Any] = {
+            "num_full": 0,
+            "num_surrogate": 0,
+            "num_nan": 0,
+            "num_failed": 0,
+            "num_components": 1,
+            "nan_example": "",
+            "failure_example": "",
+            "seconds": 0.0,
+        }
+        self._warm: set[str] = set()
+
+    def log_likelihood(self, position: Array, *, remember: bool = False) -> np.ndarray:
+        """The full log-likelihood, with -inf for NaN. `remember` adds it to the history."""
+        position = np.ascontiguousarray(position)
+        if not len(position):
+            return np.empty(0)
+        cost = self.likelihood_evaluator.cost(len(position))
+        if self.max_evaluations is not None and self.num_full + cost > self.max_evaluations:
+            raise BudgetExhausted
+        values, failed = self._evaluate_or_replay(position)
+        self.memory["num_full"] += cost
+        self.memory["num_failed"] += int(failed.sum())
+        if failed.any() and not self.memory["failure_example"]:
+            example = self.likelihood_evaluator.first_failure
+            self.memory["failure_example"] = example or self.describe(position[failed][0])
+        values = self._checked(position, values)
+        self._keep_witness("likelihood", position, values)
+        if remember:
+            old_position, old_values = self.history(position.shape[1])
+            self.memory["history_position"] = np.vstack([old_position, position])[-_MAX_HISTORY:]
+            self.memory["history_values"] = np.append(old_values, values)[-_MAX_HISTORY:]
+        return values
+
+    def log_likelihood_once(self, position: Array) -> np.ndarray:
+        """The same, for positions that may repeat or may be in the history already."""
+        position = np.ascontiguousarray(position)
+        known = {row.tobytes(): v for row, v in zip(*self.history(position.shape[1]), strict=True)}
+        keys = [row.tobytes() for row in position]
+        new = {key: row for row, key in enumerate(keys) if key not in known}
+        values = self.log_likelihood(position[list(new.values())], remember=True)
+        known.update(zip(new, values, strict=True))
+        return np.array([known[key] for key in keys])
+
+    def history(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+        """Recent positions and their full log-likelihoods, oldest first."""
+        return (
+            self.memory.get("history_position", np.empty((0, dimension))),
+            self.memory.get("history_values", np.empty(0)),
+        )
+
+    def components(self, position: Array) -> np.ndarray:
+        """The surrogate's components, (points, components); zeros if there is no surrogate."""
+        position = np.asarray(position)
+        if self.surrogate_evaluator is None or not len(position):
+            return np.zeros((len(position), self.memory["num_components"]))
+        size = _SURROGATE_BATCH
+        pieces = [self._surrogate(position[at : at + size]) for at in range(0, len(position), size)]
+        width = self.memory["num_components"]
+        # A black box whose whole batch failed cannot know how many components it has.
+        pieces = [np.broadcast_to(piece, (len(piece), width)) for piece in pieces]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def surrogate(self, position: Array) -> np.ndarray:
+        """The summed surrogate, NaN where it is not finite."""
+        with np.errstate(all="ignore"):
+            total = self.components(position).sum(axis=1)
+        return np.where(np.isfinite(total), total, np.nan)
+
+    def count_surrogate(self, count: int) -> None:
+        """Account for evaluations made inside a compiled kernel."""
+        self.memory["num_surrogate"] += count
+
+    @property
+    def num_full(self) -> int:
+        return self.memory["num_full"]
+
+    @property
+    def num_surrogate(self) -> int:
+        return self.memory["num_surrogate"]
+
+    @property
+    def observed_cost_ratio(self) -> float:
+        """Seconds for a full evaluation over seconds for a surrogate one; NaN until both ran."""
+        rates = [
+            self.memory.get(f"{role}_seconds", np.nan) / self.memory.get(f"{role}_timed", 1)
+            for role in ("likelihood", "surrogate")
+        ]
+        return rates[0] / max(rates[1], 1e-12)
+
+    def _surrogate(self, position: np.ndarray) -> np.ndarray:
+        assert self.surrogate_evaluator is not None
+        with np.errstate(all="ignore"):
+            values = group_components(self._timed("surrogate", self.surrogate_evaluator, position))
+            self._keep_witness("surrogate", position[:16], values[:16].sum(axis=1))
+        self.count_surrogate(self.surrogate_evaluator.cost(len(position)))
+        self.memory["num_components"] = max(self.memory["num_components"], values.shape[1])
+        return values
+
+    def _evaluate_or_replay(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, failed = np.empty(len(position)), np.zeros(len(position), bool)
+        missing = np.ones(len(position), bool)
+        for row in range(len(position) if self.replay else 0):
+            if (saved := self.replay.get(position[row].tobytes())) is not None:
+                (values[row], failed[row]), missing[row] = saved, False
+        rows = np.flatnonzero(missing)
+
+        def arrive(indices: np.ndarray, arrived: np.ndarray, rejected: np.ndarray) -> None:
+            failed[rows[indices]] = rejected
+            for listener in self.listeners:
+                listener(position[rows[indices]], np.ravel(arrived), rejected)
+
+        if len(rows):
+            wanted = position if missing.all() else position[rows]
+            values[rows] = self._timed("likelihood", self.likelihood_evaluator, wanted, arrive)[
+                :, 0
+            ]
+        return values, failed
+
+    def _timed(
+        self, role: str, evaluator: Evaluator, position: np.ndarray, *on_values: Any
+    ) -> np.ndarray:
+        began = time.perf_counter()
+        values = evaluator(position, *on_values)
+        seconds = time.perf_counter() - began
+        self.memory["seconds"] += seconds
+        # The first batch pays for compilation, or for starting workers.
+        if role in self._warm:
+            self.memory[f"{role}_seconds"] = self.memory.get(f"{role}_seconds", 0.0) + seconds
+            self.memory[f"{role}_timed"] = self.memory.get(f"{role}_timed", 0) + len(position)
+        self._warm.add(role)
+        return values
+
+    def _checked(self, position: np.ndarray, values: np.ndarray) -> np.ndarray:
+        if (values < np.inf).all():
+            return values
+        if (values == np.inf).any():
+            raise LikelihoodError(
+                f"The log-likelihood is +inf at {self.describe(position[values == np.inf][0])}. "
+                "The posterior does not exist if the likelihood is unbounded: look for a scale "
+                "that reaches zero or an overflow, and bound it in the prior."
+            )
+        is_nan = np.isnan(values)
+        example = self.describe(position[is_nan][0])
+        if self.raise_on_nan:
+            raise LikelihoodError(
+                f"The log-likelihood is NaN at {example}. Return -inf for impossible parameters, "
+                'or pass on_nan="reject" to treat NaN that way.'
+            )
+        self.memory["num_nan"] += int(is_nan.sum())
+        self.memory["nan_example"] = self.memory["nan_example"] or example
+        return np.where(is_nan, -np.inf, values)
+
+    def _keep_witness(self, role: str, position: np.ndarray, values: np.ndarray) -> None:
+        """Keep two values by which a checkpoint can recognise the function again."""
+        rows = np.flatnonzero(np.isfinite(values))[:2]
+        if len(rows):
+            self.memory[f"{role}_witness_position"] = position[rows]
+            self.memory[f"{role}_witness_values"] = values[rows]

@@ -1,0 +1,183 @@
+"""The settings of a run, and the presets built from them."""
+
+import math
+from dataclasses import dataclass, field, fields, replace
+from numbers import Integral, Real
+from typing import Any, Literal
+
+from smcdar_jax.errors import SettingsError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """How to sample. The defaults are `"auto"`; `Method.preset` starts from any other.
+
+    docs/method.md describes every field, with the paper's name for it.
+
+    >>> Method.preset("da+t+sfa", tuning_rule="gamma").surrogate_temperature
+    0.1
+    """
+
+    kernel: Literal["subchain", "delayed", "mh"] = "subchain"
+
+    # The path.
+    surrogate_temperature: float | Literal["auto"] = "auto"  # λ; 0 skips surrogate-first annealing
+    surrogate_only: bool = False  # stop at λ, with an approximate result
+    initial: Any = field(default=None, hash=False)  # p₀: distributions by name, or a Result
+    ess_fraction: float = 0.4  # S / N
+    resampling: Literal["multinomial", "stratified", "residual", "systematic"] = "systematic"
+    num_strata: int | None = None  # None is a stratum for each particle
+    max_stages: int = 500
+
+    # Every kernel.
+    cost_ratio: float | Literal["measure"] | None = None  # ρ; None is 1,000, or 100 for a black box
+    screen_bound: float = 0.01  # b: the first-stage ratio is clipped to [b, 1/b]
+    max_cycles: int = 100  # M
+
+    # The "mh" and "delayed" kernels.
+    step_sizes: tuple[float, ...] = (0.1, 0.25, 0.75, 1.25, 1.75, 2.25, 2.75, 3.25)  # Φ
+    criterion: Literal["jump", "one_move"] = "jump"
+    tuning_rule: Literal["median", "gamma", "bootstrap"] = "median"
+    min_probability: float = 0.5  # p_min
+    jump_threshold: float | None = None  # d; None is the 20% quantile of χ²(dimension)
+    stopping: Literal["monitor", "predicted"] = "monitor"
+    max_modes: int = 8
+    calibrate_shift: bool = False  # ξ
+    calibrate_weights: bool = False  # ζ
+
+    # The "subchain" kernel. None lets the sampler choose.
+    working_particles: int | None = None
+    subchain_length: int | None = None
+    gradient_steps: bool | None = None
+    moved_share: float = 0.8
+
+    def __post_init__(self) -> None:
+        steps = (self.step_sizes,) if isinstance(self.step_sizes, Real) else self.step_sizes
+        try:
+            object.__setattr__(self, "step_sizes", tuple(float(step) for step in steps))
+        except (TypeError, ValueError):
+            raise SettingsError(f"step_sizes must be numbers, but it is {steps!r}.") from None
+        for name, (allowed, expected) in _RULES.items():
+            if not allowed(getattr(self, name)):
+                raise SettingsError(f"{name} must be {expected}, not {getattr(self, name)!r}.")
+        if self.kernel != "delayed" and (self.calibrate_shift or self.calibrate_weights):
+            raise SettingsError(
+                'calibrate_shift and calibrate_weights need kernel="delayed", but it is '
+                f'{self.kernel!r}. Start from Method.preset("da+t").'
+            )
+        if self.surrogate_only and self.surrogate_temperature == 0:
+            raise SettingsError(
+                "surrogate_only needs a surrogate_temperature above 0; 1 is the surrogate's own "
+                "posterior."
+            )
+        self._refuse_unused_settings()
+
+    def _refuse_unused_settings(self) -> None:
+        subchain = self.kernel == "subchain"
+        defaults = {item.name: item.default for item in fields(self)}
+        for name in _RANDOM_WALK_ONLY if subchain else _SUBCHAIN_ONLY:
+            if getattr(self, name) != defaults[name]:
+                preset = "da+t+sfa" if subchain else "auto"
+                raise SettingsError(
+                    f"{name} has no effect with kernel={self.kernel!r}. Leave it out, or start "
+                    f'from a preset that uses it: Method.preset("{preset}", {name}=...).'
+                )
+
+    @classmethod
+    def preset(cls, name: str, **changes: Any) -> "Method":
+        """A preset, with any of its settings changed."""
+        if not isinstance(name, str) or name not in PRESETS:
+            raise SettingsError(
+                f"There is no method {name!r}. Pass a Method, or one of: {', '.join(PRESETS)}."
+            )
+        if unknown := set(changes) - {item.name for item in fields(cls)}:
+            known = ", ".join(item.name for item in fields(cls))
+            raise SettingsError(f"There is no setting {min(unknown)!r}. The settings: {known}.")
+        return replace(PRESETS[name], **changes)
+
+    @property
+    def name(self) -> str:
+        """The preset that this is, whatever its cost ratio and starting point, or "custom"."""
+        plain = replace(self, cost_ratio=None, initial=None)
+        return next((name for name, preset in PRESETS.items() if preset == plain), "custom")
+
+    @property
+    def needs_surrogate(self) -> bool:
+        anneals = self.surrogate_temperature not in (0, "auto")
+        return self.kernel == "delayed" or self.surrogate_only or anneals
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings as JSON values. `initial` says only whether there is one."""
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        values |= {"step_sizes": list(self.step_sizes), "initial": self.initial is not None}
+        return {name: v.item() if hasattr(v, "item") else v for name, v in values.items()}
+
+
+def is_count(value: Any, least: int = 1) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+def _within(value: Any, low: float, high: float = math.inf) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and low < float(value) < high
+
+
+def _one_of(*choices: Any) -> tuple[Any, str]:
+    return lambda value: value in choices, "one of " + ", ".join(map(repr, choices))
+
+
+def _optional_count(least: int) -> tuple[Any, str]:
+    return lambda v: v is None or is_count(v, least), f"None or a whole number from {least} up"
+
+
+_SHARE = (lambda value: _within(value, 0, 1), "a number strictly between 0 and 1")
+_COUNT = (is_count, "a whole number from 1 up")
+_RULES = {
+    "kernel": _one_of("subchain", "delayed", "mh"),
+    "surrogate_temperature": (lambda v: v in (0, "auto") or _within(v, 0), '"auto" or 0 or more'),
+    "surrogate_only": _one_of(True, False),
+    "ess_fraction": _SHARE,
+    "resampling": _one_of("multinomial", "stratified", "residual", "systematic"),
+    "num_strata": _optional_count(1),
+    "max_stages": _COUNT,
+    "cost_ratio": (lambda v: v in (None, "measure") or _within(v, 0), '"measure" or above 0'),
+    "screen_bound": _SHARE,
+    "max_cycles": _COUNT,
+    "step_sizes": (lambda v: v and all(_within(step, 0) for step in v), "numbers above 0"),
+    "criterion": _one_of("jump", "one_move"),
+    "tuning_rule": _one_of("median", "gamma", "bootstrap"),
+    "min_probability": _SHARE,
+    "jump_threshold": (lambda v: v is None or _within(v, 0), "None or a number above 0"),
+    "stopping": _one_of("monitor", "predicted"),
+    "max_modes": _COUNT,
+    "calibrate_shift": _one_of(True, False),
+    "calibrate_weights": _one_of(True, False),
+    "working_particles": _optional_count(20),
+    "subchain_length": _optional_count(1),
+    "gradient_steps": _one_of(None, True, False),
+    "moved_share": _SHARE,
+}
+_SUBCHAIN_ONLY = ("working_particles", "subchain_length", "gradient_steps", "moved_share")
+_RANDOM_WALK_ONLY = (
+    "step_sizes",
+    "criterion",
+    "tuning_rule",
+    "min_probability",
+    "jump_threshold",
+    "stopping",
+    "max_modes",
+)
+
+_MH = Method(
+    kernel="mh", surrogate_temperature=0.0, ess_fraction=0.5, resampling="stratified", num_strata=10
+)
+_DA = replace(_MH, kernel="delayed")
+_CALIBRATED = replace(_DA, calibrate_shift=True, calibrate_weights=True)
+PRESETS = {
+    "auto": Method(),
+    "mh": _MH,
+    "da": _DA,
+    "da+t": _CALIBRATED,
+    "sfa": replace(_MH, surrogate_temperature=0.1),
+    "da+sfa": replace(_DA, surrogate_temperature=0.1),
+    "da+t+sfa": replace(_CALIBRATED, surrogate_temperature=0.1),
+}

@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
+from smcdar_jax.core.evidence import bridge
+from smcdar_jax.core.mixture import draw_from_mixture, mixture_terms
+from smcdar_jax.core.mixture_fit import fit_mixture
+from smcdar_jax.core.particles import POSTERIOR, PRIOR, Population, Target
+from smcdar_jax.core.resampling import resample
+from smcdar_jax.core.tempering import reweight
+from tests.monte_carlo import assert_unbiased, assert_within_error
+
+pytestmark = pytest.mark.usefixtures("module_x64")
+SCHEMES = [
+    ("multinomial", None),
+    ("stratified", None),
+    ("stratified", 10),
+    ("residual", None),
+    ("systematic", None),
+]
+
+
+def step_from_prior(log_likelihood):
+    zeros = np.zeros(len(log_likelihood))
+    population = Population(zeros[:, None], zeros, zeros, zeros * np.nan, log_likelihood)
+    return reweight(population, Target(PRIOR, 0.0), POSTERIOR, 0.5)
+
+
+@given(st.floats(0.5, 250), st.floats(0, 0.9), st.integers(0, 1000))
+def test_bisection_meets_the_ess_at_any_scale(exponent, impossible, seed):
+    generator = np.random.default_rng(seed)
+    values = -(10**exponent) * generator.chisquare(3, 400)
+    values[: int(impossible * 400)] = -np.inf
+    step = step_from_prior(values)
+    assert float(step.ess) == pytest.approx(np.isfinite(values).sum() / 2, rel=2e-3)
+    assert float(step.log_mean_weight) == pytest.approx(
+        np.log(np.exp(float(step.fraction) * values).mean())
+    )
+
+
+def test_a_flat_likelihood_takes_one_step():
+    assert step_from_prior(np.full(400, -3.0)).fraction == 1
+
+
+@pytest.mark.parametrize(("scheme", "strata"), SCHEMES)
+def test_resampling_is_unbiased(scheme, strata):
+    generator = np.random.default_rng(0)
+    weights = np.array([0.0, 0.013, 0.3, 0.0, 0.087, 0.41, 0.19, 0.0])
+    counts = np.array(
+        [
+            np.bincount(resample(weights, generator.random(27), scheme, strata), minlength=8)
+            for _ in range(3000)
+        ]
+    )
+    assert not counts[:, weights == 0].any()
+    assert_unbiased((counts - 27 * weights)[:, weights > 0])
+
+
+@given(st.integers(0, 1000))
+def test_low_variance_schemes_keep_their_guarantees(seed):
+    generator = np.random.default_rng(seed)
+    weights, uniforms = generator.dirichlet(np.full(8, 0.4)), generator.random(27)
+
+    def counts(scheme):
+        return np.bincount(resample(weights, uniforms, scheme, None), minlength=8)
+
+    assert (np.abs(counts("systematic") - 27 * weights) < 1).all()
+    assert (np.abs(counts("stratified") - 27 * weights) < 2).all()
+    assert (counts("residual") >= np.floor(27 * weights)).all()
+
+
+@given(st.integers(1, 12), st.integers(0, 1000))
+def test_any_cloud_has_a_usable_factor(num_points, seed):
+    scales = np.array([1e-9, 1.0, 1e9, 3.0])
+    points = np.random.default_rng(seed).normal(size=(num_points, 4)) * scales
+    cholesky = safe_cholesky(Cloud.of(points).covariance(), np.diag(scales))
+    assert (np.diag(cholesky) > 0).all()
+    np.testing.assert_allclose(cholesky.T @ whitener(cholesky), np.eye(4), atol=1e-6)
+    assert (np.linalg.norm(cholesky, axis=1) < 10 * scales).all()
+
+
+def test_the_mixture_finds_a_small_narrow_mode_and_draws_from_its_own_density():
+    generator = np.random.default_rng(0)
+    points = np.vstack([generator.normal(size=(1950, 3)), generator.normal(9, 0.01, (50, 3))])
+    mixture = fit_mixture(Cloud.of(points), generator)
+    small = np.abs(mixture.means - 9).sum(axis=1).argmin()
+    assert np.diag(mixture.choleskys[small]).max() < 0.03
+
+    draws = draw_from_mixture(mixture, generator, 50_000)
+    known = stats.norm.logpdf(draws, 0.3, 1.1).sum(axis=1)
+    assert_unbiased(np.exp(known - np.asarray(mixture_terms(mixture, draws)[0])) - 1)
+
+
+def test_bridge_sampling_is_unbiased_and_knows_its_error():
+    generator, scores = np.random.default_rng(0), []
+    for _ in range(300):
+        proposed, wanted = generator.normal(0, 1, 400), generator.gamma(3, 0.4, 400)
+        ratios = [7 + stats.gamma.logpdf(x, 3, scale=0.4) - stats.norm.logpdf(x) for x in (proposed, wanted)]
+        estimate = bridge(*ratios, np.arange(400))
+        scores.append((estimate.value - 7) / estimate.standard_error)
+    assert_unbiased(scores)
+    assert_within_error((np.mean(np.square(scores)) - 1) / np.sqrt(2), len(scores))
