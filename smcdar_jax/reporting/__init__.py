@@ -1,0 +1,1 @@
+"""Results as numbers and tables, for terminals and notebooks."""
