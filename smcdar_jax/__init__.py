@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 from smcdar_jax.errors import SmcError, SmcWarning
 
 if TYPE_CHECKING:
-    from smcdar_jax.comparison import combine, compare
+    from smcdar_jax.combination import combine
+    from smcdar_jax.comparison import compare
     from smcdar_jax.evaluation.blackbox import BlackBox
     from smcdar_jax.io.netcdf import load
     from smcdar_jax.methods import Method
@@ -34,7 +35,7 @@ _HOMES = {
     "Method": "methods",
     "Model": "model",
     "Result": "result",
-    "combine": "comparison",
+    "combine": "combination",
     "compare": "comparison",
     "load": "io.netcdf",
     "sample": "sampling",
