@@ -45,7 +45,7 @@ def plot_marginals(result: "Result", names: str | Iterable[str] | None = None) -
         axes, bins = figure.add_subplot(grid[index]), choose_bins(column.draws)
         _histogram(axes, column.draws, bins)
         _scale(axes.xaxis, bins)
-        axes.set_title(short_label(column.label, 24), size=10, **LITERAL)
+        axes.set_xlabel(short_label(column.label, 24), **LITERAL)
     add_note(figure, f"Dot and bar: median and 95% interval. {note}")
     return figure
 
@@ -66,6 +66,8 @@ def plot_pairs(result: "Result", names: str | Iterable[str] | None = None) -> Fi
         axes = figure.add_subplot(grid[row, column])
         if row == column:
             _histogram(axes, columns[row].draws, binnings[row])
+            if len(columns) > 1:
+                axes.set_title(short_label(columns[row].label, 16), size=10, pad=0, **LITERAL)
         else:
             axes.plot(
                 points[column],
@@ -163,7 +165,7 @@ def _scale(axis: Axis, bins: Binning, labelled: bool = True) -> None:
             formatter.set_powerlimits((-3, 5))
             axis.set_major_formatter(formatter)
             whole = bins.kind == "integer"
-            axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10], integer=whole))
+            axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
     axis.get_offset_text().set_fontsize(8)
     axis.set_tick_params(labelsize=8, label1On=labelled)
     if not labelled:

@@ -1,6 +1,7 @@
 """A periodogram, with the spectrum that was fitted to it."""
 
 import numpy as np
+from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -34,25 +35,18 @@ def plot_spectrum(
     axes = figure.subplots()
     tidy(axes)
     axes.set(xscale="log", yscale="log", xlabel=frequency_label, ylabel="spectral density")
-    seen = power > 0
-    opacity = float(np.clip(15 / np.sqrt(len(x)), 0.15, 0.7))
-    axes.plot(
-        x[seen],
-        power[seen],
-        ".",
-        color=GREY,
-        alpha=opacity,
-        ms=5,
-        mew=0,
-        rasterized=True,
-        label="periodogram",
-    )
+    band = np.digitize(x, np.geomspace(x[0], x[-1], _BANDS + 1)[1:-1])
+    sizes, seen = np.bincount(band), power > 0
+    if seen.any():
+        # Fainter where they crowd, so the few at low frequencies stay plain.
+        colors = to_rgba_array(GREY, np.clip(3 / np.sqrt(sizes[band[seen]]), 0.1, 0.9))
+        axes.scatter(
+            x[seen], power[seen], s=7, c=colors, linewidths=0, rasterized=True, label="periodogram"
+        )
     low, median, high = np.quantile(curves, [0.025, 0.5, 0.975], axis=0)
     axes.fill_between(x, low, high, color=BLUE, alpha=0.3, linewidth=0, label="95% band", zorder=3)
     axes.plot(x, median, color=BLUE, label="posterior median", zorder=3)
     # On a log axis most ordinates lie below the true spectrum. Their local means do not.
-    band = np.digitize(x, np.geomspace(x[0], x[-1], _BANDS + 1)[1:-1])
-    sizes = np.bincount(band)
     if (full := sizes >= _LEAST_IN_BAND).any():
         centres, means = (np.bincount(band, values)[full] / sizes[full] for values in (x, power))
         axes.plot(

@@ -71,20 +71,14 @@ def parameter_table(
 
 
 def _format_row(statistics: dict[str, float]) -> list[str]:
-    # Heavy tails inflate the sd, and skew crowds one side, so the quantiles set the digits too.
-    low, median, high = (statistics[name] for name in QUANTILES)
-    spreads = (statistics["sd"], median - low, high - median)
-    scale = min((spread for spread in spreads if spread > 0), default=0.0)
-    cells = []
-    for name, value in statistics.items():
-        if name == "sd":
-            own = value
-        elif scale and low > 0 and name in QUANTILES:
-            own = min(scale, 10 * value)  # a positive parameter never shows as zero
-        else:
-            own = scale
-        # A value far out in a tail is known no better than its distance from the median.
-        cells.append(format_to_scale(value, max(own, abs(value - median) / 10 * (name != "sd"))))
+    mean, sd, *quantiles = statistics.values()
+    # Heavy tails inflate the sd, which would then round the quantiles to nothing.
+    width = quantiles[-1] - quantiles[0]
+    scale = width if width > 0 and not sd < width else sd
+    cells = [format_to_scale(mean, sd), format_to_scale(sd, sd)]
+    for value in quantiles:
+        # A positive parameter never shows as zero.
+        cells.append(format_to_scale(value, min(scale, 10 * value) if quantiles[0] > 0 else scale))
     return cells
 
 
