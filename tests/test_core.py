@@ -98,7 +98,10 @@ def test_bridge_sampling_is_unbiased_and_knows_its_error():
     generator, scores = np.random.default_rng(0), []
     for _ in range(300):
         proposed, wanted = generator.normal(0, 1, 400), generator.gamma(3, 0.4, 400)
-        ratios = [7 + stats.gamma.logpdf(x, 3, scale=0.4) - stats.norm.logpdf(x) for x in (proposed, wanted)]
+        ratios = [
+            7 + stats.gamma.logpdf(x, 3, scale=0.4) - stats.norm.logpdf(x)
+            for x in (proposed, wanted)
+        ]
         estimate = bridge(*ratios, np.arange(400))
         scores.append((estimate.value - 7) / estimate.standard_error)
     assert_unbiased(scores)

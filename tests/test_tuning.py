@@ -59,7 +59,9 @@ def test_imputed_acceptance_extends_the_line(x64):
     screen, steps = generator.normal(-2, 2, 200), generator.choice([1.0, 2.0], 200)
     full, passed = 1.5 * screen - 0.3 * steps, screen > -2
     screening = kernel.Screening(passed, screen, screen)
-    imputed = np.asarray(kernel.imputed_acceptance(screening, np.where(passed, full, -np.inf), steps))
+    imputed = np.asarray(
+        kernel.imputed_acceptance(screening, np.where(passed, full, -np.inf), steps)
+    )
     np.testing.assert_allclose(imputed[~passed], np.exp(full[~passed]), rtol=1e-6)
     both_stages = np.minimum(np.exp(screen), 1) * np.minimum(np.exp(full - screen), 1)
     np.testing.assert_allclose(imputed[passed], both_stages[passed])

@@ -20,6 +20,8 @@ class Emulator(NamedTuple):
 
     component_weights: np.ndarray
     prior_weight: np.ndarray
+    surrogate_scale: np.ndarray  # the trend is this × the surrogate, plus a correction
+    ceiling: np.ndarray  # on that correction, which is a guess outside the cloud
     trend_level: np.ndarray  # the trend's typical value, kept apart for accuracy
     trend_weights: np.ndarray  # (mixture components,)
     centres: np.ndarray  # (quadratics, dimension)
@@ -33,7 +35,19 @@ class Emulator(NamedTuple):
         """Predicts 0. It holds the shapes while the likelihood is not on the path."""
         count, dimension = mixture.means.shape
         vectors, matrices = (count + 1, dimension), (count + 1, dimension, dimension)
-        shapes = (num_components, (), (), count, vectors, matrices, count + 1, vectors, matrices)
+        shapes = (
+            num_components,
+            (),
+            (),
+            (),
+            (),
+            count,
+            vectors,
+            matrices,
+            count + 1,
+            vectors,
+            matrices,
+        )
         return cls(*(np.zeros(shape) for shape in shapes))
 
 
@@ -59,4 +73,7 @@ def predict(
     trend = (jnp.where(weights == 0, 0.0, components) * weights).sum(axis=1)
     trend += emulator.prior_weight * log_prior + quadratics[:, 0]
     local = quadratics[:, 1:] + emulator.trend_weights[None] * trend[:, None]
-    return emulator.trend_level + trend + (responsibilities * local).sum(axis=1)
+    scaled = jnp.where(emulator.surrogate_scale == 0, 0.0, components).sum(axis=1)
+    highest = emulator.surrogate_scale * scaled + emulator.ceiling
+    predicted = jnp.minimum(trend + (responsibilities * local).sum(axis=1), highest)
+    return emulator.trend_level + predicted

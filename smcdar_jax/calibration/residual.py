@@ -7,6 +7,7 @@ import numpy as np
 from smcdar_jax.calibration.emulator import Emulator
 from smcdar_jax.calibration.ridge import RidgeFit, bounded_loss, robust_ridge
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
+from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.mixture import Mixture
 
 _FREE = 100.0  # relaxes the penalty on the few features that every fit should have
@@ -31,6 +32,7 @@ class Examples(NamedTuple):
 class _Trend(NamedTuple):
     component_weights: np.ndarray
     prior_weight: float
+    surrogate_scale: float
     quadratic: np.ndarray  # coefficients of `_quadratic_features`
     intercept: float
     values: np.ndarray  # at the examples; NaN where there is no prediction
@@ -43,6 +45,7 @@ def wanted_examples(dimension: int) -> int:
     return 1500 if terms > _MAX_QUADRATIC_TERMS else max(1500, 2 * terms)
 
 
+@single_threaded
 def fit_emulator(
     examples: Examples, mixture: Mixture, temperature: float, use_surrogate: bool
 ) -> Emulator:
@@ -74,7 +77,12 @@ def fit_emulator(
             if (fit := _fit_local(examples, response, trend, mixture, label)) is not None:
                 emulator.trend_weights[label] = fit.coefficients[0]
                 store(label + 1, mixture.whiteners[label], fit.coefficients[1:], fit.intercept)
+    scaled = trend.surrogate_scale * examples.components.sum(axis=1) if trend.surrogate_scale else 0
+    corrections = (response - scaled)[np.isfinite(trend.values)]
+    typical, highest = np.quantile(corrections, [0.5, 0.995])
     return emulator._replace(
+        surrogate_scale=np.array(trend.surrogate_scale / temperature),
+        ceiling=np.array((highest + 1 + (highest - typical) / 2) / temperature),
         component_weights=trend.component_weights / temperature,
         prior_weight=np.array(trend.prior_weight / temperature),
         trend_level=np.array(level),
@@ -88,6 +96,7 @@ def _learn_trend(examples: Examples, features: np.ndarray, response: np.ndarray)
     return _Trend(
         np.zeros(examples.components.shape[1]),
         fit.coefficients[0],
+        0.0,
         fit.coefficients[1:],
         fit.intercept,
         design @ fit.coefficients + fit.intercept,
@@ -115,6 +124,7 @@ def _correct_surrogate(
     return _Trend(
         temperature * component_weights,
         0.0,
+        temperature * max(float(component_weights.mean()), 0.0),
         fit.coefficients[1 : 1 + features.shape[1]],
         fit.intercept,
         values,

@@ -4,9 +4,12 @@ import warnings
 
 import numpy as np
 
+from smcdar_jax.core.host_threads import single_threaded
+
 _FOLDS = 5
 
 
+@single_threaded
 def fit_weights(components: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
     """Regress the surrogate's error on its standardised components. Rows must be distinct."""
     from sklearn.exceptions import ConvergenceWarning

@@ -7,6 +7,7 @@ narrow mode and a wide one at once.
 import numpy as np
 
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
+from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.mixture import Mixture
 
 _MAX_POINTS = 5000
@@ -24,6 +25,7 @@ def pooled_cholesky(mixture: Mixture) -> np.ndarray:
     return safe_cholesky(np.tensordot(mixture.weights, covariances, axes=1))
 
 
+@single_threaded
 def fit_mixture(
     cloud: Cloud, generator: np.random.Generator, previous: Mixture | None = None
 ) -> Mixture:
@@ -42,11 +44,17 @@ def fit_mixture(
     per_component = (dimension + 1) * (dimension + 2) / 2
     wanted = int(min(cloud.ess / (per_component + 15), capacity))
     wanted = max(wanted, min(3, int(cloud.ess / (4 * dimension))), 1)
-    fit, score = _fit(points, counts, _seed(points, cloud.weights, wanted, generator))
+    starts = [np.ones((1, len(points)))]
     if wanted > 1:
-        single, single_score = _fit(points, counts, np.ones((1, len(points))))
-        if single_score > score - 1.5 * per_component * (len(fit[0]) - 1):
-            fit = single
+        starts.append(_seed(points, cloud.weights, wanted, generator))
+        starts.append(
+            _inherit(previous, cloud, wanted)
+            if previous
+            else _seed(points, cloud.weights, 2, generator)
+        )
+    # Akaike's criterion, at half strength: a spare component costs less than a missing one.
+    fits = [_fit(points, counts, start) for start in starts]
+    fit, _ = max(fits, key=lambda pair: pair[1] - per_component * len(pair[0][0]) / 2)
     shares, means, factors = fit
     shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares)
     slots = np.minimum(np.arange(capacity), len(shares) - 1)
@@ -84,6 +92,22 @@ def _seed(
         labels = ((means**2).sum(axis=1)[:, None] - 2 * means @ points.T).argmin(axis=0)
         membership = (labels[None] == np.arange(count)[:, None]).astype(float)
         means = (membership * weights) @ points / (membership @ weights + 1e-300)[:, None]
+    return membership
+
+
+def _inherit(previous: Mixture, cloud: Cloud, most: int) -> np.ndarray:
+    """Memberships from the last fit, whose largest component splits into a core and a halo."""
+    used = np.argsort(-previous.weights)[: min(np.count_nonzero(previous.weights), most)]
+    distance = (
+        ((cloud.position - previous.means[used, None]) @ previous.whiteners[used]) ** 2
+    ).sum(axis=2)
+    log_volume = np.log(np.diagonal(previous.choleskys[used], axis1=1, axis2=2)).sum(axis=1)
+    log_parts = (np.log(previous.weights[used]) - log_volume)[:, None] - distance / 2
+    membership = np.exp(np.maximum(log_parts - log_parts.max(axis=0), -50.0))
+    membership /= membership.sum(axis=0)
+    if len(used) < most:
+        core = distance[0] < np.median(distance[0][membership[0] >= membership[0].max() / 2])
+        membership = np.vstack([membership[0] * core, membership[0] * ~core, membership[1:]])
     return membership
 
 

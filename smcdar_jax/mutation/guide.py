@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from smcdar_jax.calibration.emulator import Emulator, predict
+from smcdar_jax.calibration.veto import Veto, log_soundness
 from smcdar_jax.core.mixture import Mixture, mixture_terms
 from smcdar_jax.core.particles import Array, BaseDensities, Population, Target, log_density
 from smcdar_jax.evaluation.ledger import group_components
@@ -34,6 +35,7 @@ class Guide(NamedTuple):
     mixture: Mixture
     emulator: Emulator
     envelope: Envelope
+    veto: Veto
 
 
 class Scored(NamedTuple):
@@ -58,6 +60,7 @@ def score_given(guide: Guide, position: Array, components: Array) -> Scored:
     low, typical, high = guide.envelope
     excess = log_density(particles, guide.target) - log_mixture
     excess = jnp.clip(jnp.where(jnp.isfinite(excess), excess, typical), low, high)
+    excess += log_soundness(guide.veto, responsibilities, whitened)
     log_guide = jnp.where(jnp.isfinite(log_prior), log_mixture + excess, -jnp.inf)
     return Scored(particles, log_guide, log_mixture, responsibilities, jnp.zeros_like(position))
 

@@ -6,11 +6,13 @@ import warnings
 import numpy as np
 
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
+from smcdar_jax.core.host_threads import single_threaded
 
 _DUDA_HART_QUANTILE = 3.09  # of the normal distribution: a level of 0.001
 _MAX_POINTS = 1000
 
 
+@single_threaded
 def covariance_about_modes(
     weighted: Cloud, distinct: np.ndarray, max_modes: int, fallback: np.ndarray | None
 ) -> tuple[np.ndarray, int]:

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from smcdar_jax.core.evidence import Estimate, bridge
+from smcdar_jax.core.evidence import bridge
 from smcdar_jax.core.mixture import draw_from_mixture
 from smcdar_jax.core.particles import Population, log_density
 from smcdar_jax.mutation.chain_runner import ChainRunner
 from smcdar_jax.mutation.guide import Guide, Scored
+from smcdar_jax.mutation.mutator import FIT_POINTS, Findings
 
 
 class Tries(NamedTuple):
@@ -31,11 +32,32 @@ class Tries(NamedTuple):
         with np.errstate(invalid="ignore"):
             return self.pick.log_guide - current.log_guide + log_reverse_total - self.log_total
 
-    def log_weights(self, log_target: np.ndarray) -> np.ndarray:
-        """Each particle's estimate of the log evidence, given the target at its pick."""
+
+class Trial(NamedTuple):
+    """Tries whose picks have met the likelihood."""
+
+    rows: np.ndarray
+    tries: Tries
+    log_target: np.ndarray  # at the picks
+
+    @property
+    def surprise(self) -> np.ndarray:
+        """log(target / guide) at the picks."""
         with np.errstate(invalid="ignore"):
-            weights = self.log_total - np.log(self.count) + log_target - self.pick.log_guide
-        return np.where(np.isnan(weights), -np.inf, weights)
+            ratio = self.log_target - np.asarray(self.tries.pick.log_guide)
+        return np.where(np.isnan(ratio), -np.inf, ratio)
+
+
+def _ess_share(log_weights: np.ndarray) -> float:
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / (weights**2).sum() / len(weights))
+
+
+def fidelity(trial: Trial) -> float:
+    """1 if the guide is the target at every pick; near 0 if a few picks were far better."""
+    return _ess_share(trial.surprise)
 
 
 def draw_tries(runner: ChainRunner, guide: Guide, size: int, count: int) -> Tries:
@@ -57,12 +79,25 @@ def draw_tries(runner: ChainRunner, guide: Guide, size: int, count: int) -> Trie
     return Tries(guide, count, pick, np.logaddexp(log_rest, picked_ratio), log_rest, log_spare)
 
 
-def bridge_evidence(
-    tries: Tries, log_weights: np.ndarray, final: Population, scored: Scored, families: np.ndarray
-) -> Estimate:
-    """Bridge between the picks and the final particles, `scored` under the same guide."""
-    # A neighbour's tries complete each particle's set: its own chose where it now is.
-    log_total = np.logaddexp(np.roll(tries.log_spare, 1), scored.log_guide - scored.log_mixture)
-    log_target = np.asarray(log_density(final, tries.guide.target))
-    from_target = log_total - np.log(tries.count) + log_target - scored.log_guide
-    return bridge(log_weights, from_target, families)
+def conclude(
+    runner: ChainRunner, trials: list[Trial], final: Population, families: np.ndarray
+) -> Findings:
+    """Bridge between the picks and the final particles, each under the guide of its own trial."""
+    guide = trials[-1].tries.guide
+    log_target, position = np.asarray(log_density(final, guide.target)), np.asarray(final.position)
+    from_target = []
+    for rows, tries, _ in trials:
+        scored = runner.score(tries.guide, position[rows])
+        # A neighbour's tries complete each particle's set: its own chose where it now is.
+        log_total = np.logaddexp(np.roll(tries.log_spare, 1), scored.log_guide - scored.log_mixture)
+        from_target.append(log_total - np.log(tries.count) + log_target[rows] - scored.log_guide)
+
+    from_picks = np.concatenate(
+        [trial.tries.log_total - np.log(trial.tries.count) + trial.surprise for trial in trials]
+    )
+    rows, ess = np.concatenate([trial.rows for trial in trials]), _ess_share(from_picks)
+    evidence = bridge(from_picks, np.concatenate(from_target), families[rows]) if ess else None
+    calibrated = runner.score(guide, position[:FIT_POINTS]).particles.log_likelihood
+    return Findings(
+        evidence, np.asarray(calibrated), ess, not guide.emulator.component_weights.any()
+    )

@@ -10,6 +10,8 @@ from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.particles import BaseDensities, Population, Target
 from smcdar_jax.evaluation.ledger import Ledger
 
+FIT_POINTS = 500  # final particles at which the result compares surrogate and likelihood
+
 
 @dataclass
 class Workshop:
@@ -45,9 +47,10 @@ class Findings(NamedTuple):
     """What a mutator learnt at the posterior, beyond the particles."""
 
     evidence: Estimate | None = None  # sharper than the path's
-    calibrated: np.ndarray | None = None  # the screen's log-likelihood at each particle
+    calibrated: np.ndarray | None = None  # the screen's log-likelihood at the first particles
     importance_ess: float | None = None  # of the evidence's weights, as a share of their number
     surrogate_ignored: bool = False
+    settled: bool = True  # False if the particles were still drifting at the end
 
 
 class Mutator(Protocol):

@@ -1,0 +1,120 @@
+"""Choosing and sizing the parts that a method's settings call for."""
+
+from contextlib import ExitStack
+
+import jax
+import numpy as np
+
+from smcdar_jax.evaluation.evaluator import Evaluator
+from smcdar_jax.evaluation.ledger import Ledger
+from smcdar_jax.evaluators import open_evaluator, report
+from smcdar_jax.methods import Method
+from smcdar_jax.model import Model
+from smcdar_jax.mutation.chain_runner import ChainRunner
+from smcdar_jax.mutation.guided import GuidedMutator
+from smcdar_jax.mutation.mutator import Mutator, Workshop
+from smcdar_jax.mutation.random_walk import RandomWalkMutator
+from smcdar_jax.route import Route, Sizes
+from smcdar_jax.sampler import Run
+from smcdar_jax.start import resolve_start
+
+_GRADIENT_DIMENSION = 10  # from here up, gradient steps repay their cost
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 256, 4096
+
+
+def open_ledger(
+    model: Model,
+    method: Method,
+    num_particles: int,
+    resources: ExitStack,
+    *,
+    batch_size: int | None,
+    max_evaluations: int | None,
+    raise_on_nan: bool,
+    reject_errors: bool,
+) -> Ledger:
+    def opened(role: str, chunk_limit: int) -> Evaluator:
+        evaluator = open_evaluator(
+            model, role, chunk_limit=chunk_limit, batch_size=batch_size, reject_errors=reject_errors
+        )
+        resources.callback(evaluator.close)
+        return evaluator
+
+    def describe(position: np.ndarray) -> str:
+        values = report(model, position[None], deterministic=False)
+        return ", ".join(
+            f"{name}={np.array2string(value[0], precision=8, separator=', ', threshold=60)}"
+            for name, value in values.items()
+        )
+
+    # Screened batches have any size, and a chunk is padded: small chunks keep the waste small.
+    chunk_limit = num_particles if method.kernel == "mh" else max(num_particles // 250, 2)
+    uses_surrogate = (
+        method.needs_surrogate
+        or method.kernel == "subchain"
+        or (method.surrogate_temperature == "auto")
+    )
+    return Ledger(
+        opened("likelihood", chunk_limit),
+        opened("surrogate", _block_size(batch_size))
+        if uses_surrogate and model.surrogate is not None
+        else None,
+        describe,
+        max_evaluations=max_evaluations,
+        raise_on_nan=raise_on_nan,
+    )
+
+
+def assemble(
+    model: Model,
+    method: Method,
+    ledger: Ledger,
+    num_particles: int,
+    seed: int,
+    batch_size: int | None,
+) -> Run:
+    start, generator = resolve_start(model, method.initial), np.random.default_rng(seed)
+    workshop = Workshop(start.base, ledger, generator, cost_ratio(method, ledger))
+    dimension, mutator = model.space.dimension, None
+    sizes = Sizes(num_particles, num_particles, num_particles, num_particles)
+    if method.kernel == "subchain":
+        sizes, mutator = _guided_parts(method, workshop, num_particles, dimension, batch_size)
+    route = Route(method, workshop, sizes, lambda: start.draw(generator, sizes.first))
+    return Run(
+        method, workshop, route, mutator or RandomWalkMutator(method, workshop), route.draw()
+    )
+
+
+def cost_ratio(method: Method, ledger: Ledger) -> float:
+    """The ratio to plan with. Only "measure" reads the clock."""
+    if method.cost_ratio == "measure" and np.isfinite(ledger.observed_cost_ratio):
+        return ledger.observed_cost_ratio
+    if method.cost_ratio is not None and method.cost_ratio != "measure":
+        return float(method.cost_ratio)
+    surrogate = ledger.surrogate_evaluator
+    return 100.0 if surrogate is not None and surrogate.traced is None else 1000.0
+
+
+def _guided_parts(
+    method: Method, workshop: Workshop, num_particles: int, dimension: int, batch_size: int | None
+) -> tuple[Sizes, Mutator]:
+    surrogate = workshop.ledger.surrogate_evaluator
+    wanted = method.gradient_steps
+    gradients = dimension >= _GRADIENT_DIMENSION if wanted is None else wanted
+    gradients = gradients and (surrogate is None or surrogate.differentiable)
+    runner = ChainRunner(workshop, _block_size(batch_size), gradients)
+
+    working = max(num_particles // 8, min(256, max(num_particles // 2, 64)), 8 * dimension)
+    unaided = 2 * working
+    if method.working_particles is not None:
+        working = unaided = method.working_particles
+    scouts = 1024 if runner.on_host else int(np.clip(num_particles, 1024, 4096))
+    scouts += -scouts % _CPU_BLOCK
+    sizes = Sizes(max(scouts, unaided), working, unaided, num_particles)
+    return sizes, GuidedMutator(method, runner, scouts)
+
+
+def _block_size(batch_size: int | None) -> int:
+    """Points at which the surrogate runs at once."""
+    block = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    return min(block, batch_size or block)

@@ -1,0 +1,26 @@
+"""Keeping BLAS and OpenMP to one thread during the small fits on the host."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import ParamSpec, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def single_threaded(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Idle BLAS threads spin, and starve JAX and the workers of cores, for no gain at this size."""
+
+    @wraps(function)
+    def limited(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
+        with _controller().limit(limits=1):
+            return function(*args, **kwargs)
+
+    return limited
