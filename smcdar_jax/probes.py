@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.climbing import climb
 from smcdar_jax.core.covariance import Cloud, safe_cholesky
 from smcdar_jax.core.particles import Population, Target, log_density
-from smcdar_jax.mutation import kernel
+from smcdar_jax.mutation.leads import log_prior, rival_peaks
 from smcdar_jax.mutation.mutator import Workshop
 
 _HOLE_PROBES = 32
@@ -87,24 +86,10 @@ def hides_a_mode(
     suspects: np.ndarray, scale: np.ndarray, sample: Population, target: Target, workshop: Workshop
 ) -> bool:
     """Whether climbing from the suspects ends somewhere good that the sample does not cover."""
-    if not len(suspects):
-        return False
-
-    def log_prior(position: np.ndarray) -> np.ndarray:
-        padded = np.resize(position, (len(position) + -len(position) % 64, position.shape[1]))
-        blocks = np.split(padded, len(padded) // 64)
-        values = [kernel.place(block, workshop.base).log_prior for block in blocks]
-        return np.concatenate(values)[: len(position)]
-
-    def log_posterior(position: np.ndarray) -> np.ndarray:
-        return log_prior(position) + workshop.ledger.log_likelihood_once(position)
-
-    peaks, heights = climb(log_posterior, suspects, scale)
-    # A lower peak can still hold mass if it is wider.
-    rival = heights > np.max(sample.log_prior + sample.log_likelihood) - 10 - peaks.shape[1]
+    peaks = rival_peaks(suspects, scale, sample, workshop)
     surrogate = np.nan_to_num(workshop.ledger.surrogate(peaks), nan=target.floor)
-    covered = log_prior(peaks) + target.powers.surrogate * surrogate
-    return bool((rival & (covered < np.min(log_density(sample, target)))).any())
+    covered = log_prior(workshop, peaks) + target.powers.surrogate * surrogate
+    return bool((covered < np.min(log_density(sample, target))).any())
 
 
 def find_holes(population: Population, workshop: Workshop, look_around: bool) -> np.ndarray:

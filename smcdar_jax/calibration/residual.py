@@ -22,14 +22,13 @@ class Examples(NamedTuple):
     log_likelihood: np.ndarray
     log_prior: np.ndarray
     components: np.ndarray
-    responsibilities: np.ndarray
     weights: np.ndarray  # how much each matters to the current target
 
     def rows(self, rows: np.ndarray) -> "Examples":
         return Examples(*(field[rows] for field in self))
 
 
-class _Trend(NamedTuple):
+class _Regression(NamedTuple):
     component_weights: np.ndarray
     prior_weight: float
     surrogate_scale: float
@@ -39,6 +38,23 @@ class _Trend(NamedTuple):
     loss: float
 
 
+class Trend(NamedTuple):
+    """The part of an emulator that needs no mixture, in units of the tempered log density."""
+
+    examples: Examples
+    temperature: float
+    level: float
+    response: np.ndarray
+    centre: np.ndarray
+    whiten: np.ndarray
+    regression: _Regression
+
+    def underrated(self) -> np.ndarray:
+        """The examples that are far better than the trend says, or that it cannot judge."""
+        error = self.response - self.regression.values
+        return ~(error < 1.5 + 4 * np.nanmedian(np.abs(error)))
+
+
 def wanted_examples(dimension: int) -> int:
     """How many examples a fit can put to use."""
     terms = dimension * (dimension + 1) // 2
@@ -46,23 +62,26 @@ def wanted_examples(dimension: int) -> int:
 
 
 @single_threaded
-def fit_emulator(
-    examples: Examples, mixture: Mixture, temperature: float, use_surrogate: bool
-) -> Emulator:
-    """The best emulator by leave-one-out error, which ignores a surrogate that does not help."""
-    emulator = Emulator.blank(mixture, examples.components.shape[1])
+def fit_trend(examples: Examples, temperature: float, use_surrogate: bool) -> Trend:
+    """The better of two trends by leave-one-out error: with the surrogate, and without it."""
     cloud = Cloud(examples.position, examples.weights / examples.weights.sum())
-    centre = cloud.weights @ cloud.position
-    whiten = whitener(safe_cholesky(cloud.covariance(), mixture.choleskys[0]))
+    centre, whiten = cloud.weights @ cloud.position, whitener(safe_cholesky(cloud.covariance()))
     features = _quadratic_features((examples.position - centre) @ whiten, examples.weights.sum())
-    # In units of the tempered density, errors mean the same at every stage.
     level = float(np.median(examples.log_likelihood))
     response = temperature * (examples.log_likelihood - level)
 
-    trend = _learn_trend(examples, features, response)
-    if use_surrogate and trend.loss > _GOOD_ENOUGH:
+    best = _learn_trend(examples, features, response)
+    if use_surrogate and best.loss > _GOOD_ENOUGH:
         corrected = _correct_surrogate(examples, features, response, temperature)
-        trend = corrected if corrected is not None and corrected.loss < trend.loss else trend
+        best = corrected if corrected is not None and corrected.loss < best.loss else best
+    return Trend(examples, temperature, level, response, centre, whiten, best)
+
+
+@single_threaded
+def fit_emulator(fitted: Trend, mixture: Mixture, responsibilities: np.ndarray) -> Emulator:
+    """Add each mixture component's own correction to the trend."""
+    examples, temperature, level, response, centre, whiten, trend = fitted
+    emulator = Emulator.blank(mixture, examples.components.shape[1])
 
     def store(slot: int, frame: np.ndarray, coefficients: np.ndarray, constant: float) -> None:
         slopes, form = _quadratic_form(coefficients / temperature, len(frame))
@@ -74,7 +93,8 @@ def fit_emulator(
     store(0, whiten, trend.quadratic, trend.intercept)
     if trend.loss > _GOOD_ENOUGH and np.count_nonzero(mixture.weights) > 1:
         for label in np.flatnonzero(mixture.weights):
-            if (fit := _fit_local(examples, response, trend, mixture, label)) is not None:
+            fit = _fit_local(fitted, mixture, label, responsibilities[:, label])
+            if fit is not None:
                 emulator.trend_weights[label] = fit.coefficients[0]
                 store(label + 1, mixture.whiteners[label], fit.coefficients[1:], fit.intercept)
     scaled = trend.surrogate_scale * examples.components.sum(axis=1) if trend.surrogate_scale else 0
@@ -89,11 +109,11 @@ def fit_emulator(
     )
 
 
-def _learn_trend(examples: Examples, features: np.ndarray, response: np.ndarray) -> _Trend:
+def _learn_trend(examples: Examples, features: np.ndarray, response: np.ndarray) -> _Regression:
     """The trend with no surrogate. The log prior lets |u|² describe the posterior's roundness."""
     design = np.column_stack([examples.log_prior, features])
     fit = robust_ridge(design, response, examples.weights, _freedom(design, examples, 1))
-    return _Trend(
+    return _Regression(
         np.zeros(examples.components.shape[1]),
         fit.coefficients[0],
         0.0,
@@ -106,7 +126,7 @@ def _learn_trend(examples: Examples, features: np.ndarray, response: np.ndarray)
 
 def _correct_surrogate(
     examples: Examples, features: np.ndarray, response: np.ndarray, temperature: float
-) -> _Trend | None:
+) -> _Regression | None:
     """The trend as the surrogate plus a regression of its error. None if it is mostly unusable."""
     usable = (np.abs(examples.components) < 1e100).all(axis=1)
     if examples.weights[usable].sum() < 0.9 * examples.weights.sum():
@@ -121,7 +141,7 @@ def _correct_surrogate(
     component_weights[:kept] += fit.coefficients[1 + features.shape[1] :]
     values, errors = np.full(len(response), np.nan), np.full(len(response), 10.0)
     values[usable], errors[usable] = total + design @ fit.coefficients + fit.intercept, fit.errors
-    return _Trend(
+    return _Regression(
         temperature * component_weights,
         0.0,
         temperature * max(float(component_weights.mean()), 0.0),
@@ -133,11 +153,12 @@ def _correct_surrogate(
 
 
 def _fit_local(
-    examples: Examples, response: np.ndarray, trend: _Trend, mixture: Mixture, label: int
+    fitted: Trend, mixture: Mixture, label: int, responsibility: np.ndarray
 ) -> RidgeFit | None:
     """One mixture component's correction to the trend, if it has the data for one."""
-    weights = examples.weights * examples.responsibilities[:, label]
-    rows = np.flatnonzero((examples.responsibilities[:, label] > 0.02) & np.isfinite(trend.values))
+    examples, response, trend = fitted.examples, fitted.response, fitted.regression
+    weights = examples.weights * responsibility
+    rows = np.flatnonzero((responsibility > 0.02) & np.isfinite(trend.values))
     if len(rows) < 8 or weights[rows].sum() < 4:
         return None
     whitened = (examples.position[rows] - mixture.means[label]) @ mixture.whiteners[label]

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from smcdar_jax.core.host_threads import single_threaded
+from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.particles import Array
 
 _LEAST_SHARE = 0.02  # of disappointments, for a veto to be worth fitting
@@ -39,11 +40,14 @@ def log_soundness(veto: Veto, responsibilities: Array, whitened: Array) -> jax.A
 
 
 @single_threaded
-def fit_veto(responsibilities: np.ndarray, whitened: np.ndarray, sound: np.ndarray) -> Veto:
+def fit_veto(
+    mixture: Mixture, position: np.ndarray, responsibilities: np.ndarray, sound: np.ndarray
+) -> Veto:
     """Penalised logistic regression, by damped Newton steps."""
-    size, count, dimension = whitened.shape
+    size, (count, dimension) = len(position), mixture.means.shape
     if (~sound).sum() < max(_LEAST_SHARE * size, 3):
         return Veto.none(count, dimension)
+    whitened = ((position - mixture.means[:, None]) @ mixture.whiteners).transpose(1, 0, 2)
     radius = (whitened**2).sum(axis=2, keepdims=True) / dimension
     local = np.concatenate([np.ones_like(radius), whitened, radius], axis=2)
     design = (responsibilities[:, :, None] * local).reshape(size, -1)

@@ -16,7 +16,7 @@ _EVEN_SHARE = 0.12  # of the weight is spread evenly, so that small modes keep b
 
 
 def max_components(dimension: int) -> int:
-    return 10 if dimension <= 12 else 6 if dimension <= 24 else 3
+    return 9 if dimension <= 12 else 5 if dimension <= 24 else 3
 
 
 def pooled_cholesky(mixture: Mixture) -> np.ndarray:
@@ -57,6 +57,7 @@ def fit_mixture(
     fit, _ = max(fits, key=lambda pair: pair[1] - per_component * len(pair[0][0]) / 2)
     shares, means, factors = fit
     shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares)
+    capacity += 1  # the spare is for `with_component`
     slots = np.minimum(np.arange(capacity), len(shares) - 1)
     choleskys = metric @ factors[slots]
     return Mixture(
@@ -65,6 +66,20 @@ def fit_mixture(
         choleskys,
         np.stack([whitener(cholesky) for cholesky in choleskys]),
     )
+
+
+def with_component(mixture: Mixture, points: np.ndarray, weight: float) -> Mixture:
+    """Fill the spare component with a fit to a few points, shaped at first like the others."""
+    size, dimension = points.shape
+    pooled, centre = pooled_cholesky(mixture), points.mean(axis=0)
+    whitened = (points - centre) @ whitener(pooled)
+    scatter, strength = whitened.T @ whitened, 2 * dimension
+    scale = (np.trace(scatter) + 1) / ((size - 1) * dimension + 1)
+    shrunken = (scatter + strength * scale * np.eye(dimension)) / (size - 1 + strength)
+    cholesky = pooled @ np.linalg.cholesky(shrunken)
+    last = (weight, centre, cholesky, whitener(cholesky))
+    others = mixture._replace(weights=mixture.weights * (1 - weight))
+    return Mixture(*(np.concatenate([a[:-1], [b]]) for a, b in zip(others, last, strict=True)))
 
 
 def _merge_copies(cloud: Cloud, generator: np.random.Generator) -> Cloud:

@@ -54,6 +54,11 @@ class ChainRunner:
             components = self._components(guide, position)
         return self._in_blocks(lambda block: subchain.score(guide, *block), (position, components))
 
+    def score_mixture(self, guide: Guide, position: np.ndarray) -> Scored:
+        """Only the prior and the mixture's terms hold: the surrogate is not run."""
+        zeros = np.zeros((len(position), len(guide.emulator.component_weights)))
+        return self.score(guide, position, zeros)
+
     def start(self, guide: Guide, position: np.ndarray) -> Chain:
         if not self.gradients:
             return start_chains(self.score(guide, position))

@@ -50,6 +50,8 @@ class GuidedMutator:
 
     def __call__(self, start: Resampled, target: Target) -> tuple[Population, Moves]:
         population = to_host(start.population)
+        if target.powers == POSTERIOR:
+            self.builder.revisit_leads(population, target)
         guide = self.builder.fresh_guide(population, target)
         movement = Movement(np.asarray(population.position), start.parents, guide.mixture)
         work = _Work(population, guide, movement)
