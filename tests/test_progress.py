@@ -1,0 +1,87 @@
+import io
+import math
+import re
+import sys
+import types
+
+import pytest
+
+from smcdar_jax import progress
+from smcdar_jax.progress import Progress
+from tests.made_up_results import make_stage
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def update(bar, temperature=0.0, count=0):
+    bar.update(
+        temperature=temperature,
+        surrogate_temperature=1e-12,
+        num_full_evaluations=count,
+        acceptance=math.nan,
+    )
+
+
+def test_a_log_gets_a_line_a_stage_and_a_rare_heartbeat(capsys, monkeypatch):
+    second = 0
+    monkeypatch.setattr(progress.time, "monotonic", lambda: second)
+    with Progress(True) as bar:
+        for second in range(1, 71):
+            update(bar, count=100 * second)
+        bar.finish_stage(make_stage(0.99999))
+        bar.finish_stage(make_stage(1.0))
+    output = capsys.readouterr()
+    assert output.out == ""
+    assert re.sub(r"(?m)^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d ", "", output.err).split("\n") == [
+        "running: surrogate temperature 1e-12, 3,000 evaluations",
+        "running: surrogate temperature 1e-12, 6,000 evaluations",
+        "stage done: temperature 0.999, 7,000 evaluations, acceptance 30%",
+        "stage done: temperature 1, 7,000 evaluations, acceptance 30%",
+        "",
+    ]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("place", ["terminal", "notebook without widgets"])
+def test_the_bar_fills_with_the_logarithm_of_the_temperature(place, monkeypatch):
+    stream = Terminal() if place == "terminal" else io.StringIO()
+    monkeypatch.setattr(sys, "stderr", stream)
+    if place != "terminal":
+        shell = types.SimpleNamespace(kernel=None)
+        monkeypatch.setitem(
+            sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell)
+        )
+        monkeypatch.setattr(progress, "find_spec", lambda name: None)
+    filled = []
+    with Progress(True) as bar:
+        update(bar, count=1234)
+        for temperature in (1e-12, 1e-6, 1.0):
+            bar.finish_stage(make_stage(temperature))
+            filled.append(bar._display._bar.n)
+    assert filled == [3, 51, 100]
+    assert "\rtemperature 1, 1,234 evaluations, acceptance 30%" in stream.getvalue()
+
+
+def test_disabled_progress_is_silent(capsys):
+    with Progress(False) as bar:
+        update(bar)
+        bar.finish_stage(make_stage(1.0))
+    assert capsys.readouterr() == ("", "")
+
+
+def test_a_lost_log_does_not_stop_the_run(monkeypatch):
+    attempts = []
+
+    class FullDisk(io.StringIO):
+        def write(self, text):
+            attempts.append(text)
+            raise OSError("no space left")
+
+    monkeypatch.setattr(sys, "stderr", FullDisk())
+    with Progress(True) as bar:
+        bar.finish_stage(make_stage(0.5))
+        bar.finish_stage(make_stage(1.0))
+    assert len(attempts) == 1
