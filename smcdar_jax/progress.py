@@ -4,6 +4,7 @@ import math
 import sys
 import time
 from contextlib import suppress
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, Self
 
@@ -134,10 +135,6 @@ def _in_notebook() -> bool:
 def _bar_class() -> Any:
     # tqdm.auto would warn in a notebook that lacks ipywidgets.
     widgets = _in_notebook() and find_spec("ipywidgets") is not None
-    base: Any
-    if widgets:
-        from tqdm.notebook import tqdm as base
-    else:
-        from tqdm.std import tqdm as base
+    base = import_module("tqdm.notebook" if widgets else "tqdm.std").tqdm
     # Every redraw is explicit, so tqdm's monitoring thread would only outlive the run.
     return type("Bar", (base,), {"monitor_interval": 0})

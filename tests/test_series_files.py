@@ -315,6 +315,8 @@ def test_standard_input_gzip_and_a_single_line(read, monkeypatch):
 def test_size_limits(read, monkeypatch):
     with pytest.raises(InputError, match="limit is 1,000,000 rows"):
         read("1\n" * (table.MAX_LINES + 1))
+    with pytest.raises(InputError, match="line 1 has too many cells"):
+        read("1 " * (table.MAX_ROWS + 1))
     claim = io.BytesIO()
     header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
     np.lib.format.write_array_header_1_0(claim, header)

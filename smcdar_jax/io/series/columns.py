@@ -57,7 +57,8 @@ def _fits_role(values: np.ndarray, role: str) -> bool:
     """A name is not enough: "time" may head reaction times, and "mm" rainfall."""
     steps = np.diff(values)
     if role not in _LARGEST:
-        return max(np.mean(steps >= 0), np.mean(steps <= 0)) >= (0.7 if role == "year" else 0.9)
+        in_order = float(max(np.mean(steps >= 0), np.mean(steps <= 0)))
+        return in_order >= (0.7 if role == "year" else 0.9)
     whole = np.all((values == np.round(values)) & (values >= 0) & (values <= _LARGEST[role]))
     return bool(whole and np.mean(np.abs(steps) <= 1) > 0.6)
 

@@ -10,6 +10,7 @@ from smcdar_jax.io.series.cells import any_number, kind
 from smcdar_jax.io.series.table import (
     MAX_CELLS,
     MAX_LINES,
+    MAX_ROWS,
     Cell,
     Options,
     Row,
@@ -62,6 +63,11 @@ def _rows(lines: Sequence[_Line], delimiter: str) -> Iterator[Row]:
     index, num_cells = 0, 0
     while index < len(lines):
         number, line = lines[index]
+        if (
+            len(line) > MAX_ROWS
+            and len(line.split(delimiter.strip(" ") or None, MAX_ROWS)) > MAX_ROWS
+        ):
+            raise too_large(f"line {number} has too many cells")
         comment = bool(_COMMENT.match(line))
         index += 1
         if not comment and delimiter.strip(" ") and _opens_quote(line, delimiter):

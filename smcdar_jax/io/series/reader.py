@@ -87,8 +87,6 @@ def _turn_single_row(table: Table) -> None:
     """A series may be written across one line."""
     filled = [row for row in table.rows[:100] if row.cells and not row.comment]
     if len(filled) == 1 and len(table.rows) <= 100 and len(filled[0].cells) >= _LEAST_ACROSS:
-        if len(filled[0].cells) > MAX_ROWS:
-            raise too_large(f"it has {len(filled[0].cells):,} values")
         table.rows = [Row(position, [cell]) for position, cell in enumerate(filled[0].cells, 1)]
         table.unit, table.delimiter = "cell", None
 

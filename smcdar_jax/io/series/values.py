@@ -23,8 +23,8 @@ def parse_values(
     readings = {m: np.array([to_number(c, m) for c in cells], dtype=float) for m in marks}
     mark = min(readings, key=lambda mark: np.isnan(readings[mark]).sum())
     if options.decimal is None and mark == "." and _also_reads_with_comma(rows, column):
-        readings[","] = np.array([to_number(cell, ",") for cell in cells], dtype=float)
-        if not np.isnan(readings[","]).any() and not np.array_equal(*readings.values()):
+        comma = readings[","] = np.array([to_number(cell, ",") for cell in cells], dtype=float)
+        if not np.isnan(comma).any() and not np.array_equal(comma, readings["."]):
             mark = _settle_mark(table, rows, column, readings)
     values = readings[mark]
     if len(bad := np.flatnonzero(~np.isfinite(values))):
