@@ -1,0 +1,31 @@
+# Each target installs what it needs into its own virtual environment.
+# PYTHON=python3.12 chooses the interpreter; ARGS="..." passes flags on.
+
+RECENT = import sys; sys.exit(sys.version_info < (3, 11))
+PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python3.14 python; do \
+	$$name -c '$(RECENT)' 2>/dev/null && echo $$name && exit; done; echo python3)
+
+.PHONY: demo test clean
+
+demo: .venv-demo/installed
+	@.venv-demo/bin/smcdar demo $(ARGS)
+
+TEST_VENV ?= .venv-test
+test: $(TEST_VENV)/installed
+	$(TEST_VENV)/bin/python -m pytest -n 2 $(ARGS)
+
+clean:
+	rm -rf .venv-demo .venv-test .venv-dev
+
+# The extras are named after the environment. The stamp comes last, so a failed install is retried.
+.venv-%/installed: pyproject.toml
+	@$(PYTHON) -c '$(RECENT)' 2>/dev/null || { \
+		echo "This needs Python 3.11 or newer, but $(PYTHON) gives: $$($(PYTHON) --version 2>&1)"; \
+		echo "Install a newer one, and name it if need be: make PYTHON=/path/to/python3.12 $(MAKECMDGOALS)"; \
+		exit 1; } >&2
+	@echo "Installing into $(@D); this happens once." >&2
+	@test -x $(@D)/bin/pip || $(PYTHON) -m venv --clear $(@D) >&2 || { \
+		echo "Could not create $(@D). On Debian and Ubuntu, install python3-venv."; exit 1; } >&2
+	@$(@D)/bin/python -m pip install --quiet --disable-pip-version-check \
+		--editable ".$(if $(filter demo,$*),,[$*])" >&2
+	@touch $@

@@ -1,0 +1,60 @@
+"""The Python blocks of the README and of each page of the manual run, from top to bottom."""
+
+import re
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(
+    r"^(?P<skip> *<!-- not run -->\s*\n)? *```python\b.*\n(?P<code>(?:.*\n)*?) *```", re.MULTILINE
+)
+
+
+def script_of(page):
+    """The page with all but its code blanked, so that a traceback has the page's line numbers."""
+    script = ""
+    for block in BLOCK.finditer(page):
+        if not block["skip"]:
+            script += "\n" * (page.count("\n", 0, block.start("code")) - script.count("\n"))
+            script += textwrap.dedent(block["code"])
+    return script
+
+
+SCRIPTS = {
+    page.name: script
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if (script := script_of(page.read_text(encoding="utf-8")))
+}
+# As in a notebook: one namespace, named __main__, with no file that a worker could import.
+RUNNER = """
+import sys, warnings, smcdar_jax
+warnings.simplefilter("error", smcdar_jax.SmcWarning)
+exec(compile(sys.stdin.buffer.read(), sys.argv.pop(), "exec"))
+"""
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_page_runs(name, tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    # A process of its own, because a page may configure JAX or start workers.
+    process = subprocess.run(
+        [sys.executable, "-c", RUNNER, name],
+        input=SCRIPTS[name],
+        cwd=tmp_path,
+        capture_output=True,
+        encoding="utf-8",
+    )
+    assert process.returncode == 0, process.stderr[-5000:]
+
+
+def test_only_unmarked_python_blocks_are_taken():
+    page = (
+        "Text\n```python\na = 1\n```\n<!-- not run -->\n```python\nb = 2\n```\n"
+        "```sh\nls\n```\n- item\n  ```python\n  c = 3\n  ```\n"
+    )
+    lines = dict(enumerate(script_of(page).splitlines(), 1))
+    assert {number: line for number, line in lines.items() if line} == {3: "a = 1", 14: "c = 3"}
