@@ -1,13 +1,14 @@
 """Choosing and sizing the parts that a method's settings call for."""
 
 from contextlib import ExitStack
+from functools import partial
 
 import jax
 import numpy as np
 
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.ledger import Ledger
-from smcdar_jax.evaluators import open_evaluator, report
+from smcdar_jax.evaluators import describe, open_evaluator
 from smcdar_jax.methods import Method
 from smcdar_jax.model import Model
 from smcdar_jax.mutation.chain_runner import ChainRunner
@@ -40,13 +41,6 @@ def open_ledger(
         resources.callback(evaluator.close)
         return evaluator
 
-    def describe(position: np.ndarray) -> str:
-        values = report(model, position[None], deterministic=False)
-        return ", ".join(
-            f"{name}={np.array2string(value[0], precision=8, separator=', ', threshold=60)}"
-            for name, value in values.items()
-        )
-
     # Screened batches have any size, and a chunk is padded: small chunks keep the waste small.
     chunk_limit = num_particles if method.kernel == "mh" else max(num_particles // 250, 2)
     uses_surrogate = (
@@ -59,7 +53,7 @@ def open_ledger(
         opened("surrogate", _block_size(batch_size))
         if uses_surrogate and model.surrogate is not None
         else None,
-        describe,
+        partial(describe, model),
         max_evaluations=max_evaluations,
         raise_on_nan=raise_on_nan,
     )

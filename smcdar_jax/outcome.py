@@ -15,7 +15,12 @@ from smcdar_jax.sampler import Run
 
 
 def build_result(
-    model: Model, run: Run, seed: int, settings: dict[str, Any], seconds: float
+    model: Model,
+    run: Run,
+    seed: int,
+    settings: dict[str, Any],
+    seconds: float,
+    batch_size: int | None,
 ) -> Result:
     ledger, population = run.workshop.ledger, run.place.population
     messages = list(diagnostics.diagnose_evaluations(run))
@@ -47,7 +52,7 @@ def build_result(
     # An unfinished run may hold fewer particles than were asked for, or more.
     position = np.resize(population.position, (run.route.sizes.final, population.position.shape[1]))
     return Result(
-        particles=report(model, position),
+        particles=report(model, position, batch_size=batch_size),
         status=status,
         log_evidence=evidence.value,
         log_evidence_se=evidence.standard_error,

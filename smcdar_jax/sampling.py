@@ -92,7 +92,9 @@ def sample(
         if result is None:
             with Progress(progress) as bar, suppress(BudgetExhausted):
                 _advance(run, bar, saver)
-            result = build_result(model, run, seed, settings, time.perf_counter() - began)
+            result = build_result(
+                model, run, seed, settings, time.perf_counter() - began, batch_size
+            )
             if saver is not None and result.status != "budget_exhausted":
                 saver.save(result)
     for message in result.diagnostics:

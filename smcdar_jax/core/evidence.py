@@ -60,8 +60,9 @@ def _sigmoid(value: np.ndarray) -> np.ndarray:
 def bridge(from_proposal: np.ndarray, from_target: np.ndarray, families: np.ndarray) -> Estimate:
     """Optimal bridge sampling (Bennett 1976; Meng and Wong 1996) on log importance ratios.
 
-    Row i of both arrays belongs to particle i, whose position may be that very proposal, and
-    particles of one family began as copies. The variance sums within families to allow for both.
+    Row i of both arrays belongs to particle i, whose position may be that very proposal. Rows 2j
+    and 2j + 1 may share random numbers, and particles of one family began as copies. The variance
+    sums within pairs and within families, to allow for all three.
     """
     low, high = from_target.min() - 50.0, from_target.max() + 50.0
     for _ in range(60):
@@ -69,5 +70,7 @@ def bridge(from_proposal: np.ndarray, from_target: np.ndarray, families: np.ndar
         forward, backward = _sigmoid(from_proposal - value), _sigmoid(value - from_target)
         low, high = (value, high) if forward.sum() > backward.sum() else (low, value)
     slope = (forward * (1 - forward) + backward * (1 - backward)).sum()
-    by_family = np.bincount(families, forward - backward)
-    return Estimate(float(value), float(np.sqrt((by_family**2).sum()) / max(slope, 1e-300)))
+    terms = forward - backward
+    by_pair, by_family = (np.bincount(g, terms) for g in (np.arange(len(terms)) // 2, families))
+    variance = by_pair @ by_pair + max(by_family @ by_family - terms @ terms, 0.0)
+    return Estimate(float(value), float(np.sqrt(variance) / max(slope, 1e-300)))

@@ -19,6 +19,7 @@ from smcdar_jax.mutation.mutator import Findings, Moves, Resampled
 _CHEAP_STEPS = 10  # between refits of the mixture, when no full evaluation follows
 _MAX_CHEAP_ROUNDS = 20
 _MAX_SWEEPS, _MAX_FINAL_SWEEPS = 4, 16
+_BLOCK = 256  # the first slice of the final population is a multiple of this
 _FAITHFUL = 0.85  # the fidelity of a guide that can be taken at its word
 
 
@@ -108,7 +109,7 @@ class GuidedMutator:
         span, settled = 1, False  # the number of latest sweeps over which nothing may drift
         while not settled and len(history) <= _MAX_FINAL_SWEEPS and not self._is_spent(work):
             if first := len(history) == 1:
-                self._try_in_slices(work, max(len(families) // 8, 128))
+                self._try_in_slices(work, _BLOCK * max(len(families) // (8 * _BLOCK), 1))
             else:
                 self._begin_again(work)
                 self._try_in_slices(work, len(families))

@@ -89,7 +89,8 @@ def conclude(
     for rows, tries, _ in trials:
         scored = runner.score(tries.guide, position[rows])
         # A neighbour's tries complete each particle's set: its own chose where it now is.
-        log_total = np.logaddexp(np.roll(tries.log_spare, 1), scored.log_guide - scored.log_mixture)
+        neighbours = np.minimum(np.arange(len(rows)) ^ 1, len(rows) - 1)
+        log_total = np.logaddexp(tries.log_spare[neighbours], scored.log_guide - scored.log_mixture)
         from_target.append(log_total - np.log(tries.count) + log_target[rows] - scored.log_guide)
 
     from_picks = np.concatenate(
