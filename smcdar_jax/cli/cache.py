@@ -1,0 +1,45 @@
+"""JAX's persistent compilation cache, so that only the first run pays for compiling."""
+
+import os
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+# JAX's own thresholds would leave out the many small functions that add up to seconds.
+_THRESHOLDS = {
+    "jax_persistent_cache_min_compile_time_secs": 0.0,
+    "jax_persistent_cache_min_entry_size_bytes": -1,
+}
+
+
+def enable_compilation_cache() -> None:
+    """Do nothing if the user has configured the cache, or if its folder cannot be written."""
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    settings = jax.config.values
+    chosen = settings["jax_compilation_cache_dir"] is not None
+    if chosen or not settings["jax_enable_compilation_cache"]:
+        return
+    try:
+        folder = _user_cache() / "smcdar" / "jax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):  # RuntimeError: no home folder
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    for name, value in _THRESHOLDS.items():
+        if name.upper() not in os.environ:
+            jax.config.update(name, value)
+    compilation_cache.reset_cache()  # a model file may have compiled something already
+    # A damaged entry or a full disk only means compiling again.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _user_cache() -> Path:
+    if os.path.isabs(chosen := os.environ.get("XDG_CACHE_HOME", "")):
+        return Path(chosen)
+    if sys.platform == "win32":
+        return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local")
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
