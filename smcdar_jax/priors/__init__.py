@@ -1,0 +1,1 @@
+"""Named, constrained parameters and their priors, as one flat unconstrained vector."""
