@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.sampler import Run
 
-_LEAST_MOVED = 0.3
+_LEAST_MOVED = 0.25
 _LEAST_DISTINCT = 0.4
 _LEAST_IMPORTANCE_ESS = 0.02
 _LARGEST_EVIDENCE_ERROR = 0.7

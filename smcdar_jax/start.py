@@ -52,7 +52,15 @@ def resolve_start(model: Model, initial: Any) -> Start:
     if isinstance(initial, Result):
         return _from_result(model, prior, initial)
     if isinstance(initial, Mapping):
-        return _from_distributions(model, prior, initial)
+        # The entry holds the distributions, so that their ids stay theirs.
+        key = [(name, id(distribution)) for name, distribution in initial.items()]
+        if model.compiled.get("initial", [None])[0] != key:
+            model.compiled["initial"] = (
+                key,
+                dict(initial),
+                _from_distributions(model, prior, initial),
+            )
+        return model.compiled["initial"][2]
     raise SettingsError(
         "initial must be a dict of distributions by parameter name, or an earlier Result, but it "
         f"is a {type(initial).__name__}."
@@ -65,7 +73,9 @@ def _sampler(
     def sample(seed: jax.Array, count: int) -> jax.Array:
         return jax.vmap(convert)(space.sample(jax.random.key(seed), count))
 
-    compiled = jax.jit(sample, static_argnums=1)
+    # It runs once, so optimising it would cost more than it saved.
+    options = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else None
+    compiled = jax.jit(sample, static_argnums=1, compiler_options=options)
     return lambda generator, count: np.asarray(compiled(generator.integers(2**63), count))
 
 

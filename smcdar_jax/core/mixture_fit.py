@@ -10,8 +10,8 @@ from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.mixture import Mixture
 
-_MAX_POINTS = 5000
-_ITERATIONS = 10
+_MAX_POINTS = 2500
+_ITERATIONS = 8
 _EVEN_SHARE = 0.12  # of the weight is spread evenly, so that small modes keep being proposed
 
 
@@ -87,8 +87,9 @@ def _merge_copies(cloud: Cloud, generator: np.random.Generator) -> Cloud:
     _, rows, copy_of = np.unique(cloud.position[:, 0], return_index=True, return_inverse=True)
     weights = np.bincount(copy_of, cloud.weights)
     kept = np.flatnonzero(weights > 1e-4 / len(weights))
-    if len(kept) > _MAX_POINTS:
-        kept = generator.choice(kept, _MAX_POINTS, replace=False)
+    most = max(_MAX_POINTS, 100 * cloud.position.shape[1])
+    if len(kept) > most:
+        kept = generator.choice(kept, most, replace=False)
     return Cloud(cloud.position[rows[kept]], weights[kept] / weights[kept].sum())
 
 

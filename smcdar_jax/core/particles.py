@@ -83,11 +83,16 @@ def take(population: Population, rows: Array | slice) -> Population:
     return Population(*(np.asarray(field)[rows] for field in population))
 
 
-def distinct_rows(position: Array) -> np.ndarray:
-    """The first row of each distinct position, in order."""
+def first_copies(position: Array) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each distinct position, in order; and for every row, that first row."""
     position = np.ascontiguousarray(position)
-    rows = position.view(np.dtype((np.void, position.strides[0]))).ravel()
-    return np.sort(np.unique(rows, return_index=True)[1])
+    rows = position.view(np.dtype((np.void, position.shape[1] * position.itemsize))).ravel()
+    _, first, group = np.unique(rows, return_index=True, return_inverse=True)
+    return np.sort(first), first[group]
+
+
+def distinct_rows(position: Array) -> np.ndarray:
+    return first_copies(position)[0]
 
 
 def distinct_share(position: Array) -> float:

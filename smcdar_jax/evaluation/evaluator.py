@@ -16,6 +16,11 @@ class Evaluator(Protocol):
     # argument. None for a black box.
     traced: Any
 
+    @property
+    def differentiable(self) -> bool:
+        """Whether reverse-mode differentiation of `traced` can be traced."""
+        ...
+
     # What the first rejected call raised, with its parameters. None if there was none.
     first_failure: str | None
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from smcdar_jax.core.particles import Array
+from smcdar_jax.core.particles import Array, first_copies
 from smcdar_jax.errors import LikelihoodError
 from smcdar_jax.evaluation.evaluator import Evaluator
 
@@ -86,12 +86,12 @@ class Ledger:
     def log_likelihood_once(self, position: Array) -> np.ndarray:
         """The same, for positions that may repeat or may be in the history already."""
         position = np.ascontiguousarray(position)
-        known = {row.tobytes(): v for row, v in zip(*self.history(position.shape[1]), strict=True)}
-        keys = [row.tobytes() for row in position]
-        new = {key: row for row, key in enumerate(keys) if key not in known}
-        values = self.log_likelihood(position[list(new.values())], remember=True)
-        known.update(zip(new, values, strict=True))
-        return np.array([known[key] for key in keys])
+        old_position, old_values = self.history(position.shape[1])
+        first, copy_of = first_copies(np.vstack([old_position, position]))
+        values, new = np.empty(len(copy_of)), first[first >= len(old_values)]
+        values[: len(old_values)] = old_values
+        values[new] = self.log_likelihood(position[new - len(old_values)], remember=True)
+        return values[copy_of[len(old_values) :]]
 
     def history(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
         """Recent positions and their full log-likelihoods, oldest first."""

@@ -9,7 +9,7 @@ from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.host_threads import single_threaded
 
 _DUDA_HART_QUANTILE = 3.09  # of the normal distribution: a level of 0.001
-_MAX_POINTS = 1000
+_MAX_POINTS = 800
 
 
 @single_threaded
@@ -46,9 +46,9 @@ def duda_hart_split(points: np.ndarray) -> np.ndarray | None:
 
     # Lloyd's steps from a split along every raw and every whitened axis at once.
     sides = np.hstack([centred[:half], train]) > 0
-    for _ in range(6):
+    for _ in range(4):
         upper = np.clip(sides.sum(axis=0), 1, half - 1)
-        sums = train.T @ sides
+        sums = train.T @ sides.astype(float)
         high, low = sums / upper, -sums / (half - upper)
         directions, cuts = high - low, ((high**2).sum(axis=0) - (low**2).sum(axis=0)) / 2
         sides = train @ directions > cuts

@@ -60,7 +60,7 @@ def fidelity(trial: Trial) -> float:
     return _ess_share(trial.surprise)
 
 
-def draw_tries(runner: ChainRunner, guide: Guide, size: int, count: int) -> Tries:
+def draw_tries(runner: ChainRunner, guide: Guide, size: int, most: int) -> Tries:
     generator = runner.workshop.generator
 
     def draw() -> tuple[Scored, np.ndarray]:
@@ -68,6 +68,8 @@ def draw_tries(runner: ChainRunner, guide: Guide, size: int, count: int) -> Trie
         return scored, np.asarray(scored.log_guide - scored.log_mixture)
 
     pick, picked_ratio = draw()
+    # The nearer the mixture is to the guide, the fewer tries a pick needs.
+    count = int(min(most, 15 / max(_ess_share(picked_ratio), 0.01)))
     log_rest = log_spare = np.full(size, -np.inf)
     for _ in range(count - 1):
         log_spare = np.logaddexp(log_rest, picked_ratio)

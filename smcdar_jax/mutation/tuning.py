@@ -73,8 +73,8 @@ def choose_step(
 ) -> tuple[float, int]:
     """The cheapest step size and its number of cycles. `screen_cost` is L_S / L_F, or 0 for MH."""
     options = []
-    for group in np.unique(pilot.groups):
-        rows = pilot.groups == group
+    for group in range(pilot.groups.max() + 1):
+        rows = np.flatnonzero(pilot.groups == group)
         jumps, probability = pilot.jumps[rows], method.min_probability
         if method.criterion == "one_move":
             cycles = one_move_cycles(pilot.acceptance[rows].mean(), probability)

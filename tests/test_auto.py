@@ -1,0 +1,84 @@
+"""The default method on awkward posteriors and under bad surrogates."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+
+import smcdar_jax as smc
+from benchmarks import targets
+from tests.monte_carlo import assert_within_error
+
+PROMISED_ESS = 1000  # of 2,000 particles
+SHAPES, BAD_SURROGATES = targets.shapes(), targets.bad_surrogates()
+
+
+def assert_right(target, result, ess=PROMISED_ESS):
+    assert result.status == "complete"
+    assert_within_error(target.errors(result.samples["x"]), ess)
+    assert_within_error((result.log_evidence - target.log_evidence) / result.log_evidence_se, 1)
+
+
+@cache
+def unaided(name):
+    return smc.sample(SHAPES[name].model(), progress=False)
+
+
+@pytest.mark.parametrize("name", [name for name in SHAPES if name != "funnel"])
+def test_awkward_posteriors_without_a_surrogate(name):
+    assert_right(SHAPES[name], unaided(name))
+
+
+def test_a_funnel():
+    target = SHAPES["funnel"]
+    result = smc.sample(
+        target.with_surrogate(lambda x: 0.9 * target.function(x)).model(), progress=False
+    )
+    assert_within_error(target.errors(result.samples["x"]), PROMISED_ESS)
+    assert abs(result.log_evidence - target.log_evidence) < 0.15
+
+
+@pytest.mark.parametrize("name", BAD_SURROGATES)
+def test_a_bad_surrogate_costs_time_and_not_correctness(name):
+    target = BAD_SURROGATES[name]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The surrogate did not help")
+        result = smc.sample(target.model(), progress=False)
+    assert_right(target, result)
+    baseline = unaided("modes" if name == "blind" else "skewed")
+    assert result.num_full_evaluations <= 2 * baseline.num_full_evaluations
+    if name in ("constant", "noise", "nan", "-inf", "blind"):
+        assert "did not help" in result.summary()
+
+
+def test_a_good_surrogate_saves_evaluations_and_the_error_bar_is_honest():
+    target = targets.skewed()
+    model = target.model()
+    results = [smc.sample(model, seed=seed, progress=False) for seed in range(12)]
+    assert max(r.num_full_evaluations for r in results) < unaided("skewed").num_full_evaluations
+    errors = np.mean([target.errors(r.samples["x"]) for r in results], axis=0)
+    assert_within_error(errors, 1 / (1 / (12 * PROMISED_ESS) + 1 / 200_000))
+    scores = np.array([(r.log_evidence - target.log_evidence) / r.log_evidence_se for r in results])
+    assert_within_error(scores.mean(), len(scores))
+    # The 0.005% and 99.995% quantiles of χ² with 12 degrees of freedom.
+    assert 1.26 < (scores**2).sum() < 41
+
+
+def test_a_narrow_mode_that_is_rare_on_the_way_is_kept():
+    target = targets.modes(10).with_surrogate(None)
+    assert_right(target, smc.sample(target.model(), progress=False))
+
+
+def test_fifty_dimensions():
+    plain = targets.gaussian(50, sd=2.0)
+    target = plain.with_surrogate(lambda x: 0.9 * plain.function(x + 0.05))
+    assert_right(target, smc.sample(target.model(), progress=False))
+
+
+@pytest.mark.parametrize("num_particles", [16, 100, 10_001])
+def test_any_number_of_particles(num_particles):
+    target = targets.skewed()
+    result = smc.sample(target.model(), num_particles=num_particles, progress=False)
+    assert result.samples["x"].shape == (num_particles, 3)
+    assert_within_error(target.errors(result.samples["x"])[:3], num_particles / 2)

@@ -1,0 +1,86 @@
+"""Checkpoints, through `sample`."""
+
+import shutil
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import smcdar_jax as smc
+from benchmarks import targets
+from tests.monte_carlo import assert_within_error
+
+TARGET = targets.skewed()
+SAMPLES = Path(__file__).parent / "data"
+
+
+def likelihood(params, data):
+    return data * TARGET.function(params["x"])
+
+
+def surrogate(params, data):
+    return TARGET.surrogate(params["x"])
+
+
+@cache
+def model():
+    return smc.Model({"x": TARGET.prior}, likelihood, surrogate, np.array(1.0))
+
+
+def run(path, method="auto", subject=None, **options):
+    options = {"num_particles": 300, "progress": False} | options
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The run stopped at")
+        return smc.sample(subject or model(), method=method, checkpoint=path, **options)
+
+
+def assert_same(first, second):
+    np.testing.assert_array_equal(first.samples["x"], second.samples["x"])
+    for name in ("log_evidence", "log_evidence_se", "stages", "num_full_evaluations"):
+        assert getattr(first, name) == getattr(second, name)
+    assert first.num_surrogate_evaluations == second.num_surrogate_evaluations
+
+
+@pytest.mark.parametrize("method", ["auto", "mh", "da+t+sfa"])
+def test_growing_budgets_end_in_the_uninterrupted_result(method, tmp_path):
+    whole, path = run(None, method), tmp_path / "run.checkpoint"
+    for budget in np.linspace(1, whole.num_full_evaluations - 1, 6).astype(int):
+        assert run(path, method, max_evaluations=budget).status == "budget_exhausted"
+    assert_same(run(path, method), whole)
+    saved = path.read_bytes()
+    assert_same(run(path, method, max_evaluations=1), whole)
+    assert path.read_bytes() == saved
+
+
+@pytest.mark.parametrize("budget", [150, 250, None])
+def test_a_different_run_is_refused_with_the_reason(budget, tmp_path):
+    path = tmp_path / "run.checkpoint"
+    run(path, "mh", num_particles=100, max_evaluations=budget)
+    saved, prior, data = path.read_bytes(), {"x": TARGET.prior}, np.array(1.0)
+    other_prior = {"x": dist.Gamma(1.0, 0.4).expand([3])}
+    for options, reason in [
+        ({"seed": 1}, "seed=0, not 1"),
+        ({"num_particles": 101}, "num_particles=100"),
+        ({"method": smc.Method.preset("mh", max_cycles=9)}, "max_cycles"),
+        ({"subject": model().with_data(np.array(1.1))}, "data are different"),
+        ({"subject": smc.Model(other_prior, likelihood, surrogate, data)}, "its prior was"),
+        ({"subject": smc.Model(prior, lambda p, d: likelihood(p, d) + 1e-6, None, data)}, "likel"),
+    ]:
+        with pytest.raises(smc.SmcError, match=reason):
+            run(path, **{"method": "mh", "num_particles": 100} | options)
+    assert path.read_bytes() == saved
+
+
+@pytest.mark.parametrize("name", ["auto", "da+t+sfa", "finished"])
+def test_checkpoints_of_format_1_resume(name, tmp_path):
+    path = shutil.copy(SAMPLES / f"{name}_format_1.checkpoint", tmp_path)
+    method = "auto" if name == "finished" else name
+    stored = run(path, method, num_particles=200, max_evaluations=1)
+    assert stored.stages
+    result = run(path, method, num_particles=200)
+    assert result.status == "complete"
+    assert result.stages[: len(stored.stages)] == stored.stages
+    assert_within_error(TARGET.errors(result.samples["x"])[:3], 200 / 4)
