@@ -19,6 +19,10 @@ def max_components(dimension: int) -> int:
     return 9 if dimension <= 12 else 5 if dimension <= 24 else 3
 
 
+def parameters_per_component(dimension: int) -> float:
+    return (dimension + 1) * (dimension + 2) / 2
+
+
 def pooled_cholesky(mixture: Mixture) -> np.ndarray:
     """The factor of the mean covariance within components: the scale of a typical mode."""
     covariances = mixture.choleskys @ mixture.choleskys.transpose(0, 2, 1)
@@ -41,7 +45,7 @@ def fit_mixture(
     counts = cloud.weights * cloud.ess
 
     capacity = max_components(dimension)
-    per_component = (dimension + 1) * (dimension + 2) / 2
+    per_component = parameters_per_component(dimension)
     wanted = int(min(cloud.ess / (per_component + 15), capacity))
     wanted = max(wanted, min(3, int(cloud.ess / (4 * dimension))), 1)
     starts = [np.ones((1, len(points)))]

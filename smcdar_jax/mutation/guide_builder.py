@@ -12,7 +12,7 @@ from smcdar_jax.calibration.emulator import Emulator
 from smcdar_jax.calibration.veto import Veto
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.mixture import Mixture
-from smcdar_jax.core.mixture_fit import fit_mixture, pooled_cholesky
+from smcdar_jax.core.mixture_fit import fit_mixture, parameters_per_component, pooled_cholesky
 from smcdar_jax.core.particles import Population, Target, distinct_share, log_density
 from smcdar_jax.core.resampling import resample
 from smcdar_jax.core.tempering import temper
@@ -72,8 +72,11 @@ class GuideBuilder:
             self._note_lead(outposts[0], cloud)
             lesson = Lesson(self.runner, guide, population)
         scouts, log_guide = self._move_scouts(lesson.teach(guide), cloud.position)
+        # A mixture that is overfitted to the particles it moves would bias them. So they count for
+        # less when they are few for its parameters, as long as the scouts can be trusted.
         distinct = distinct_share(cloud.position) * len(cloud.position)
-        share = min(self.memory["trust"], len(scouts) / (len(scouts) + distinct))
+        own = min(distinct / (len(scouts) + distinct), distinct / (20 * _parameters(cloud)))
+        share = min(self.memory["trust"], max(1.1 - lesson.trend.regression.loss, 0.3), 1 - own)
         both = Cloud(
             np.vstack([scouts, cloud.position]),
             np.append(Cloud.of(scouts).weights * share, cloud.weights * (1 - share)),
@@ -105,7 +108,8 @@ class GuideBuilder:
         excess = log_target - self.runner.score_mixture(guide, cloud.position).log_mixture
         uncovered = np.exp(np.clip(excess - np.quantile(excess, 0.8), 0, 2.5))
         highest = np.where(log_target > np.quantile(log_target, 0.97), 4.0, 1.0)
-        weights = cloud.weights * np.minimum(uncovered * highest, 20.0)
+        affordable = min(cloud.ess / (10 * _parameters(cloud)), 1.0)
+        weights = cloud.weights * np.minimum(uncovered * highest, 20.0) ** affordable
         return Cloud(cloud.position, weights / weights.sum())
 
     def enlist_scouts(self, position: np.ndarray, log_guide: np.ndarray) -> None:
@@ -126,3 +130,7 @@ class GuideBuilder:
         end = self.runner.run(guide, chain, itinerary, self.rounds.step_size(guide)).point
         self.enlist_scouts(np.asarray(end.particles.position), np.asarray(end.log_guide))
         return self.memory["scout_position"], self.memory["scout_log_guide"]
+
+
+def _parameters(cloud: Cloud) -> float:
+    return parameters_per_component(cloud.position.shape[1])

@@ -31,7 +31,7 @@ class Rounds:
         self.method, self.runner, self.workshop = method, runner, runner.workshop
         self.memory = memory
         # The kinds of subchain: long with jumps, short and local, and one clipped step.
-        memory.update(step_factor=1.0, kind_shares=np.array([0.94, 0.03, 0.03]), trust=0.5)
+        memory.update(step_factor=1.0, kind_shares=np.array([0.94, 0.03, 0.03]), trust=1.0)
 
     def length(self, guide: Guide) -> int:
         """Steps in a subchain: at most a tenth of the cost of the evaluation that follows."""
@@ -129,4 +129,4 @@ class Rounds:
         shares = worth**4 / (worth**4).sum()
         self.memory["kind_shares"] = _LEAST_KIND_SHARE + (1 - 3 * _LEAST_KIND_SHARE) * shares
         long_acceptance = (accepted[kinds == 0].sum() + 1) / (spent[0] + 2)
-        self.memory["trust"] = float(np.clip(1.2 * long_acceptance, 0.3, 0.9))
+        self.memory["trust"] = float(np.clip(1.2 * long_acceptance, 0.3, 1.0))
