@@ -21,6 +21,7 @@ from smcdar_jax.mutation.guide import UNBOUNDED, Guide
 from smcdar_jax.mutation.guide_calibration import Lesson
 from smcdar_jax.mutation.guided_rounds import Rounds
 from smcdar_jax.mutation.leads import rival_peaks
+from smcdar_jax.mutation.outposts import with_outposts
 
 _SCOUT_STEPS = 10
 _MAX_LEADS = 3
@@ -64,14 +65,15 @@ class GuideBuilder:
             self.refit_mixture(cloud)
         guide = self.exact_guide(target)
         if target.powers.likelihood == 0:
-            self.refit_mixture(self._favour_frontier(cloud, log_target, guide))
+            self._refit_widely(cloud, log_target, guide)
             return self.exact_guide(target)
 
         lesson = Lesson(self.runner, guide, population)
         if len(outposts := lesson.explore_outposts(guide)):
             self._note_lead(outposts[0], cloud)
             lesson = Lesson(self.runner, guide, population)
-        scouts, log_guide = self._move_scouts(lesson.teach(guide), cloud.position)
+        guide = lesson.teach(guide)
+        scouts, log_guide = self._move_scouts(guide, cloud.position)
         # A mixture that is overfitted to the particles it moves would bias them. So they count for
         # less when they are few for its parameters, as long as the scouts can be trusted.
         distinct = distinct_share(cloud.position) * len(cloud.position)
@@ -81,7 +83,7 @@ class GuideBuilder:
             np.vstack([scouts, cloud.position]),
             np.append(Cloud.of(scouts).weights * share, cloud.weights * (1 - share)),
         )
-        self.refit_mixture(self._favour_frontier(both, np.append(log_guide, log_target), guide))
+        self._refit_widely(both, np.append(log_guide, log_target), guide)
         return lesson.teach(self.exact_guide(target))
 
     def _note_lead(self, lead: np.ndarray, cloud: Cloud) -> None:
@@ -103,14 +105,15 @@ class GuideBuilder:
             nearby = peak + noise @ pooled_cholesky(guide.mixture).T
             workshop.ledger.log_likelihood(nearby, remember=True)
 
-    def _favour_frontier(self, cloud: Cloud, log_target: np.ndarray, guide: Guide) -> Cloud:
+    def _refit_widely(self, cloud: Cloud, log_target: np.ndarray, guide: Guide) -> None:
         """Stress the points that the mixture covers worst, and the highest, where cooling leads."""
         excess = log_target - self.runner.score_mixture(guide, cloud.position).log_mixture
         uncovered = np.exp(np.clip(excess - np.quantile(excess, 0.8), 0, 2.5))
         highest = np.where(log_target > np.quantile(log_target, 0.97), 4.0, 1.0)
         affordable = min(cloud.ess / (10 * _parameters(cloud)), 1.0)
         weights = cloud.weights * np.minimum(uncovered * highest, 20.0) ** affordable
-        return Cloud(cloud.position, weights / weights.sum())
+        cloud = Cloud(cloud.position, weights / weights.sum())
+        self.refit_mixture(with_outposts(cloud, log_target, guide, self.rounds))
 
     def enlist_scouts(self, position: np.ndarray, log_guide: np.ndarray) -> None:
         rows = np.arange(self.num_scouts) % len(position)

@@ -9,12 +9,12 @@ from smcdar_jax.core.mixture_fit import with_component
 from smcdar_jax.core.particles import Population, distinct_rows, log_density, take
 from smcdar_jax.mutation.chain_runner import ChainRunner
 from smcdar_jax.mutation.guide import Envelope, Guide
+from smcdar_jax.mutation.outposts import OUTLYING
 
 _MAX_REFERENCE = 1000  # particles that set the envelope
 _MAX_DEPTH = 12.0  # below the lowest particles, in log density, for an example to be of use
 _DISAPPOINTMENT = 3.0  # by which the guide overstates the log target at an unsound point
 _STRAY_WEIGHT = 0.08
-_OUTLYING = 9.0  # squared standard deviations from the centre of the examples
 
 
 class Lesson:
@@ -85,7 +85,7 @@ class Lesson:
         allowance = len(self.reference.position) // 4
         lacking = min(10 * dimension, allowance) - examples.weights @ scored.responsibilities
         distance = (((mixture.means - self.trend.centre) @ self.trend.whiten) ** 2).sum(axis=1)
-        labels = np.flatnonzero((mixture.weights > 0) & (distance > _OUTLYING) & (lacking > 4))
+        labels = np.flatnonzero((mixture.weights > 0) & (distance > OUTLYING) & (lacking > 4))
         if len(labels):
             counts = lacking[labels] * min(1.0, allowance / lacking[labels].sum())
             drawn = np.repeat(labels, np.ceil(counts).astype(int))
