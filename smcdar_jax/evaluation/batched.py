@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from smcdar_jax.evaluation.precision import float64_tracing
 
@@ -62,12 +62,10 @@ class Batched:
             return jax.lax.fori_loop(0, count[0], step, empty)
 
         run: Any = loop
-        self._shared: Any = SingleDeviceSharding(devices[0])
-        split = self._shared
+        mesh = Mesh(np.array(devices), ("points",))
+        whole, rows = PartitionSpec(), PartitionSpec("points")
+        self._shared, split = NamedSharding(mesh, whole), NamedSharding(mesh, rows)
         if len(devices) > 1:
-            mesh = Mesh(np.array(devices), ("points",))
-            whole, rows = PartitionSpec(), PartitionSpec("points")
-            self._shared, split = NamedSharding(mesh, whole), NamedSharding(mesh, rows)
             run = jax.shard_map(
                 loop, mesh=mesh, in_specs=(whole, rows, rows), out_specs=rows, check_vma=False
             )

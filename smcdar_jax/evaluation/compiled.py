@@ -15,7 +15,7 @@ from smcdar_jax.evaluation.evaluator import OnValues
 from smcdar_jax.evaluation.threads import map_blocks, num_threads, stream_blocks
 from smcdar_jax.evaluation.tracing import Program
 
-_THREAD_SECONDS = 3e-4  # less work than this does not repay waking a thread
+_THREAD_SECONDS = 3e-3  # less work than this does not repay waking a thread
 _GROUP_SECONDS = 0.2  # between chances to report progress, to save and to stop
 _RUN_TIME_ERRORS = (jax.errors.JaxRuntimeError, ValueError, RuntimeError, FloatingPointError)
 

@@ -16,6 +16,7 @@ class SplitData:
 
     def __init__(self, data: Any) -> None:
         self.given = data
+        self._structure: Any
         try:
             plain = jax.tree.map(_to_numpy, data, is_leaf=_is_number_list)
             leaves, self._structure = jax.tree.flatten(plain)

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from smcdar_jax.errors import ModelError, SmcError
 from smcdar_jax.evaluation.batched import Batched
+from smcdar_jax.evaluation.callbacks import protect_callbacks
 from smcdar_jax.evaluation.chunks import Workload, measure
 from smcdar_jax.evaluation.data import SplitData
 from smcdar_jax.evaluation.precision import describe_rounded, float64_tracing
@@ -26,7 +27,11 @@ class Program:
         self.takes_data = takes_data
         self.rounded = describe_rounded(all_constants(staged))
         self.workload: Workload = measure(staged.jaxpr)
-        self._jaxpr = jaxpr = staged.jaxpr
+        jaxpr = staged.jaxpr
+        if self.workload.has_foreign_calls:
+            with float64_tracing():
+                jaxpr = protect_callbacks(jaxpr)
+        self._original, self._is_rewritten = staged.jaxpr, jaxpr is not staged.jaxpr
         self._inputs = [_abstract(var.aval) for var in jaxpr.invars]
         self.outputs = [_abstract(var.aval) for var in jaxpr.outvars]
         self._batched: dict[Any, Batched] = {}
@@ -67,7 +72,15 @@ class Program:
 
     @cached_property
     def differentiable(self) -> bool:
-        return self._traces(jax.grad(lambda *args: self._first_output(*args).sum(), argnums=1))
+        # A callback in a custom derivative is out of `protect_callbacks`' reach.
+        if not self.vectorises or (self._is_rewritten and self.workload.calls_python):
+            return False
+
+        # The original, because the rewritten callbacks would pass for constants.
+        def total(arrays: Sequence[Any], position: jax.Array) -> jax.Array:
+            return jax.core.eval_jaxpr(self._original, [], *arrays, position)[0].sum()
+
+        return self._traces(jax.grad(total, argnums=1))
 
     def _traces(self, function: Callable[[Any, Any], Any]) -> bool:
         try:

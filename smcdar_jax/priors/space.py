@@ -70,7 +70,7 @@ class ParameterSpace:
         """`(count, dimension)` positions drawn from the prior."""
         if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
             key = jax.random.wrap_key_data(key)
-        return jax.vmap(self._draw)(jax.random.split(key, count))[0]
+        return jax.vmap(lambda own: self._draw(own)[0])(jax.random.split(key, count))
 
     def log_density(self, position: jax.Array) -> jax.Array:
         """The prior's log density of the position, Jacobian included. Never NaN or +inf."""
@@ -111,7 +111,9 @@ class ParameterSpace:
             view = _view(site)
             return view.constrain(jnp.zeros(view.shape))
 
-        for name, site in self._run(choose, jax.random.key(0)).items():
+        with _RefuseReversedScans():
+            sites = self._run(choose, jax.random.key(0))
+        for name, site in sites.items():
             if is_latent(site):
                 with _broadcasting():
                     view = _view(site)
@@ -155,13 +157,16 @@ class ParameterSpace:
         ]
 
     def _draw_one(self, key: jax.Array) -> list[jax.Array]:
-        free = {}
+        # One split for all sites: NumPyro's chain of splits is slow to compile.
+        key, *keys = jax.random.split(key, len(self.shapes) + 1)
+        site_keys, free = dict(zip(self.shapes, keys, strict=True)), {}
 
         def choose(site: Site) -> jax.Array:
             name, view = site["name"], _view(site)
+            in_scan = "_scan_current_index" in site["infer"]
+            own_key = site["kwargs"]["rng_key"] if in_scan else site_keys[name]
             try:
-                is_empty = 0 in view.shape
-                own = jnp.zeros(view.shape) if is_empty else view.draw(site["kwargs"]["rng_key"])
+                own = jnp.zeros(view.shape) if 0 in view.shape else view.draw(own_key)
             except NotImplementedError as error:
                 raise ModelError(
                     f"The prior of {name!r} cannot be sampled, and the sampler starts from draws "
@@ -199,6 +204,18 @@ class ParameterSpace:
                     "Model(prior, smc.BlackBox(function)) for a likelihood that is not JAX."
                 )
             raise ModelError(f"{self._subject} raised {headline(error)}. {remedy}") from error
+
+
+class _RefuseReversedScans(numpyro.primitives.Messenger):
+    """NumPyro reads a reversed scan's latent values in one order and stacks them in the other."""
+
+    def postprocess_message(self, msg: Site) -> None:
+        is_scan = msg["type"] == "control_flow" and msg["fn"].__name__ == "scan_wrapper"
+        if is_scan and msg["args"][-1] and any(map(is_latent, msg["value"][1][0].trace.values())):
+            raise ModelError(
+                "The model samples latent sites in a scan with reverse=True, which is not "
+                "supported. Scan forwards over the reversed inputs instead."
+            )
 
 
 def _view(site: Site) -> Unconstrained:

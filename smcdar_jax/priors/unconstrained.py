@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import betaln, gammaln
+from jax.scipy.special import gammaln
 from numpyro.distributions import constraints, transforms
 
 _LARGEST_EXPONENT = 700.0
+_TRIES = 12
 _FLOAT = np.finfo(np.float64)
 _WRAPPERS = (dist.ExpandedDistribution, dist.Independent, dist.MaskedDistribution)
 
@@ -102,7 +103,8 @@ class _LogitBeta(Unconstrained):
         first, second, offset = self._parameters()
         logit = free - offset
         kernel = first * jax.nn.log_sigmoid(logit) + second * jax.nn.log_sigmoid(-logit)
-        return jnp.sum(kernel - betaln(first, second))
+        # JAX's betaln is off by 1e-6 for some arguments.
+        return jnp.sum(kernel + gammaln(first + second) - gammaln(first) - gammaln(second))
 
     def draw(self, key: jax.Array) -> jax.Array:
         first, second, offset = self._parameters()
@@ -131,7 +133,20 @@ class _BrokenStick(_LogitBeta):
 
 
 def _log_gamma_draws(key: jax.Array, shape: jax.Array) -> jax.Array:
-    return jax.random.loggamma(key, shape, dtype=np.float64)
+    """Logs of Gamma(shape, 1) draws, by Marsaglia and Tsang's rejection method.
+
+    `jax.random.loggamma` nests two loops and takes over a second to compile. Here all tries are
+    made at once. Each passes with probability above 0.95, so all fail less often than 1 in 10¹⁵.
+    """
+    uniform = jax.random.uniform(key, (2 * _TRIES + 1, *shape.shape), np.float64, _FLOAT.eps, 1.0)
+    normal = np.sqrt(2) * jax.lax.erf_inv(2 * uniform[:_TRIES] - 1)
+    centre = shape + 2 / 3  # for Gamma(shape + 1), which a power of a uniform then brings down
+    log_cube = 3 * jnp.log1p(normal / jnp.sqrt(9 * centre))
+    log_ratio = normal**2 / 2 + centre * (log_cube - jnp.expm1(log_cube))
+    first = jnp.argmax(jnp.log(uniform[_TRIES:-1]) < log_ratio, axis=0, keepdims=True)
+    return (
+        jnp.log(centre) + jnp.take_along_axis(log_cube, first, 0)[0] + jnp.log(uniform[-1]) / shape
+    )
 
 
 def _floats(value: Any) -> jax.Array:
