@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 import warnings
 from contextlib import ExitStack, redirect_stdout, suppress
@@ -49,6 +50,8 @@ class Console:
         self._stack.enter_context(redirect_stdout(sys.stderr))
 
     def say(self, message: str) -> None:
+        # The library's remedies name its keywords; here they are flags.
+        message = re.sub(r'\bon_(error|nan)="(\w+)"', r"--on-\1 \2", message)
         if sys.stderr is not None:
             with suppress(OSError):  # a lost log must not cost the result
                 print(message, file=sys.stderr, flush=True)
@@ -63,4 +66,12 @@ class Console:
             self.say(f"Warning: {message}")
 
     def show_result(self, text: str) -> None:
+        if self._shares_destination():  # a table's warnings are there already
+            text = re.sub(r"\nWarning: .*(\n  .*)*", "", text)
         print(text, file=self._output, flush=True)
+
+    def _shares_destination(self) -> bool:
+        with suppress(AttributeError, OSError, ValueError):  # streams that are not files
+            both = [os.fstat(stream.fileno()) for stream in (self._output, sys.stderr)]
+            return self._output is sys.__stdout__ and os.path.samestat(*both)
+        return False
