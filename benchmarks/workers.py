@@ -1,16 +1,21 @@
-"""The parallel efficiency of worker processes, and the overhead of a black box in process."""
+"""The parallel efficiency of worker processes, and what a black box adds to each call."""
 
+import tempfile
 import time
+from collections.abc import Callable
 from contextlib import closing
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
 
 import smcdar_jax as smc
-from benchmarks.records import parser
+from benchmarks.records import parser, print_table
 from smcdar_jax.evaluators import open_evaluator
 
 PRIOR = {"x": dist.Normal(0, 2).expand([3])}
+MEAN_DELAY = 0.11
 
 
 def delay(x: np.ndarray) -> np.ndarray:
@@ -22,43 +27,67 @@ def instant(params: dict[str, np.ndarray]) -> float:
     return -50.0 * float(params["x"] @ params["x"])
 
 
+def sleepy(params: dict[str, np.ndarray]) -> float:
+    time.sleep(float(delay(params["x"])))
+    return instant(params)
+
+
+def seconds(function: Callable[..., Any], *arguments: Any) -> float:
+    began = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - began
+
+
+def overheads(points: np.ndarray, particles: int) -> list[tuple[str, str]]:
+    bare = min(seconds(lambda: [instant({"x": x}) for x in points]) for _ in range(3)) / len(points)
+    costs = {}
+    for role in ("surrogate", "likelihood"):
+        for workers, place in ((1, "in process"), (2, "on 2 workers")):
+            box = smc.BlackBox(instant, workers=workers)
+            with closing(open_evaluator(smc.Model(PRIOR, box, box), role, chunk_limit=1)) as run:
+                costs[f"{role}, {place}"] = min(seconds(run, points) for _ in range(3)) / len(
+                    points
+                )
+    model = smc.Model(PRIOR, smc.BlackBox(instant))
+    smc.sample(model, particles, method="mh", progress=False)  # compiles
+    with tempfile.TemporaryDirectory() as folder:
+        for name, path in (("", None), (", with a checkpoint", Path(folder) / "run")):
+            result = smc.sample(model, particles, method="mh", progress=False, checkpoint=path)
+            cost = result.seconds / result.num_full_evaluations
+            costs[f"likelihood, a whole run in process{name}"] = cost
+    return [(name, f"{1e6 * (cost - bare):.1f}") for name, cost in costs.items()]
+
+
+def efficiencies(model: smc.Model, workers: int, sizes: dict[int, int]) -> list[tuple[Any, ...]]:
+    generator, rows = np.random.default_rng(1), []
+    with closing(open_evaluator(model, "likelihood", chunk_limit=1)) as pool:
+        pool(generator.normal(size=(24 * workers, 3)))  # until every worker has started
+        for size, repeats in sizes.items():
+            batches = generator.normal(size=(repeats, size, 3))
+            taken = sum(seconds(pool, batch) for batch in batches)
+            rows.append((size, repeats, f"{delay(batches).sum() / workers / taken:.1%}"))
+    return rows
+
+
 def main() -> None:
     quick = parser(__doc__).parse_args().quick
-    workers, particles = (2, 16) if quick else (16, 2000)
-    points = np.random.default_rng(0).normal(size=(particles, 3))
-
-    with closing(
-        open_evaluator(smc.Model(PRIOR, smc.BlackBox(instant)), "likelihood", chunk_limit=1)
-    ) as box:
-        box(points)
-        began = time.perf_counter()
-        box(points)
-        wrapped = time.perf_counter() - began
-    began = time.perf_counter()
-    for x in points:
-        instant({"x": x})
-    bare = time.perf_counter() - began
-    print(f"Overhead in process: {1e3 * (wrapped - bare) / particles:.4f} ms a call")
-
-    def sleepy(params: dict[str, np.ndarray]) -> float:
-        time.sleep(float(delay(params["x"])))
-        return -50.0 * float(params["x"] @ params["x"])
+    workers, particles = (2, 100) if quick else (16, 2000)
+    points = np.random.default_rng(0).normal(size=(10 * particles, 3))
+    print_table("Overhead", ["Black box", "µs a call"], overheads(points, particles))
 
     model = smc.Model(PRIOR, smc.BlackBox(sleepy, workers=workers))
-    with closing(open_evaluator(model, "likelihood", chunk_limit=1)) as pool:
-        pool(points[: 4 * workers])  # waits for the workers to start
-        for size in (particles // 8, particles):
-            began = time.perf_counter()
-            pool(points[:size])
-            efficiency = delay(points[:size]).sum() / workers / (time.perf_counter() - began)
-            print(f"{workers} workers, a batch of {size}: {efficiency:.1%} efficient")
+    print_table(
+        f"Parallel efficiency of {workers} workers on calls that sleep 20 to 200 ms",
+        ["Points in a batch", "Batches", "Efficiency"],
+        efficiencies(model, workers, {12: 1} if quick else {96: 10, 250: 4, 2000: 1}),
+    )
     if not quick:
         result = smc.sample(model, particles, progress=False)
-        ideal = 0.11 * result.num_full_evaluations / workers
+        ideal = MEAN_DELAY * result.num_full_evaluations / workers
         print(
-            f"A whole cold run of {result.num_full_evaluations} evaluations: "
-            f"{ideal / result.function_seconds:.1%} efficient while evaluating, "
-            f"{ideal / result.seconds:.1%} with start-up, compilation and the sampler's own work"
+            f"\nA whole run of {result.num_full_evaluations:,} evaluations: "
+            f"{ideal / result.function_seconds:.1%} while evaluating, the workers' start included; "
+            f"{ideal / result.seconds:.1%} with compilation and the sampler's own work."
         )
 
 

@@ -13,18 +13,32 @@ class Terminated(SystemExit):
         super().__init__(128 + signal.SIGTERM)
 
 
+_heard: list[type[BaseException]] = []
+
+
 @contextmanager
 def terminate_on_sigterm() -> Iterator[None]:
-    """Raise `Terminated` on SIGTERM. Only the main thread can hear signals."""
-    if threading.current_thread() is not threading.main_thread():
+    """Raise `Terminated` on SIGTERM, and remember it or a Ctrl-C for `stop_if_interrupted`."""
+    if threading.current_thread() is not threading.main_thread():  # it alone hears signals
         yield
         return
 
-    def terminate(*_: object) -> None:
-        raise Terminated
+    def stop(number: int, _: object) -> None:
+        _heard.append(Terminated if number == signal.SIGTERM else KeyboardInterrupt)
+        raise _heard[-1]
 
-    previous = signal.signal(signal.SIGTERM, terminate)
+    previous = {signal.SIGTERM: signal.signal(signal.SIGTERM, stop)}
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        previous[signal.SIGINT] = signal.signal(signal.SIGINT, stop)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        _heard.clear()
+
+
+def stop_if_interrupted() -> None:
+    """Raise again what a bare `except:` or a garbage collector's callback swallowed."""
+    if _heard and threading.current_thread() is threading.main_thread():
+        raise _heard[-1]

@@ -1,45 +1,24 @@
-"""Black boxes in this process, on workers and on executors, with real faults."""
+"""Black boxes as likelihoods and surrogates: their values, their arguments and their errors."""
 
-import os
-import subprocess
-import sys
+import signal
 import threading
-import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import closing
-from multiprocessing import get_context
+from contextlib import suppress
+from fractions import Fraction
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import psutil
+import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import smcdar_jax as smc
-from smcdar_jax.evaluation.blackbox_evaluator import BlackBoxEvaluator
+from smcdar_jax.interrupts import Terminated, terminate_on_sigterm
 from smcdar_jax.methods import PRESETS
+from tests.black_boxes import POINTS, evaluate
 from tests.monte_carlo import assert_within_error
-
-POINTS = np.arange(40.0)[:, None]
-
-
-def evaluate(function, reject=False, role="likelihood", data=None, points=POINTS, **options):
-    box = smc.BlackBox(function, **options)
-    evaluator = BlackBoxEvaluator(
-        box, lambda x: {"a": x[:, 0]}, data, role=role, reject_errors=reject
-    )
-    with closing(evaluator):
-        return evaluator(points)
-
-
-def is_gone(pid, patience=10):
-    for _ in range(20 * patience):
-        try:
-            if psutil.Process(pid).status() == psutil.STATUS_ZOMBIE:
-                return True
-        except psutil.NoSuchProcess:
-            return True
-        time.sleep(0.05)
-    return False
 
 
 def gamma_model(**options):
@@ -100,6 +79,7 @@ def test_rejected_calls_are_counted_and_warned_of():
         (lambda p, lock=threading.Lock(): 0, {"workers": 2}, "cannot be sent"),  # noqa: B008
         (abs, {"workers": 0}, "workers must"),
         (abs, {"timeout": -1}, "timeout must"),
+        (abs, {"batch_size": 8}, "vectorized=True"),
         (abs, {"executor": 4}, "executor must"),
     ],
 )
@@ -108,103 +88,101 @@ def test_misuse_is_an_error_even_when_rejecting(function, options, message):
         evaluate(function, reject=True, **options)
 
 
-def test_a_worker_that_exits_is_replaced_and_only_a_deadly_point_is_blamed(tmp_path):
+@pytest.mark.parametrize("boxed", ["likelihood", "surrogate"])
+@pytest.mark.parametrize("method", ["auto", "da+t+sfa"])
+def test_a_black_box_beside_a_jax_function(boxed, method):
+    functions = {
+        "likelihood": lambda p, xp=jnp: 3 * xp.log(p["a"]) - 10 * p["a"],
+        "surrogate": lambda p, xp=jnp: 3.2 * xp.log(p["a"]) - 10 * p["a"],
+    }
+    functions[boxed] = smc.BlackBox(lambda p, function=functions[boxed]: function(p, np))
+    model = smc.Model({"a": dist.Exponential(1.0)}, *functions.values())
+    result = smc.sample(model, 500, method=method, progress=False)
+    assert_within_error((result.samples["a"].mean() - 4 / 11) / (2 / 11), 500 / 5)
+
+
+@given(st.lists(st.sampled_from(["good", "good", "raises", "-inf", "nan"]), min_size=1))
+def test_each_row_is_reported_once_and_bare_values_are_broadcast(kinds):
+    def surrogate(params):
+        kind = kinds[int(params["a"])]
+        return [params["a"], Fraction(1, 2)] if kind == "good" else float(kind)
+
+    rows, failed = [], []
+    values = evaluate(
+        surrogate,
+        np.arange(len(kinds), dtype=float)[:, None],
+        lambda where, _, rejected: (rows.extend(where), failed.extend(where[rejected])),
+        role="surrogate",
+        reject=True,
+    )
+    bare = {"raises": -np.inf, "-inf": -np.inf, "nan": np.nan}
+    width = 2 if "good" in kinds else 1
+    expected = [[bare[k]] * width if k in bare else [row, 0.5] for row, k in enumerate(kinds)]
+    np.testing.assert_array_equal(values, expected)
+    assert sorted(rows) == list(range(len(kinds)))
+    assert failed == [row for row, kind in enumerate(kinds) if kind == "raises"]
+
+
+def test_each_value_is_reported_before_the_next_call_and_an_error_stops_at_once():
+    events = []
+
     def function(params):
-        if params["a"] == 30 or (params["a"] == 5 and not (tmp_path / "once").exists()):
-            (tmp_path / "once").touch()
-            os._exit(3)
-        return params["a"]
+        events.append("call")
+        return {}["missing"] if params["a"] == 9 else 0.0
 
-    values = evaluate(function, reject=True, workers=2)
-    np.testing.assert_array_equal(values, np.where(POINTS == 30, -np.inf, POINTS))
-    with pytest.raises(smc.SmcError, match=r"At a=30.0.*killed its worker 3 times"):
-        evaluate(function, points=POINTS[30:31], workers=2)
+    with pytest.raises(smc.SmcError, match="KeyError"):
+        evaluate(function, on_values=lambda *_: events.append("value"))
+    assert events == ["call", "value"] * 9 + ["call"]
 
 
-def test_a_timeout_ends_the_call_and_the_program_it_started(tmp_path):
+def test_a_function_that_changes_its_arguments_or_its_last_result_harms_nothing():
+    data, points, result = {"y": [np.ones(2)], "t": pd.Series([1.0])}, POINTS.copy(), np.zeros(1)
+
+    def vandal(params, data):
+        result[:] = params["v"] + data["y"][0].sum() + data["t"].sum()
+        params["v"] *= 0
+        data["y"][0] *= 5
+        data["t"] *= 5
+        data.clear()
+        return result
+
+    np.testing.assert_array_equal(evaluate(vandal, points, data=data, role="surrogate"), POINTS + 3)
+    np.testing.assert_array_equal(points, POINTS)
+    assert data["y"][0].sum() + data["t"].sum() == 3
+    large = np.ones(10**6)
+    with pytest.raises(smc.SmcError, match="read-only"):
+        evaluate(lambda _, data: data.fill(0), data=large)
+    assert large.flags.writeable
+
+
+def test_vectorized_pieces_and_precision_are_the_same_on_workers():
     def function(params):
-        if params["a"] == 3:
-            child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(100)"])
-            (tmp_path / "pids").write_text(f"{os.getpid()} {child.pid}")
-            child.wait()
+        return jnp.asarray(params["a"]) / 3 + len(params["a"])
+
+    with jax.enable_x64(True):
+        here = evaluate(function, vectorized=True, batch_size=16)
+    np.testing.assert_allclose(here, POINTS / 3 + np.where(POINTS < 32, 16, 8), rtol=1e-14)
+    there = evaluate(function, vectorized=True, batch_size=16, workers=2)
+    np.testing.assert_array_equal(there, here)
+
+
+@pytest.mark.parametrize(
+    ("number", "exception"), [(signal.SIGTERM, Terminated), (signal.SIGINT, KeyboardInterrupt)]
+)
+def test_a_function_cannot_swallow_an_interrupt(number, exception):
+    def careless(params):
+        with suppress(BaseException):
+            if params["a"] == 2:
+                signal.raise_signal(number)
         return 0.0
 
-    with pytest.raises(smc.SmcError, match=r"At a=3.0.*within timeout=2"):
-        evaluate(function, timeout=2)
-    assert all(is_gone(int(pid)) for pid in (tmp_path / "pids").read_text().split())
-
-
-def test_workers_get_one_thread_each_and_end_with_the_run(monkeypatch):
-    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    monkeypatch.setattr("loky.cpu_count", lambda: 2)
-    values = evaluate(
-        lambda p: np.array([os.getpid(), int(os.environ["OMP_NUM_THREADS"])]),
-        role="surrogate",
-        workers=2,
-    )
-    assert set(values[:, 1]) == {1}
-    assert all(is_gone(int(pid)) for pid in set(values[:, 0]))
-
-
-def announcing_data(folder):
-    """Data that leave a file each time that a process unpickles them."""
-
-    def arrive():
-        (folder / f"{os.getpid()}-{time.monotonic_ns()}").touch()
-        return 2.0
-
-    return type("Data", (), {"__reduce__": lambda self: (arrive, ())})()
-
-
-def assert_travelled_once(folder):
-    pids = [path.name.split("-")[0] for path in folder.iterdir()]
-    assert 0 < len(pids) == len(set(pids))
-
-
-def test_data_travel_once_to_each_worker(tmp_path):
-    values = evaluate(lambda p, d: d * p["a"], data=announcing_data(tmp_path), workers=2)
-    np.testing.assert_array_equal(values, 2 * POINTS)
-    assert_travelled_once(tmp_path)
-
-
-def test_standard_executors(tmp_path):
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        values = evaluate(lambda p, d: d * p["a"], data=announcing_data(tmp_path), executor=pool)
-        np.testing.assert_array_equal(values, 2 * POINTS)
-        assert_travelled_once(tmp_path)
-        with pytest.raises(smc.SmcError, match="can run nothing more"):
-            evaluate(lambda p: os._exit(1), executor=pool)
-    release = threading.Event()
-    with ThreadPoolExecutor(2) as pool:
-        values = evaluate(
-            lambda p: float(p["a"] == 3 and release.wait(60)), reject=True, executor=pool, timeout=1
-        )
-        release.set()
-    np.testing.assert_array_equal(values, np.where(POINTS == 3, -np.inf, 0))
-
-
-def test_a_dask_worker_lost_mid_run(tmp_path):
-    from distributed import Client, LocalCluster
-
-    arrivals, once = tmp_path / "arrivals", tmp_path / "once"
-    arrivals.mkdir()
-
-    def function(params, data):
-        if params["a"] == 20 and not once.exists():
-            once.touch()
-            os._exit(1)
-        return data * params["a"]
-
-    addresses = {"host": "127.0.0.1", "dashboard_address": None}
-    scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **addresses
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        values = evaluate(function, data=announcing_data(arrivals), executor=client)
-        assert client.submit(abs, -1).result() == 1, "the client stays open"
-    np.testing.assert_array_equal(values, 2 * POINTS)
-    assert once.exists()
-    assert_travelled_once(arrivals)
+    original = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    before, reported = signal.getsignal(number), []
+    try:
+        with pytest.raises(exception), terminate_on_sigterm():
+            evaluate(careless, on_values=lambda rows, *_: reported.extend(rows), reject=True)
+        assert signal.getsignal(number) is before
+    finally:
+        signal.signal(signal.SIGINT, original)
+    assert reported == [0, 1]
+    assert not evaluate(lambda _: 0.0).any(), "the interrupt is forgotten after the run"

@@ -14,15 +14,16 @@ from hypothesis import strategies as st
 
 import smcdar_jax as smc
 from smcdar_jax.io.checkpoint_file import CheckpointFile
-from tests.test_blackbox import is_gone
+from tests.black_boxes import is_gone
 
 WORKERS = 2
 SCRIPT = f"""
-import json, os, sys, time
+import json, os, signal, sys, time
 import numpyro.distributions as dist
 import smcdar_jax as smc
 
 name = sys.argv[1]
+signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
 
 def likelihood(params):
     time.sleep(0.012)
@@ -137,3 +138,48 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path):
     process = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True)
     assert "cannot be written (File too large)" in process.stderr
     assert path.read_bytes() == before
+
+
+def test_damage_inside_the_journal_is_not_taken_for_a_torn_end(tmp_path):
+    path = tmp_path / "run"
+    snapshot_size = saved(path, records=3)
+    whole = path.read_bytes()
+    for offset in range(snapshot_size + 2 * (len(whole) - snapshot_size) // 3):
+        damaged = whole[:offset] + bytes([whole[offset] ^ 1]) + whole[offset + 1 :]
+        path.write_bytes(damaged)
+        with pytest.raises(smc.SmcError, match="left as it is"):
+            saved(path)
+        assert path.read_bytes() == damaged
+
+
+def test_a_full_disk_in_the_journal_loses_only_that_record(tmp_path):
+    path = tmp_path / "run"
+    saved(path, records=2)
+    script = (
+        "import resource, sys, numpy, smcdar_jax\n"
+        "from smcdar_jax.io.checkpoint_file import CheckpointFile\n"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))\n"
+        "with CheckpointFile(sys.argv[1]) as file:\n"
+        "    file.append({'value': numpy.array([2])})\n"
+        "    try: file.append({'value': numpy.ones(10**4)})\n"
+        "    except smcdar_jax.SmcError: file.append({'value': numpy.array([3])})"
+    )
+    subprocess.run([sys.executable, "-c", script, path], check=True)
+    with CheckpointFile(path) as file:
+        assert [record["value"][0] for record in file.read().journal] == [0, 1, 2, 3]
+
+
+def test_a_killed_run_leaves_no_lock_though_its_fork_lives(tmp_path):
+    path = tmp_path / "run"
+    script = (
+        "import os, sys\n"
+        "from smcdar_jax.io.checkpoint_file import CheckpointFile\n"
+        "with CheckpointFile(sys.argv[1]):\n"
+        "    if os.fork(): os.kill(os.getpid(), 9)\n"
+        "    print(flush=True); sys.stdin.read(); os._exit(0)"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, path], **pipes) as process:
+        process.stdout.readline()
+        assert process.wait() == -9
+        assert saved(path)

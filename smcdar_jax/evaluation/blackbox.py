@@ -18,7 +18,10 @@ class BlackBox:
         executor: A `concurrent.futures` executor or a Dask client to run it on. It stays open.
         vectorized: Whether it takes a batch, with the points on the leading axis of each value.
         timeout: The seconds after which a call counts as failed. Without an executor, this moves
-            the function to a worker process, which can be killed.
+            the function to a worker process, which can be killed. On an executor the call is
+            abandoned, and runs on.
+        batch_size: The most points in a call of a vectorized function. The default is 32 for a
+            likelihood and 256 for a surrogate.
     """
 
     fn: Callable[..., Any]
@@ -26,22 +29,44 @@ class BlackBox:
     executor: Any = None
     vectorized: bool = False
     timeout: float | None = None
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise SettingsError(f"BlackBox needs a function, not a {type(self.fn).__name__}.")
-        workers, timeout = self.workers, self.timeout
-        if isinstance(workers, bool) or not isinstance(workers, Integral) or workers < 1:
-            raise SettingsError(f"workers must be a whole number from 1 up, not {workers!r}.")
-        if timeout is not None and not (isinstance(timeout, Real) and 0 < timeout < 1e9):
-            raise SettingsError(f"timeout must be None or seconds above 0, not {timeout!r}.")
-        if self.executor is not None and not hasattr(self.executor, "submit"):
+        if not _is_count(self.workers):
+            raise SettingsError(f"workers must be a whole number from 1 up, not {self.workers!r}.")
+        if self.vectorized not in (True, False):
+            raise SettingsError(f"vectorized must be True or False, not {self.vectorized!r}.")
+        if self.timeout is not None and not _is_duration(self.timeout):
+            raise SettingsError(f"timeout must be None or seconds above 0, not {self.timeout!r}.")
+        if self.batch_size is not None and not (self.vectorized and _is_count(self.batch_size)):
             raise SettingsError(
-                "executor must be a concurrent.futures executor or a dask.distributed.Client, but "
-                f"it is a {type(self.executor).__name__}. For a Dask cluster, pass Client(cluster)."
+                "batch_size must be None or, with vectorized=True, a whole number from 1 up, not "
+                f"{self.batch_size!r}."
             )
-        if self.executor is not None and workers != 1:
+        if self.executor is not None:
+            self._check_executor()
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.fn(*arguments, **keywords)
+
+    def _check_executor(self) -> None:
+        if isinstance(self.executor, type) or not hasattr(self.executor, "submit"):
+            raise SettingsError(
+                "executor must be an instance of a concurrent.futures executor or of "
+                f"dask.distributed.Client, not {self.executor!r:.100}. For a Dask cluster, pass "
+                "Client(cluster)."
+            )
+        if getattr(self.executor, "asynchronous", False):
+            raise SettingsError("executor must not be an asynchronous Dask client.")
+        if self.workers != 1:
             raise SettingsError("Pass workers or executor, not both: an executor has its own.")
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.fn(*arguments)
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
+
+
+def _is_duration(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < 1e9

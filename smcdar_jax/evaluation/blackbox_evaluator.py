@@ -1,5 +1,6 @@
 """The evaluator of a `BlackBox`."""
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -7,15 +8,21 @@ import numpy as np
 
 from smcdar_jax.errors import LikelihoodError, ModelError
 from smcdar_jax.evaluation.blackbox import BlackBox
+from smcdar_jax.evaluation.borrowed_pool import BorrowedPool
 from smcdar_jax.evaluation.evaluator import OnValues
-from smcdar_jax.evaluation.pools import BorrowedPool, LocalPool, Pool
+from smcdar_jax.evaluation.job import Batch, Failure, Job
+from smcdar_jax.evaluation.pools import InlinePool, Pool
+from smcdar_jax.evaluation.private_data import PrivateData
 from smcdar_jax.evaluation.scheduler import Scheduler
-from smcdar_jax.evaluation.worker import Batch, Failure, Job, Outcome
 
 _PIECES = {"likelihood": 32, "surrogate": 256}  # points in a call of a vectorized function
+_NEAR_SECONDS, _REMOTE_SECONDS = 0.01, 0.05  # of cheap calls that make one task
+_REJECTED = np.full((1, 1), -np.inf)
 
 
 class BlackBoxEvaluator:
+    """Runs a black box at decoded positions, and turns its faults into errors or rejections."""
+
     traced = None
     differentiable = False
 
@@ -29,73 +36,102 @@ class BlackBoxEvaluator:
         reject_errors: bool = False,
     ) -> None:
         self._decode, self._reject_errors = decode, reject_errors
-        self._name = "log-likelihood" if role == "likelihood" else role
-        self._width = 1 if role == "likelihood" else None  # learnt from the first finite value
+        self._is_likelihood = role == "likelihood"
+        self._name = "log-likelihood" if self._is_likelihood else role
+        self._width = 1 if self._is_likelihood else None  # learnt from the first good value
         self.first_failure: str | None = None
-        job = Job(box.fn, data, box.vectorized)
-        self._pool: Pool | None = None
-        if box.executor is not None:
-            self._pool = BorrowedPool(job, box.executor, box.timeout)
-        elif box.workers > 1 or box.timeout is not None:
-            self._pool = LocalPool(job, box.workers, box.timeout)
-        piece = _PIECES[role] if box.vectorized else None
-        self._scheduler = Scheduler(job, self._pool, piece, alone=box.timeout is not None)
+        private = None if data is None else PrivateData(data)
+        self._pool = _open_pool(box, Job(box.fn, private, box.vectorized, box.timeout))
+        seconds = _REMOTE_SECONDS if self._pool.is_remote else _NEAR_SECONDS
+        # A timeout is for one call, and a likelihood's value should reach the checkpoint at once.
+        if box.timeout is not None or (self._is_likelihood and not self._pool.is_remote):
+            seconds = 0.0
+        piece = int(box.batch_size or _PIECES[role]) if box.vectorized else None
+        self._scheduler = Scheduler(self._pool, piece, seconds)
 
     def __call__(self, positions: np.ndarray, on_values: OnValues | None = None) -> np.ndarray:
-        batch, arrived = self._decode(positions), {}
-        for rows, outcomes in self._scheduler.run(batch, len(positions)):
-            failed = np.array([isinstance(outcome, Failure) for outcome in outcomes])
-            values = [self._row(outcome) for outcome in outcomes]
-            # Good values are reported before a failure raises, so that a checkpoint has them.
-            kept = np.flatnonzero(~failed | self._can_reject(outcomes))
-            if on_values is not None and len(kept):
-                on_values(
-                    np.array(rows)[kept], self._stack([values[i] for i in kept]), failed[kept]
-                )
-            if failed.any():
-                self._fail(batch, rows[failed.argmax()], outcomes[failed.argmax()])
-            arrived.update(zip(rows, values, strict=True))
-        return self._stack([arrived[row] for row in range(len(positions))])
+        try:
+            blocks = self._evaluate(self._decode(positions), len(positions), on_values)
+        except BaseException:
+            self._pool.close()  # calls under way must not run on, or answer a later batch
+            raise
+        values = np.empty((len(positions), self._width or 1))
+        for rows, block in blocks:
+            values[rows.start : rows.stop] = block
+        return values
 
     def cost(self, count: int) -> int:
         return count
 
     def close(self) -> None:
-        if self._pool is not None:
-            self._pool.close()
+        self._pool.close()
 
-    def _can_reject(self, outcomes: list[Outcome]) -> bool:
-        return self._reject_errors and not any(
-            isinstance(outcome, Failure) and outcome.is_misuse for outcome in outcomes
-        )
+    def _evaluate(
+        self, batch: Batch, count: int, on_values: OnValues | None
+    ) -> list[tuple[range, np.ndarray]]:
+        blocks, rejected = [], {}
+        for arrivals in self._scheduler.run(batch, count):
+            fatal = {}
+            for rows, outcome in arrivals:
+                block = outcome if isinstance(outcome, Failure) else self._shaped(outcome)
+                failed = isinstance(block, Failure)
+                if isinstance(block, Failure):
+                    if block.is_misuse or not self._reject_errors:
+                        fatal[rows.start] = block
+                        continue
+                    rejected[rows.start], block = block, _REJECTED
+                blocks.append((rows, block))
+                if on_values is not None:
+                    wide = block.repeat((self._width or 1) // block.shape[1], axis=1)
+                    on_values(np.arange(rows.start, rows.stop), wide, np.full(len(rows), failed))
+            if fatal:  # only now, so that a checkpoint has the values that came with it
+                raise self._error(batch, *min(fatal.items()))
+        if rejected and self.first_failure is None:
+            self.first_failure = self._describe(batch, *min(rejected.items()))
+        return blocks
 
-    def _row(self, outcome: Outcome) -> np.ndarray:
-        if isinstance(outcome, Failure):
-            return np.array([-np.inf])
-        if outcome.size == self._width or (outcome.size == 1 and not np.isfinite(outcome).all()):
-            return outcome.ravel()
-        if self._width is None and outcome.size:
-            self._width = outcome.size
-            return outcome.ravel()
-        expected = (
-            "one number: sum it" if self._width == 1 else f"{self._width} components, as before"
-        )
-        raise ModelError(
-            f"The {self._name} returned shape {outcome.shape} for one point. It must return {expected}."
-        )
+    def _shaped(self, values: np.ndarray) -> np.ndarray | Failure:
+        """`(points, components)`, or one column if the values are bare infinities or NaN."""
+        block = values.reshape(len(values), -1)
+        width = block.shape[1]
+        if width == self._width or (width == 1 and not np.isfinite(block).any()):
+            return block
+        if self._width is None and width:
+            self._width = width
+            return block
+        expected = "one number or more"
+        if self._is_likelihood:
+            expected = "one number: sum it"
+        elif self._width is not None:
+            expected = f"{self._width} components, as before, or a bare -inf"
+        reason = f"returned shape {values.shape[1:]} for one point. It must return {expected}."
+        return Failure(reason, is_misuse=True)
 
-    def _stack(self, rows: list[np.ndarray]) -> np.ndarray:
-        width = self._width or 1
-        return np.array([row if len(row) == width else np.repeat(row, width) for row in rows])
-
-    def _fail(self, batch: Batch, row: int, failure: Any) -> None:
+    def _describe(self, batch: Batch, row: int, failure: Failure) -> str:
+        # In full precision, so that the call can be repeated.
         where = ", ".join(f"{name}={column[row].tolist()}" for name, column in batch.items())
-        message = f"At {where}, the {self._name} {failure.reason}"
+        return f"At {where}, the {self._name} {failure.reason}"
+
+    def _error(self, batch: Batch, row: int, failure: Failure) -> Exception:
+        message = self._describe(batch, row, failure)
         if failure.is_misuse:
-            raise ModelError(message + ".")
-        if not self._reject_errors:
-            raise LikelihoodError(
-                f'{message}\nMend the function, or pass on_error="reject" to treat such points as '
-                "impossible."
-            )
-        self.first_failure = self.first_failure or message
+            return ModelError(message)
+        return LikelihoodError(
+            f'{message}\nMend the function, or pass on_error="reject" to treat such points as '
+            "impossible."
+        )
+
+
+def _open_pool(box: BlackBox, job: Job) -> Pool:
+    distributed = sys.modules.get("distributed")
+    if distributed is not None and isinstance(box.executor, distributed.Client):
+        from smcdar_jax.evaluation.dask_pool import DaskPool
+
+        return DaskPool(job, box.executor)
+    if box.executor is not None:
+        return BorrowedPool(job, box.executor)
+    if box.workers > 1 or box.timeout is not None:
+        from smcdar_jax.evaluation.local_pool import LocalPool
+
+        return LocalPool(job, int(box.workers))
+    return InlinePool(job)

@@ -1,47 +1,72 @@
-"""Places to send a batch: worker processes of our own, or the user's executor."""
+"""What the scheduler needs from a place that runs tasks, and the simplest one: this thread."""
 
-import os
-import signal
-import time
-import uuid
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
-from contextlib import suppress
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
-from smcdar_jax.errors import LikelihoodError, ModelError
-from smcdar_jax.evaluation import worker
-from smcdar_jax.evaluation.worker import Batch, Job, Reply
+from smcdar_jax.errors import ModelError
+from smcdar_jax.evaluation.job import Batch, Job, Reply
 
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-    "NUMBA_NUM_THREADS",
-)
-_EMPTY_CLUSTER_SECONDS = 3600.0  # a batch queue can take this long to replace a worker
+POLL_SECONDS = 0.05
 
 
-class Crashed(Exception):
-    """A worker died while it held the batch."""
+class Task(NamedTuple):
+    rows: range
+    batch: Batch
+    seconds: float  # after which the rows not yet begun come back
+
+    @property
+    def arguments(self) -> tuple[Batch, int, float]:
+        return self.batch, len(self.rows), self.seconds
+
+
+class Crash(NamedTuple):
+    """A worker died while it held the task."""
+
+    reason: str
+
+
+Finished = tuple[Task, Reply | Crash]  # an empty reply means that the task never began
 
 
 class Pool(Protocol):
-    def capacity(self) -> int:
-        """How many batches to have under way."""
+    size: int  # the calls that can run at once
+    is_remote: bool  # a task's journey takes milliseconds
+    shares_workers: bool  # a crash may be the fault of another task
+
+    def has_room(self) -> bool: ...
+
+    def submit(self, task: Task) -> None: ...
+
+    def wait(self, demand: int) -> list[Finished]:
+        """Tasks that finish within a short while. `demand` tasks are waiting for room."""
         ...
 
-    def submit(self, batch: Batch, count: int) -> Future[Any]: ...
-
-    def collect(self, future: Future[Any]) -> Reply | None:
-        """A finished batch's reply, or None if it must be sent again. May raise `Crashed`."""
+    def close(self) -> None:
+        """Abandon the tasks under way, and release what was started. It may be used again."""
         ...
 
-    def close(self) -> None: ...
+
+class InlinePool:
+    size, is_remote, shares_workers = 1, False, False
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._tasks: list[Task] = []
+
+    def has_room(self) -> bool:
+        return not self._tasks
+
+    def submit(self, task: Task) -> None:
+        self._tasks.append(task)
+
+    def wait(self, demand: int) -> list[Finished]:
+        task = self._tasks.pop()
+        return [(task, self._job.run(*task.arguments))]
+
+    def close(self) -> None:
+        self._tasks.clear()
 
 
-def _pickled(job: Job) -> bytes:
+def pickled(job: Job) -> bytes:
     import cloudpickle
 
     try:
@@ -51,139 +76,3 @@ def _pickled(job: Job) -> bytes:
             f"The BlackBox's function and data cannot be sent to workers: {error}. Open files, "
             "locks and connections inside the function, or pass a ThreadPoolExecutor as executor."
         ) from error
-
-
-class _Process:
-    """One worker. Alone in its executor, it can die or be killed without harming the others."""
-
-    def __init__(self, payload: bytes, threads: int) -> None:
-        from loky import ProcessPoolExecutor
-
-        limits = {name: os.environ.get(name, str(threads)) for name in _THREAD_VARIABLES}
-        self.executor = ProcessPoolExecutor(
-            1, initializer=worker.become_worker, initargs=(os.getpid(),), env=limits
-        )
-        self.pid = self.executor.submit(os.getpid)
-        self.loaded = self.executor.submit(worker.run_remembered, "", payload, {}, 0, None)
-
-    def kill(self) -> None:
-        if hasattr(os, "killpg") and self.pid.done() and not self.pid.exception():
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(self.pid.result(), signal.SIGKILL)
-        self.executor.shutdown(wait=True, kill_workers=True)
-
-
-class LocalPool:
-    """loky processes, each replaced when it dies or overruns the timeout."""
-
-    def __init__(self, job: Job, size: int, timeout: float | None) -> None:
-        from loky import cpu_count
-
-        self._payload, self._threads = _pickled(job), max(cpu_count() // size, 1)
-        self._size, self._timeout = size, timeout
-        self._idle = [_Process(self._payload, self._threads) for _ in range(size)]
-        self._busy: dict[Future[Any], tuple[_Process, int]] = {}
-        self._began: dict[Future[Any], float] = {}
-        self._overran: set[Future[Any]] = set()
-
-    def capacity(self) -> int:
-        """Also the moment to end calls that have overrun. Their clock starts once loaded."""
-        for future, (process, _) in self._busy.items():
-            if self._timeout is not None and process.loaded.done() and not future.done():
-                began = self._began.setdefault(future, time.monotonic())
-                if time.monotonic() - began > self._timeout:
-                    self._overran.add(future)
-                    process.kill()
-        return self._size
-
-    def submit(self, batch: Batch, count: int) -> Future[Any]:
-        process = self._idle.pop()
-        try:
-            future = process.executor.submit(worker.run_remembered, "", None, batch, count, None)
-        except BrokenExecutor as error:  # it died while idle
-            future = Future()
-            future.set_exception(error)
-        self._busy[future] = process, count
-        return future
-
-    def collect(self, future: Future[Any]) -> Reply | None:
-        process, count = self._busy.pop(future)
-        self._began.pop(future, None)
-        overran = future in self._overran
-        self._overran.discard(future)
-        if not overran and future.exception() is None:
-            self._idle.append(process)
-            return future.result() or process.loaded.result()  # which says why it did not load
-        process.kill()
-        self._idle.append(_Process(self._payload, self._threads))
-        if overran:
-            return Reply([worker.timed_out(self._timeout or 0.0)] * count, self._timeout or 0.0)
-        raise Crashed(str(future.exception()))
-
-    def close(self) -> None:
-        for process in [*self._idle, *(process for process, _ in self._busy.values())]:
-            process.kill()
-        self._idle, self._busy = [], {}
-
-
-class BorrowedPool:
-    """The user's executor or Dask client. A worker is sent the function when it asks for it."""
-
-    def __init__(self, job: Job, executor: Any, timeout: float | None) -> None:
-        self._client = executor if hasattr(executor, "get_executor") else None
-        self._executor = executor.get_executor(pure=False) if self._client else executor
-        self._job, self._timeout, self._token = job, timeout, uuid.uuid4().hex
-        self._payload = None if isinstance(executor, ThreadPoolExecutor) else _pickled(job)
-        self._requests = 0  # for the payload, not yet answered
-        self._running: set[Future[Any]] = set()
-        self._size = getattr(executor, "_max_workers", None) or 32
-        self._counted, self._last_seen = -float("inf"), time.monotonic()
-
-    def capacity(self) -> int:
-        if self._client is not None and (now := time.monotonic()) - self._counted > 1:
-            self._size, self._counted = self._cluster_threads(now), now
-        return 2 * max(self._size, 1)  # one waits behind each running batch, to hide latency
-
-    def _cluster_threads(self, now: float) -> int:
-        try:
-            threads = sum(self._client.nthreads().values())  # type: ignore[union-attr]
-        except Exception as error:
-            raise self._lost(error) from error
-        self._last_seen = now if threads else self._last_seen
-        if now - self._last_seen > _EMPTY_CLUSTER_SECONDS:
-            raise self._lost("it has had no workers for an hour")
-        return threads
-
-    def submit(self, batch: Batch, count: int) -> Future[Any]:
-        task: tuple[Any, ...] = (self._job.run,)
-        if self._payload is not None:
-            task = (worker.run_remembered, self._token, self._payload if self._requests else None)
-            self._requests = max(self._requests - 1, 0)
-        try:
-            future = self._executor.submit(*task, batch, count, self._timeout)
-        except RuntimeError as error:
-            raise self._lost(error) from error
-        self._running.add(future)
-        return future
-
-    def collect(self, future: Future[Any]) -> Reply | None:
-        self._running.discard(future)
-        if future.cancelled():
-            raise Crashed("the executor cancelled the call")
-        if isinstance(error := future.exception(), BrokenExecutor):
-            raise self._lost(error) from error
-        if error is not None:
-            raise Crashed(repr(error))
-        self._requests += future.result() is None
-        return future.result()
-
-    def close(self) -> None:
-        for future in self._running:
-            future.cancel()
-
-    @staticmethod
-    def _lost(cause: object) -> LikelihoodError:
-        return LikelihoodError(
-            f"The BlackBox's executor can run nothing more: {cause}. Start a new one and run "
-            "again; with a checkpoint, nothing is lost. workers=N replaces dead workers by itself."
-        )

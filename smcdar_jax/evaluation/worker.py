@@ -1,122 +1,114 @@
-"""What runs beside the user's function, here or in a worker. It imports no JAX, to start fast."""
+"""What runs in other processes: our workers, their guard, and tasks on the user's executor."""
 
 import os
 import pickle
 import signal
+import sys
 import threading
-import time
-import traceback
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import Any
 
-import numpy as np
+from smcdar_jax.evaluation.job import Batch, Failure, Job, Reply
 
-Batch = dict[str, np.ndarray]  # with the points on the leading axis
-
-
-class Failure(NamedTuple):
-    """Why a point has no value. It is text, since an exception may not survive the journey."""
-
-    reason: str
-    is_misuse: bool = False  # a fault of the function as a whole, which rejecting cannot cure
+_MAX_JOBS = 16  # that a borrowed worker remembers
 
 
-Outcome = np.ndarray | Failure
+def serve(connection: Connection) -> None:
+    """Ask for the job, say when it is loaded, and run tasks until the line closes."""
+    _detach(connection)
+    with suppress(EOFError, OSError):
+        connection.send(None)
+        job = _load(connection.recv_bytes())
+        connection.send(job if isinstance(job, Failure) else None)
+        if "jax" not in sys.modules:  # in case the function imports it in its first call
+            os.environ["JAX_ENABLE_X64"] = "1"
+        while isinstance(job, Job):
+            reply = job.run(*connection.recv())
+            for stream in (sys.stdout, sys.stderr):  # a killed worker would lose what it printed
+                with suppress(AttributeError, OSError, ValueError):
+                    stream.flush()
+            connection.send(reply)
 
 
-class Reply(NamedTuple):
-    outcomes: list[Outcome]
-    seconds: float
+def guard(connection: Connection) -> None:
+    """Kill the workers when their parent dies.
+
+    A thread in each worker could not: compiled code that hangs may hold the interpreter's lock.
+    """
+    _detach(connection)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    workers: list[int] = []
+    with suppress(EOFError, OSError):
+        while True:
+            workers = connection.recv()
+    for pid in workers:
+        kill_family(pid, descendants(pid))
 
 
-class Job(NamedTuple):
-    function: Callable[..., Any]
-    data: Any
-    vectorized: bool
+def descendants(pid: int) -> list[Any]:
+    import psutil
 
-    def run(self, batch: Batch, count: int, timeout: float | None = None) -> Reply:
-        began = time.perf_counter()
-        outcomes = (
-            self._outcomes(batch, count) if timeout is None else self._timed(batch, count, timeout)
-        )
-        return Reply(outcomes, time.perf_counter() - began)
-
-    def _outcomes(self, batch: Batch, count: int) -> list[Outcome]:
-        if not self.vectorized:
-            return [
-                self._call({k: v[row].copy() for k, v in batch.items()}) for row in range(count)
-            ]
-        values = self._call({name: column.copy() for name, column in batch.items()})
-        if not isinstance(values, Failure) and values.shape[:1] != (count,):
-            reason = f"returned shape {values.shape} for {count} points, but it is vectorized and must return one row a point"
-            values = Failure(reason, is_misuse=True)
-        return [values] * count if isinstance(values, Failure) else list(values)
-
-    def _call(self, params: dict[str, Any]) -> Outcome:
-        try:
-            value = self.function(params) if self.data is None else self.function(params, self.data)
-        except (Exception, SystemExit) as error:
-            if isinstance(error, SystemExit) and error.code == 128 + signal.SIGTERM:
-                raise
-            lines = traceback.format_exception(type(error), error, error.__traceback__.tb_next)  # type: ignore[union-attr]
-            return Failure("raised an exception:\n" + "".join(lines).rstrip())
-        try:
-            if np.asarray(value).dtype.kind in "fiu":
-                return np.array(value, float)
-        except (TypeError, ValueError):
-            pass
-        return Failure(f"returned {value!r:.200}, but it must return real numbers", is_misuse=True)
-
-    def _timed(self, batch: Batch, count: int, timeout: float) -> list[Outcome]:
-        """A thread cannot be killed, so a call that hangs is left behind."""
-        done: list[list[Outcome]] = []
-        thread = threading.Thread(
-            target=lambda: done.append(self._outcomes(batch, count)), daemon=True
-        )
-        thread.start()
-        thread.join(timeout)
-        return done[0] if done else [timed_out(timeout)] * count
+    try:
+        return psutil.Process(pid).children(recursive=True)
+    except psutil.Error:
+        return []
 
 
-def timed_out(timeout: float) -> Failure:
-    return Failure(f"did not return within timeout={timeout:g} s")
+def kill_family(pid: int, members: list[Any]) -> None:
+    """A worker's group holds its orphans too; `members` adds programs that left the group."""
+    import psutil
+
+    if hasattr(os, "killpg"):
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(pid, signal.SIGKILL)
+    for member in members:
+        with suppress(psutil.Error):
+            member.kill()
 
 
-_MAX_JOBS = 8  # that a borrowed worker remembers
-_jobs: dict[str, Job] = {}
+def _detach(connection: Connection) -> None:
+    """Lead a process group, out of reach of the terminal's Ctrl-C, which the parent handles."""
+    if hasattr(os, "setsid"):
+        os.setsid()
+        os.set_inheritable(connection.fileno(), False)
+    else:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _load(payload: bytes) -> Job | Failure:
+    try:
+        return pickle.loads(payload)
+    except Exception as error:
+        reason = f"could not be loaded on a worker ({error!r}). Install what it imports there."
+        return Failure(reason, is_misuse=True)
+
+
+_jobs: dict[str, bytes | Job | Failure] = {}
 _loading = threading.Lock()
 
 
+def deposit(token: str, payload: bytes) -> None:
+    """Keep a job for the first task to load, since imports would stall a worker's event loop."""
+    _jobs.setdefault(token, payload)
+    for old in list(_jobs)[:-_MAX_JOBS]:
+        forget(old)
+
+
+def forget(token: str) -> None:
+    _jobs.pop(token, None)
+
+
 def run_remembered(
-    token: str, payload: bytes | None, batch: Batch, count: int, timeout: float | None
+    token: str, payload: bytes | None, batch: Batch, count: int, seconds: float
 ) -> Reply | None:
     """Run the job that `token` names. None asks for its payload, which this worker lacks."""
+    if payload is not None:
+        deposit(token, payload)
     with _loading:
-        if token not in _jobs:
-            if payload is None:
-                return None
-            try:
-                _jobs[token] = pickle.loads(payload)
-            except Exception as error:
-                reason = (
-                    f"could not be loaded on a worker ({error!r}). Install what it imports there"
-                )
-                return Reply([Failure(reason, is_misuse=True)] * max(count, 1), 0.0)
-            for old in list(_jobs)[:-_MAX_JOBS]:
-                del _jobs[old]
-        job = _jobs[token]
-    return job.run(batch, count, timeout) if count else Reply([], 0.0)
-
-
-def become_worker(parent: int) -> None:
-    """Lead a process group, so that programs which the function starts end with the worker."""
-    if not hasattr(os, "setsid"):
-        return
-    os.setsid()
-
-    def die_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os.killpg(0, signal.SIGKILL)
-
-    threading.Thread(target=die_with_parent, daemon=True).start()
+        job = _jobs.get(token)
+        if isinstance(job, bytes):
+            job = _jobs[token] = _load(job)
+    if isinstance(job, Job):
+        return job.run_borrowed(batch, count, seconds)
+    return None if job is None else Reply([job])

@@ -2,9 +2,12 @@
 
 import io
 import json
+import math
 import os
 import struct
+import time
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -16,6 +19,8 @@ FORMAT_VERSION = 1
 _MAGIC = b"smcdar-jax checkpoint\n"
 _VERSION = struct.Struct("<I")
 _FRAME = struct.Struct("<QI")  # the length and CRC-32 of what follows
+_RECORD_START = b"[{}, ["  # of each journal record's body
+_SYNC_SECONDS = 5.0  # bounds what a power cut takes from the journal
 
 
 class Snapshot(NamedTuple):
@@ -28,16 +33,22 @@ class CheckpointFile:
     """Entering it locks the path, and proves that it can be written."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise CheckpointError(
+                f'checkpoint must be a path, like "run.checkpoint", not {path!r}.'
+            )
         self.path = Path(path).expanduser()
         self._real = Path(os.path.realpath(self.path))
-        self._partial = self._real.with_name(self._real.name + ".partial")
+        self._partial = Path(f"{self._real}.partial")
         self._journal: BinaryIO | None = None
-        self._end = 0  # of the last whole frame
+        self._end = 0  # of the last whole frame; 0 until the file is known to be a checkpoint
+        self._synced = time.monotonic()
 
     def __enter__(self) -> "CheckpointFile":
         from filelock import FileLock, Timeout
 
-        if self._real.is_dir() or not self._real.parent.is_dir():
+        exists = os.path.exists(self._real)
+        if not (os.path.isfile(self._real) if exists else os.path.isdir(self._real.parent)):
             raise CheckpointError(
                 f"The checkpoint {self.path} must be a file in a folder that exists."
             )
@@ -46,10 +57,16 @@ class CheckpointFile:
             self._lock.acquire(timeout=0)
             self._partial.touch()
             self._partial.unlink()
+            if exists:
+                self._real.open("r+b").close()
         except Timeout:
             raise CheckpointError(
                 f"Another run is using the checkpoint {self.path}. Wait for it, or give this run "
                 "another path."
+            ) from None
+        except NotImplementedError:
+            raise CheckpointError(
+                f"The checkpoint {self.path} is on a file system without locks. Choose another."
             ) from None
         except OSError as error:
             self._lock.release()
@@ -61,27 +78,37 @@ class CheckpointFile:
         self._lock.release()
 
     def read(self) -> Snapshot | None:
+        """What the file holds, without a torn last record. None if there is no file."""
         try:
-            stream = io.BytesIO(self._real.read_bytes())
+            content = self._real.read_bytes()
         except FileNotFoundError:
             return None
         except OSError as error:
             raise self._unusable(f"cannot be read ({error.strerror})") from error
+        stream = io.BytesIO(content)
         header = stream.read(len(_MAGIC) + _VERSION.size)
         if len(header) < len(_MAGIC) + _VERSION.size or not header.startswith(_MAGIC):
             raise self._unusable("is damaged, or is not a checkpoint")
         (version,) = _VERSION.unpack(header[len(_MAGIC) :])
         if version > FORMAT_VERSION:
             raise self._unusable(f"has format {version}, from a newer version of smcdar-jax")
-        frames = []
+        frames, end = [], 0
         while (frame := _read_frame(stream)) is not None:
-            frames.append(_decode(frame))
-            self._end = stream.tell()
-        if not frames:
+            try:
+                frames.append(_decode(frame))
+            except (TypeError, ValueError) as error:
+                raise self._unusable("is damaged") from error
+            end = stream.tell()
+        # A kill tears only the last record, so a whole one after a bad one means damage.
+        if version < 1 or not frames or _holds_record(content[end:]):
             raise self._unusable("is damaged")
+        self._end = end
         return Snapshot(*frames[0], [arrays for _, arrays in frames[1:]])
 
     def write(self, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        """Replace the file, journal and all, in one step."""
+        if not self._end:
+            self.read()  # refuses a file that is not ours to overwrite
         content = _MAGIC + _VERSION.pack(FORMAT_VERSION) + _encode(meta, arrays)
         self._close_journal()
         try:
@@ -93,27 +120,36 @@ class CheckpointFile:
         except OSError as error:
             raise self._unwritable(error) from error
         finally:
-            self._partial.unlink(missing_ok=True)
+            with suppress(OSError):
+                self._partial.unlink()
         self._end = len(content)
+        _sync_folder(self._real.parent)
 
     def append(self, record: dict[str, np.ndarray]) -> None:
+        """Add a record to the journal. It survives the death of this process."""
+        if not self._end and self.read() is None:
+            raise CheckpointError(f"The checkpoint {self.path} has no snapshot to add to.")
+        frame = _encode({}, record)
         try:
             if self._journal is None:
                 self._journal = self._real.open("r+b")
                 self._journal.truncate(self._end)  # a kill can leave half a record
                 self._journal.seek(self._end)
-            self._journal.write(_encode({}, record))
+            self._journal.write(frame)
             self._journal.flush()
+            self._end += len(frame)
+            if time.monotonic() - self._synced > _SYNC_SECONDS:
+                os.fsync(self._journal.fileno())
+                self._synced = time.monotonic()
         except OSError as error:
+            self._close_journal()
             raise self._unwritable(error) from error
 
     def _close_journal(self) -> None:
         journal, self._journal = self._journal, None
         if journal is not None:
-            try:
+            with suppress(OSError):  # a failed write is reported where it happens
                 journal.close()
-            except OSError:  # the failed write has been reported already
-                return
 
     def _unusable(self, reason: str) -> CheckpointError:
         return CheckpointError(
@@ -128,7 +164,19 @@ class CheckpointFile:
         )
 
 
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut, where the system allows it."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def _encode(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
+    if any(array.dtype.hasobject for array in arrays.values()):
+        raise TypeError("A checkpoint cannot hold arrays of Python objects.")
     layout = [[name, array.dtype.str, array.shape] for name, array in arrays.items()]
     body = json.dumps([meta, layout]).encode() + b"\n"
     body += b"".join(array.tobytes() for array in arrays.values())
@@ -144,11 +192,20 @@ def _read_frame(stream: io.BytesIO) -> bytes | None:
     return body if length and len(body) == length and zlib.crc32(body) == checksum else None
 
 
+def _holds_record(content: bytes) -> bool:
+    stream, at = io.BytesIO(content), _FRAME.size
+    while (at := content.find(_RECORD_START, at + 1)) >= 0:
+        stream.seek(at - _FRAME.size)
+        if _read_frame(stream) is not None:
+            return True
+    return False
+
+
 def _decode(body: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     offset = body.index(b"\n") + 1
     meta, layout = json.loads(body[:offset])
     arrays = {}
     for name, dtype, shape in layout:
-        array = np.frombuffer(body, dtype, int(np.prod(shape)), offset)
+        array = np.frombuffer(body, dtype, math.prod(shape), offset)
         arrays[name], offset = array.reshape(shape).copy(), offset + array.nbytes
     return meta, arrays

@@ -1,0 +1,85 @@
+"""Black boxes on the user's executors, and on a real Dask cluster on loopback."""
+
+import os
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
+
+import dask
+import numpy as np
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+
+import smcdar_jax as smc
+from tests.black_boxes import POINTS, announcing_data, assert_travelled_once, evaluate, eventually
+
+
+def test_standard_executors(tmp_path):
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        values = evaluate(lambda p, d: d * p["a"], data=announcing_data(tmp_path), executor=pool)
+        np.testing.assert_array_equal(values, 2 * POINTS)
+        assert_travelled_once(tmp_path)
+        with pytest.raises(smc.SmcError, match="can run nothing more"):
+            evaluate(lambda p: os._exit(1), executor=pool)
+    release = threading.Event()
+    with ThreadPoolExecutor(2) as pool:
+        values = evaluate(
+            lambda p: float(p["a"] == 3 and release.wait(60)), reject=True, executor=pool, timeout=1
+        )
+        release.set()
+    np.testing.assert_array_equal(values, np.where(POINTS == 3, -np.inf, 0))
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),  # so that we hear of each
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+    ):
+        family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        sockets = [socket for member in family for socket in member.net_connections()]
+        assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+        yield cluster
+
+
+def test_dask_gets_the_job_once_and_is_left_as_it_was(cluster, tmp_path):
+    with Client(cluster) as client:
+        plugins = set(cluster.scheduler.worker_plugins)
+        values = evaluate(lambda p, d: d * p["a"], data=announcing_data(tmp_path), executor=client)
+        with pytest.raises(smc.SmcError, match=r"(?s)At a=7.0.*ZeroDivisionError"):
+            evaluate(lambda p: 1 / int(p["a"] - 7), executor=client)
+        assert set(cluster.scheduler.worker_plugins) == plugins
+        assert eventually(lambda: not cluster.scheduler.tasks)
+        assert client.submit(abs, -1).result() == 1
+    np.testing.assert_array_equal(values, 2 * POINTS)
+    assert_travelled_once(tmp_path)
+
+
+def test_dask_workers_lost_mid_run_cost_only_the_deadly_point(cluster, tmp_path):
+    def function(params):
+        if params["a"] == 30 or (params["a"] == 5 and not (tmp_path / "once").exists()):
+            (tmp_path / "once").touch()
+            os._exit(1)
+        return params["a"]
+
+    with Client(cluster) as client:
+        values = evaluate(function, reject=True, executor=client)
+    np.testing.assert_array_equal(values, np.where(POINTS == 30, -np.inf, POINTS))
+
+
+def test_a_dask_client_closed_mid_run_is_an_error_even_when_rejecting(cluster):
+    with Client(cluster) as client, pytest.raises(smc.SmcError, match="can run nothing more"):
+        evaluate(
+            lambda p: time.sleep(0.1) or 0.0,
+            on_values=lambda *_: client.close(),
+            reject=True,
+            executor=client,
+        )
