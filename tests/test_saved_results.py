@@ -107,6 +107,19 @@ def test_damage_is_found(saved):
             smc.load(saved)
 
 
+def test_loading_never_reads_the_heap_on_which_hdf5_can_hang(saved):
+    content = saved.read_bytes()
+    assert b"GCOL" in content
+    saved.write_bytes(content.replace(b"GCOL", b"????"))
+    assert exactly(smc.load(saved)) == exactly(make_result())
+
+
+def test_a_record_larger_than_an_hdf5_header_is_saved(tmp_path):
+    result = make_result(stages=make_result().stages * 250)
+    result.save(tmp_path / "run.nc")
+    assert smc.load(tmp_path / "run.nc").stages == result.stages
+
+
 def test_foreign_and_missing_files_are_refused(tmp_path):
     (tmp_path / "empty").touch()
     (tmp_path / "text").write_text("x,y\n1,2\n")

@@ -34,7 +34,8 @@ def runs_to_arviz(runs: Sequence[Result], attributes: dict[str, Any]) -> Any:
     chains = {
         name: np.stack([run.particles[name][:length] for run in runs]) for name in runs[0].particles
     }
-    groups = {"posterior": draws_dataset(chains, reserved=["sample"])[0]}  # ArviZ's stacked axis
+    # ArviZ stacks chain and draw into a dimension called "sample".
+    groups: dict[str, Any] = {"posterior": draws_dataset(chains, reserved=["sample"])[0]}
     totals = [run.log_likelihood[:length] for run in runs if run.log_likelihood is not None]
     if len(totals) == len(runs):
         # Not "log_likelihood": ArviZ would take it for one value an observation.

@@ -35,7 +35,8 @@ def draws_dataset(
     names = {name: name for name in chains if name == _legal(name) and name not in taken}
     taken.update(names)
     names |= {name: _claim(_legal(name), taken) for name in chains if name not in names}
-    variables, coordinates = {}, {}
+    variables = {}
+    coordinates: dict[str, np.ndarray] = {}
     for name, draws in chains.items():
         values = _storable(draws)
         inner = [_claim(f"{names[name]}_dim_{axis}", taken) for axis in range(values.ndim - 2)]

@@ -93,8 +93,9 @@ def _datasets(result: Result) -> dict[str, "xr.Dataset"]:
     record = json.dumps({"result": meta, "arrays": layout})
     root.attrs = result_attributes(result) | {
         "smcdar_format_version": FORMAT_VERSION,
-        "smcdar_record": record,
-        "smcdar_checksum": _checksum(record, arrays),
+        # Fixed-length text: other text lives in HDF5's heap, where damage makes a reader hang.
+        "smcdar_record": np.array(record, dtype="S"),
+        "smcdar_checksum": np.array(_checksum(record, arrays), dtype="S"),
     }
     return datasets
 

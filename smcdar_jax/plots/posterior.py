@@ -62,12 +62,12 @@ def plot_pairs(result: "Result", names: str | Iterable[str] | None = None) -> Fi
         for seed, (column, bins) in enumerate(zip(columns, binnings, strict=True))
     ]
     opacity = float(np.clip(12 / math.sqrt(len(points[0])), 0.15, 0.8))
-    for row, column in zip(*np.tril_indices(len(columns)), strict=True):
+    for row, column in np.transpose(np.tril_indices(len(columns))).tolist():
         axes = figure.add_subplot(grid[row, column])
         if row == column:
             _histogram(axes, columns[row].draws, binnings[row])
             if len(columns) > 1:
-                axes.set_title(short_label(columns[row].label, 16), size=10, pad=0, **LITERAL)
+                axes.set_title(short_label(columns[row].label, 16), size=10, pad=3, **LITERAL)
         else:
             axes.plot(
                 points[column],
@@ -138,8 +138,8 @@ def _histogram(axes: Axes, draws: np.ndarray, bins: Binning) -> None:
     if missing := len(draws) - len(values):
         remarks.append(f"{_share(missing, len(draws))} not finite")
     if remarks:
-        place = {"ha": "right", "va": "top", "transform": axes.transAxes}
-        axes.text(1, 1, ", ".join(remarks), size=8, color=GREY, usetex=False, **place)
+        remark = ", ".join(remarks)
+        axes.text(1, 1, remark, ha="right", va="top", size=8, color=GREY, transform=axes.transAxes)
 
 
 def _share(part: int, whole: int) -> str:
@@ -165,7 +165,11 @@ def _scale(axis: Axis, bins: Binning, labelled: bool = True) -> None:
             formatter.set_powerlimits((-3, 5))
             axis.set_major_formatter(formatter)
             whole = bins.kind == "integer"
-            axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
+            # Matplotlib's own count assumes short labels, which narrow posteriors do not have.
+            gaps = int(np.clip(0.5 * axis.get_tick_space(), 3, 6))
+            axis.set_major_locator(
+                ticker.MaxNLocator(gaps, steps=[1, 2, 3, 4, 5, 10], integer=whole)
+            )
     axis.get_offset_text().set_fontsize(8)
     axis.set_tick_params(labelsize=8, label1On=labelled)
     if not labelled:

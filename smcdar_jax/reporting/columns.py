@@ -40,7 +40,9 @@ def select(columns: list[Column], names: str | Iterable[str] | None) -> list[Col
     """The columns that these parameter names or labels stand for, in the order asked."""
     if names is None:
         return columns
-    wanted = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    wanted: list[object] = (
+        list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+    )
     chosen = {}
     for name in wanted or [None]:
         found = [column for column in columns if name in (column.parameter, column.label)]
