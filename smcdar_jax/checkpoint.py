@@ -147,7 +147,8 @@ class Checkpoint:
         if differs.any():
             raise self._refusal(
                 f"at a stored point its {name} was {saved[differs][0]:.12g} and is now "
-                f"{now[differs][0]:.12g}, so the model or its data changed, or the function is random"
+                f"{now[differs][0]:.12g}, so the model or its data changed, or the function is "
+                "random"
             )
 
     def _refusal(self, reason: str) -> CheckpointError:

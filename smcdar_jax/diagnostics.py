@@ -54,9 +54,9 @@ def diagnose_particles(run: Run) -> Iterator[str]:
         )
     if (ess := min(stage.ess for stage in run.stages)) < min(10, 0.05 * stiffest.num_particles):
         yield (
-            f"Few distinct particles: at one stage about {ess:.0f} carried all the weight, so parts "
-            "of the posterior may be missing. Use more particles, or narrow the prior to where "
-            "the likelihood is finite."
+            f"Few distinct particles: at one stage about {ess:.0f} carried all the weight, so "
+            "parts of the posterior may be missing. Use more particles, or narrow the prior to "
+            "where the likelihood is finite."
         )
 
 
@@ -90,9 +90,9 @@ def diagnose_surrogate(run: Run) -> Iterator[str]:
     route, last = run.route.memory, run.stages[-1]
     if route["abandoned"]:
         yield (
-            "The surrogate did not help on the way to the posterior: it is NaN, infinite or far too low "
-            "somewhere that the likelihood is high, so surrogate-first annealing was skipped. That cost "
-            "evaluations, not accuracy. Mend it there."
+            "The surrogate did not help on the way to the posterior: it is NaN, infinite or far "
+            "too low somewhere that the likelihood is high, so surrogate-first annealing was "
+            "skipped. That cost evaluations, not accuracy. Mend it there."
         )
     elif run.mutator.findings.surrogate_ignored and route["surrogate_refused"]:
         yield (
@@ -102,6 +102,7 @@ def diagnose_surrogate(run: Run) -> Iterator[str]:
         )
     elif run.method.kernel == "delayed" and last.second_acceptance < _LEAST_SECOND_ACCEPTANCE:
         yield (
-            f"The surrogate did not help: the likelihood accepted only {last.second_acceptance:.0%} "
-            'of the proposals that it passed. Use method="auto", or a better surrogate.'
+            "The surrogate did not help: the likelihood accepted only "
+            f'{last.second_acceptance:.0%} of the proposals that it passed. Use method="auto", or '
+            "a better surrogate."
         )

@@ -79,7 +79,7 @@ def _furthest_step(log_ratio: np.ndarray, share: float) -> int:
 def _agreement(first: np.ndarray, second: np.ndarray) -> float:
     """Spearman's correlation, in standard errors from none."""
     ranks = [np.argsort(np.argsort(values, kind="stable")) for values in (first, second)]
-    return float(np.corrcoef(ranks)[0, 1] * np.sqrt(len(first) - 1))
+    return float(np.asarray(np.corrcoef(ranks))[0, 1] * np.sqrt(len(first) - 1))
 
 
 def hides_a_mode(

@@ -85,9 +85,10 @@ class Route:
         values = self.workshop.ledger.surrogate(place.population.position)
         finite = values[np.isfinite(values)]
         if self.method.surrogate_only and not len(finite):
+            example = self.workshop.ledger.describe(np.asarray(place.population.position)[0])
             raise SamplingError(
                 f"The surrogate is not finite at any of {len(values)} draws, such as "
-                f"{self.workshop.ledger.describe(place.population.position[0])}. Check it there."
+                f"{example}. Check it there."
             )
         floor = float(np.quantile(finite, 0.01, method="lower")) if len(finite) else 0.0
         population = place.population._replace(surrogate=values)

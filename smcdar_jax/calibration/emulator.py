@@ -76,4 +76,4 @@ def predict(
     scaled = jnp.where(emulator.surrogate_scale == 0, 0.0, components).sum(axis=1)
     highest = emulator.surrogate_scale * scaled + emulator.ceiling
     predicted = jnp.minimum(trend + (responsibilities * local).sum(axis=1), highest)
-    return emulator.trend_level + predicted
+    return predicted + emulator.trend_level

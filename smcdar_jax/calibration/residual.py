@@ -92,7 +92,7 @@ def fit_emulator(fitted: Trend, mixture: Mixture, responsibilities: np.ndarray) 
     emulator.whiteners[:] = np.concatenate([whiten[None], mixture.whiteners])
     store(0, whiten, trend.quadratic, trend.intercept)
     if trend.loss > _GOOD_ENOUGH and np.count_nonzero(mixture.weights) > 1:
-        for label in np.flatnonzero(mixture.weights):
+        for label in np.flatnonzero(mixture.weights).tolist():
             fit = _fit_local(fitted, mixture, label, responsibilities[:, label])
             if fit is not None:
                 emulator.trend_weights[label] = fit.coefficients[0]

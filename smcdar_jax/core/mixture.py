@@ -28,7 +28,7 @@ def apply_each(points: Array, matrices: Array) -> jax.Array:
     """`points @ matrices[k]` for every k, as (points, k, dimension), in one matrix product."""
     count, dimension, _ = matrices.shape
     side_by_side = jnp.transpose(matrices, (1, 0, 2)).reshape(dimension, count * dimension)
-    return (points @ side_by_side).reshape(len(points), count, dimension)
+    return jnp.matmul(points, side_by_side).reshape(len(points), count, dimension)
 
 
 def about_means(position: Array, means: Array, matrices: Array) -> jax.Array:

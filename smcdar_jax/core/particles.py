@@ -71,7 +71,7 @@ def log_tempered_factors(population: Population, target: Target) -> jax.Array:
 @jax.jit
 def log_density(population: Population, target: Target) -> jax.Array:
     """The target's unnormalised log density at each particle."""
-    return population.log_prior + log_tempered_factors(population, target)
+    return log_tempered_factors(population, target) + population.log_prior
 
 
 def to_host(population: Population) -> Population:

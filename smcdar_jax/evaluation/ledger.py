@@ -9,6 +9,7 @@ import numpy as np
 from smcdar_jax.core.particles import Array, first_copies
 from smcdar_jax.errors import LikelihoodError
 from smcdar_jax.evaluation.evaluator import Evaluator
+from smcdar_jax.interrupts import stop_if_interrupted
 
 _MAX_COMPONENTS = 128
 _MAX_HISTORY = 8000
@@ -171,6 +172,7 @@ class Ledger:
     def _timed(
         self, role: str, evaluator: Evaluator, position: np.ndarray, *on_values: Any
     ) -> np.ndarray:
+        stop_if_interrupted()
         began = time.perf_counter()
         values = evaluator(position, *on_values)
         seconds = time.perf_counter() - began

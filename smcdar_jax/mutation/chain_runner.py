@@ -122,7 +122,7 @@ class ChainRunner:
             rows: Any = slice(first, first + self.block_size)
             if first + self.block_size > size:
                 rows = np.minimum(np.arange(first, first + self.block_size), size - 1)
-            block = structure.unflatten([np.asarray(leaf)[rows] for leaf in leaves])
+            block = jax.tree.unflatten(structure, [np.asarray(leaf)[rows] for leaf in leaves])
             return jax.tree.map(np.asarray, function(block))
 
         results = map_blocks(apply, list(range(0, size, self.block_size)))

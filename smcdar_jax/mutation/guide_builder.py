@@ -91,7 +91,7 @@ class GuideBuilder:
         self.memory.update(leads=leads[-_MAX_LEADS:], lead_scale=cloud.position.std(axis=0))
 
     def revisit_leads(self, population: Population, target: Target) -> None:
-        """Evaluate around any rival peak that the mixture misses. The next guide then has strays."""
+        """Evaluate around any rival peak that the mixture misses, to give the next guide strays."""
         if "leads" not in self.memory:
             return
         guide, workshop = self.exact_guide(target), self.workshop

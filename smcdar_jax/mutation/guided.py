@@ -129,7 +129,7 @@ class GuidedMutator:
         work.movement = Movement(work.position, np.arange(len(work.position)), work.guide.mixture)
 
     def _try_in_slices(self, work: _Work, first_slice: int) -> None:
-        """Multiple tries for every particle. A few go first, so that a poor guide is mended early."""
+        """Multiple tries for every particle. A few go first, to mend a poor guide early."""
         size, done, work.trials = len(work.position), 0, []
         while done < size:
             faithful = done > 0 and fidelity(work.trials[-1]) > _FAITHFUL

@@ -66,7 +66,7 @@ def second_stage(
     """
     log_ratio = log_density(proposal, target) - log_density(current, target)
     log_ratio = jnp.where(passed & ~jnp.isnan(log_ratio), log_ratio, -jnp.inf)
-    accepted = log_uniform < log_ratio - credit
+    accepted = log_ratio - credit > log_uniform
     return choose(accepted, proposal, current), accepted, log_ratio
 
 
@@ -85,7 +85,7 @@ def imputed_acceptance(screening: Screening, log_ratio: Array, step_sizes: Array
     fitted = known & (jnp.abs(screening.log_ratio) < 50) & (jnp.abs(log_ratio) < 1e3)
     count = jnp.maximum(fitted.sum(), 1)
 
-    def centre(values: Array) -> tuple[jax.Array, jax.Array]:
+    def centre(values: Array) -> tuple[Array, jax.Array]:
         mean = jnp.where(fitted, values, 0.0).sum() / count
         return values - mean, mean
 

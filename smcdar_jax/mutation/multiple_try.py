@@ -20,7 +20,7 @@ from smcdar_jax.mutation.mutator import FIT_POINTS, Findings
 
 class Tries(NamedTuple):
     guide: Guide
-    count: int  # K
+    num_tries: int  # K
     pick: Scored
     log_total: np.ndarray  # of the K ratios
     log_rest: np.ndarray  # of those not picked
@@ -93,10 +93,12 @@ def conclude(
         # A neighbour's tries complete each particle's set: its own chose where it now is.
         neighbours = np.minimum(np.arange(len(rows)) ^ 1, len(rows) - 1)
         log_total = np.logaddexp(tries.log_spare[neighbours], scored.log_guide - scored.log_mixture)
-        from_target.append(log_total - np.log(tries.count) + log_target[rows] - scored.log_guide)
+        from_target.append(
+            log_total - np.log(tries.num_tries) + log_target[rows] - scored.log_guide
+        )
 
     from_picks = np.concatenate(
-        [trial.tries.log_total - np.log(trial.tries.count) + trial.surprise for trial in trials]
+        [trial.tries.log_total - np.log(trial.tries.num_tries) + trial.surprise for trial in trials]
     )
     rows, ess = np.concatenate([trial.rows for trial in trials]), _ess_share(from_picks)
     evidence = bridge(from_picks, np.concatenate(from_target), families[rows]) if ess else None

@@ -40,7 +40,7 @@ def _in_component(vectors: Array, matrices: Array, chosen: Array) -> jax.Array:
 
 def _drift(mixture: Mixture, point: Scored, chosen: Array, size: Array) -> jax.Array:
     slope = _in_component(point.gradient, mixture.choleskys, chosen)
-    return size[:, None] / 2 * jnp.clip(slope, -_MAX_DRIFT, _MAX_DRIFT)
+    return jnp.clip(slope, -_MAX_DRIFT, _MAX_DRIFT) * size[:, None] / 2
 
 
 def _propose(

@@ -19,7 +19,6 @@ from smcdar_jax.models.arfima import exponentials, polynomials
 from smcdar_jax.models.arfima.fractional import FractionalNoise
 from smcdar_jax.models.arfima.start import describe_start
 
-
 _Scalars = tuple[jax.Array, ...]
 
 
@@ -111,7 +110,7 @@ def _recursions(
 
     impulse = tuple(np.eye(order)[0])
     partials = d / (np.arange(1.0, len(values) + 1) - d)
-    first = (tuple(np.zeros(len(ma))), impulse, impulse)
+    first: Any = (tuple(np.zeros(len(ma))), impulse, impulse)
     _, (filtered, errors) = jax.lax.scan(step, first, (values, partials))
     return filtered, jnp.stack(errors)
 

@@ -16,7 +16,8 @@ from smcdar_jax.models.arfima.polynomials import toeplitz
 
 # The integrands are analytic within π/2 of the real axis, so the error is about exp(−π² / _STEP).
 _STEP = 0.28
-RATES = 70 * np.exp(-_STEP * np.arange(140))  # τ, falling to 1e-15
+_GRID = 70 * np.exp(-_STEP * np.arange(140))  # τ, falling to 1e-15
+RATES = np.append(_GRID[:-1], 0)  # the last point stands for all the smaller τ too
 _NUM_SLOW_RATES = 10
 BLOCK = 64
 
@@ -28,8 +29,8 @@ class _Tables(NamedTuple):
 
 
 def beta_weights(shift: jax.Array, power: jax.Array) -> jax.Array:
-    """Weights with Σ wᵢ f(xᵢ) = ∫ f(x) x^(shift − 1) (1 − x)^power dx, for shift ≥ ½, power > −1."""
-    weights = jnp.exp(power * np.log(-np.expm1(-RATES)) - shift * RATES) * (_STEP * RATES)
+    """w with Σ wᵢ f(xᵢ) = ∫ f(x) x^(shift − 1) (1 − x)^power dx, for shift ≥ ½ and power > −1."""
+    weights = jnp.exp(power * np.log(-np.expm1(-_GRID)) - shift * _GRID) * (_STEP * _GRID)
     # Past the last rate f is constant, and the weights left out form a geometric series.
     return weights.at[-1].divide(-jnp.expm1(-(1 + power) * _STEP))
 

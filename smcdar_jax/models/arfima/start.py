@@ -99,5 +99,5 @@ def _fractional_powers(resolvents: jax.Array, loading: jax.Array, power: jax.Arr
     def advance(vector: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.sum(step * vector[None], axis=1), vector
 
-    steps, _ = jax.lax.scan(horner, jnp.zeros_like(ratios), np.arange(_BINOMIAL_TERMS, 0.0, -1))
+    steps, _ = jax.lax.scan(horner, jnp.zeros_like(ratios), jnp.arange(_BINOMIAL_TERMS, 0.0, -1))
     return jax.lax.scan(advance, loading, jnp.moveaxis(steps, -1, 0))[1].T
