@@ -73,7 +73,7 @@ def gaussian(dimension: int, scales: Any = 1.0, sd: float = 0.1) -> Target:
 
 
 def skewed() -> Target:
-    """Three Poisson rates with few counts and gamma priors; the surrogate is a normal likelihood."""
+    """Three Poisson rates with few counts and gamma priors, and a normal surrogate."""
     counts, exposure, shape, rate = np.array([1.0, 3.0, 8.0]), np.array([9.0, 30.0, 20.0]), 1.0, 0.3
     log_evidence = np.sum(
         special.gammaln(shape + counts)

@@ -1,0 +1,33 @@
+"""This package, at its defaults."""
+
+import warnings
+
+# A run imports these where it needs them. No sampler's cold time includes imports.
+import optax  # noqa: F401
+import sklearn.cluster
+import sklearn.linear_model
+import sklearn.mixture  # noqa: F401
+
+import smcdar_jax as smc
+import smcdar_jax.sampling
+from benchmarks.peers.target import Outcome, Run, Target
+
+
+def prepare(target: Target, method: str, particles: int, surrogate: bool = True) -> Run:
+    model = target.model if surrogate else target.problem.model(surrogate=False)
+    warnings.simplefilter("ignore", smc.SmcWarning)  # the table counts them
+
+    def run(seed: int) -> Outcome:
+        result = smc.sample(model, particles, seed, method, progress=False)
+        extras = {
+            "own_seconds": result.seconds - result.function_seconds,
+            "warned": bool(result.diagnostics),
+        }
+        return Outcome(
+            result.samples,
+            result.num_full_evaluations,
+            log_evidence=result.log_evidence,
+            extras=extras,
+        )
+
+    return run
