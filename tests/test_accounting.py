@@ -25,7 +25,7 @@ class Watched:
         return self.function(jax.pure_callback(self.record, shape, x, vmap_method="expand_dims"))
 
     def record(self, x):
-        self.points += [row.tobytes() for row in np.reshape(x, (-1, 3))]
+        self.points += [row.tobytes() for row in np.asarray(x).reshape(-1, 3)]
         return x
 
 

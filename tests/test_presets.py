@@ -1,0 +1,44 @@
+"""Every preset against the conjugate regression, over many seeds."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pytest
+
+import smcdar_jax as smc
+from smcdar_jax.methods import PRESETS
+from smcdar_jax.models import regression
+from tests.monte_carlo import assert_unbiased
+
+SEEDS = 16
+
+
+@cache
+def model():
+    return regression.model("normal")
+
+
+def errors(result, exact):
+    """Of the whitened mean and second moments, and of the log evidence."""
+    whitened = (result.samples["beta"] - exact.mean) @ np.linalg.cholesky(
+        np.linalg.inv(exact.covariance)
+    )
+    moments = whitened.T @ whitened / len(whitened) - np.eye(5)
+    return [
+        *whitened.mean(axis=0),
+        *moments[np.triu_indices(5)],
+        np.trace(moments),
+        # The evidence is unbiased, so its log falls short by half its variance.
+        result.log_evidence + result.log_evidence_se**2 / 2 - exact.log_evidence,
+    ]
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_mean_covariance_and_evidence(preset):
+    exact = regression.conjugate_posterior(*regression.simulate("normal"))
+    with warnings.catch_warnings():
+        if preset in ("da", "da+sfa"):  # with no calibration, the biased surrogate slows them
+            warnings.simplefilter("ignore", smc.SmcWarning)
+        results = [smc.sample(model(), 1000, seed, preset, False) for seed in range(SEEDS)]
+    assert_unbiased([errors(result, exact) for result in results])
