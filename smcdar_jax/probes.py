@@ -1,5 +1,6 @@
 """A few full evaluations that say how far the surrogate can be followed."""
 
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -65,15 +66,18 @@ def advise(surrogate: np.ndarray, log_likelihood: np.ndarray, temperature: float
 
 
 def _log_sum(values: np.ndarray) -> np.ndarray:
-    top = values.max(axis=1)
-    return top + np.log(np.exp(np.maximum(values - top[:, None], -50.0)).sum(axis=1))
+    top = values.max(axis=-1)
+    return top + np.log(np.exp(np.maximum(values - top[..., None], -50.0)).sum(axis=-1))
 
 
 def _furthest_step(log_ratio: np.ndarray, share: float) -> int:
     """The index of the largest step whose weights keep this share of effective points."""
-    powers = _STEPS[:, None] * log_ratio
-    ess = np.exp(2 * _log_sum(powers) - _log_sum(2 * powers))
-    return int(np.flatnonzero(ess >= share * len(log_ratio)).max(initial=0))
+
+    def is_too_far(step: float) -> bool:
+        log_ess = 2 * _log_sum(step * log_ratio) - _log_sum(2 * step * log_ratio)
+        return bool(log_ess < np.log(share * len(log_ratio)))
+
+    return max(bisect_left(_STEPS.tolist(), True, key=is_too_far) - 1, 0)
 
 
 def _agreement(first: np.ndarray, second: np.ndarray) -> float:

@@ -13,6 +13,7 @@ from smcdar_jax.methods import Method
 from smcdar_jax.mutation.mutator import Workshop
 
 _SUSPECTS = 3  # followed up from each round of probes
+_SLACK = 0.6
 _FIRST_PROBES, _LATER_PROBES, _REFERENCE_PROBES = 192, 96, 48
 
 
@@ -70,6 +71,12 @@ class Route:
         if not memory["crossed"] and (memory["goal"] == 0 or place.target.powers == self._goal):
             place, memory["crossed"] = self._cross(place), True
         return place, POSTERIOR if memory["crossed"] else self._goal
+
+    @property
+    def slack(self) -> float:
+        """The share of the usual ESS that will do to reach a λ that the probes chose."""
+        chosen = self.method.surrogate_temperature == "auto" and not self.method.surrogate_only
+        return _SLACK if chosen and not self.memory["crossed"] else 1.0
 
     @property
     def _goal(self) -> Powers:

@@ -41,7 +41,7 @@ def _stage(run: Run) -> tuple[Place, Stage]:
     full_before, surrogate_before = ledger.num_full, ledger.num_surrogate
     (population, target, evidence), destination = run.route.prepare(run.place)
 
-    step = reweight(population, target, destination, method.ess_fraction)
+    step = reweight(population, target, destination, method.ess_fraction, run.route.slack)
     powers = target.powers.towards(destination, float(step.fraction))
     if powers == target.powers or len(run.stages) >= method.max_stages:
         raise SamplingError(_stalled(run))

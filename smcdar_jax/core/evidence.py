@@ -1,10 +1,12 @@
-"""The log evidence and its standard error: along the path, and by bridge sampling."""
+"""The log evidence and its standard error: along the path, and from the final proposals."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from smcdar_jax.core.tempering import Reweighting
+
+_TAME_WEIGHTS = 0.2  # the effective share of proposals from which their plain mean is trusted
 
 
 class Estimate(NamedTuple):
@@ -51,6 +53,35 @@ class PathEvidence(NamedTuple):
         concentration = min(float((shares**2).sum()), 0.99)
         variance = -np.log1p(-concentration) - self.neutral_variance
         return Estimate(self.log_evidence, float(np.sqrt(max(variance, self.ideal_variance))))
+
+
+def effective_share(log_weights: np.ndarray) -> float:
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / (weights**2).sum() / len(weights))
+
+
+def from_ratios(
+    from_proposal: np.ndarray, from_target: np.ndarray, families: np.ndarray
+) -> Estimate:
+    """The evidence from log(target / proposal), at the proposals and at the final particles.
+
+    The proposals' mean ratio is unbiased. The bridge copes with wild ratios, but comes out a little
+    low, because the proposal was fitted to the particles' ancestors. Either may lack the mass that
+    lies beyond every proposal's ratio, so the share of particles there joins the error.
+    """
+    top = from_proposal.max()
+    if effective_share(from_proposal) > _TAME_WEIGHTS:
+        ratios = np.exp(from_proposal - top)
+        value, error = (
+            top + np.log(ratios.mean()),
+            ratios.std() / ratios.mean() / len(ratios) ** 0.5,
+        )
+    else:
+        value, error = bridge(from_proposal, from_target, families)
+    unreached = min(float(np.mean(from_target > top)), 0.99)
+    return Estimate(float(value), float(np.hypot(error, np.log1p(-unreached))))
 
 
 def _sigmoid(value: np.ndarray) -> np.ndarray:

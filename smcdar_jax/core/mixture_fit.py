@@ -9,6 +9,7 @@ import numpy as np
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.mixture import Mixture
+from smcdar_jax.core.moments import Moments, moments_of
 
 _MAX_POINTS = 2500
 _ITERATIONS = 8
@@ -57,7 +58,8 @@ def fit_mixture(
             else _seed(points, cloud.weights, 2, generator)
         )
     # Akaike's criterion, at half strength: a spare component costs less than a missing one.
-    fits = [_fit(points, counts, start) for start in starts]
+    moments = moments_of(points)
+    fits = [_fit(moments, counts, start) for start in starts]
     fit, _ = max(fits, key=lambda pair: pair[1] - per_component * len(pair[0][0]) / 2)
     shares, means, factors = fit
     shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares)
@@ -132,22 +134,18 @@ def _inherit(previous: Mixture, cloud: Cloud, most: int) -> np.ndarray:
 
 
 def _fit(
-    points: np.ndarray, counts: np.ndarray, membership: np.ndarray
+    moments: Moments, counts: np.ndarray, membership: np.ndarray
 ) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], float]:
     """EM from the given memberships: (shares, means, Cholesky factors) and the log-likelihood."""
-    columns = np.ascontiguousarray(points.T)
     for _ in range(_ITERATIONS if len(membership) > 1 else 1):
         mass = membership * counts
         sizes = mass.sum(axis=1)
         kept = sizes >= min(1.0, sizes.max())
         mass, sizes = mass[kept], sizes[kept]
-        means = mass @ points / sizes[:, None]
-        centred = columns[None] - means[:, :, None]
-        scatter = (centred * mass[:, None, :]) @ centred.transpose(0, 2, 1)
+        means, scatter = moments.weighted(mass, sizes)
         factors = _shrunken_factors(scatter, sizes)
-        whitened = np.linalg.inv(factors) @ centred
         log_height = np.log(sizes) - np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
-        log_parts = log_height[:, None] - np.einsum("kdn,kdn->kn", whitened, whitened) / 2
+        log_parts = log_height[:, None] - moments.distances(means, np.linalg.inv(factors)) / 2
         top = log_parts.max(axis=0)
         membership = np.exp(np.maximum(log_parts - top, -50.0))
         total = membership.sum(axis=0)

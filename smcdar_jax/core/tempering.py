@@ -23,9 +23,10 @@ def _scaled_ess(scaled: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def temper(log_ratio: Array, wanted_ess: Array | float) -> Reweighting:
+def temper(log_ratio: Array, wanted_ess: Array | float, slack: float = 1.0) -> Reweighting:
     """The largest fraction f in (0, 1] for which exp(f × log_ratio) keeps `wanted_ess`.
 
+    The whole step needs only `slack` times as much, which can spare a short last stage.
     The search is on log f, because first steps from a wide prior can be 1e-12. At least one
     ratio must be finite.
     """
@@ -41,7 +42,7 @@ def temper(log_ratio: Array, wanted_ess: Array | float) -> Reweighting:
 
     bounds = (jnp.full_like(top, _SMALLEST_LOG_STEP), jnp.zeros_like(top))
     low, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, bounds)
-    fraction = jnp.where(_scaled_ess(jnp.exp(centred)) >= wanted_ess, 1.0, jnp.exp(low))
+    fraction = jnp.where(_scaled_ess(jnp.exp(centred)) >= slack * wanted_ess, 1.0, jnp.exp(low))
     scaled = jnp.exp(fraction * centred)
     log_mean = fraction * top + jnp.log(scaled.mean())
     return Reweighting(fraction, scaled / scaled.sum(), _scaled_ess(scaled), log_mean)
@@ -49,9 +50,13 @@ def temper(log_ratio: Array, wanted_ess: Array | float) -> Reweighting:
 
 @jax.jit
 def reweight(
-    population: Population, target: Target, destination: Powers, ess_fraction: float
+    population: Population,
+    target: Target,
+    destination: Powers,
+    ess_fraction: float,
+    slack: float = 1.0,
 ) -> Reweighting:
     """Step towards `destination`, keeping a share of the particles that have any weight there."""
     change = Powers(*(end - now for end, now in zip(destination, target.powers, strict=True)))
     log_ratio = log_tempered_factors(population, Target(change, target.floor))
-    return temper(log_ratio, ess_fraction * jnp.isfinite(log_ratio).sum())
+    return temper(log_ratio, ess_fraction * jnp.isfinite(log_ratio).sum(), slack)

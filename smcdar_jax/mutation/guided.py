@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.particles import POSTERIOR, Population, Target, log_density, to_host
 from smcdar_jax.methods import Method
 from smcdar_jax.mutation.chain_runner import ChainRunner, Itinerary
@@ -15,12 +16,14 @@ from smcdar_jax.mutation.guided_rounds import Rounds, Tally
 from smcdar_jax.mutation.movement import Movement, has_drifted
 from smcdar_jax.mutation.multiple_try import Trial, conclude, fidelity
 from smcdar_jax.mutation.mutator import Findings, Moves, Resampled
+from smcdar_jax.mutation.outposts import outlying_components
 
 _CHEAP_STEPS = 10  # between refits of the mixture, when no full evaluation follows
 _MAX_CHEAP_ROUNDS = 20
 _MAX_SWEEPS, _MAX_FINAL_SWEEPS = 4, 16
 _BLOCK = 256  # the first slice of the final population is a multiple of this
 _FAITHFUL = 0.85  # the fidelity of a guide that can be taken at its word
+_NEGLIGIBLE = 0.003  # a share of the posterior
 
 
 @dataclass
@@ -118,11 +121,19 @@ class GuidedMutator:
             from_copies = len(history) <= span + 1
             groups = families if from_copies else work.movement.families
             drifted = has_drifted(history[max(-span - 1, -len(history))], history[-1], groups)
-            settled = not drifted and (not first or fidelity(work.trials[-1]) > _FAITHFUL)
+            settled = not drifted and (not first or self._was_faithful(work))
             # A slow creep, as into a funnel's neck, shows only over several sweeps.
             span = min(span + 1, 3) if drifted and not first else span
         self.findings = conclude(self.runner, work.trials, work.population, work.movement.families)
         self.findings = self.findings._replace(settled=settled)
+
+    def _was_faithful(self, work: _Work) -> bool:
+        """Fidelity is an average, so it cannot vouch for a minor mode that holds particles."""
+        trial = work.trials[-1]
+        labels = outlying_components(trial.tries.guide.mixture, Cloud.of(work.position))
+        # A tail shares its points with the body's components, and a mode of its own does not.
+        apart = np.asarray(trial.tries.pick.responsibilities)[:, labels].sum(axis=1) > 0.97
+        return fidelity(trial) > _FAITHFUL and apart.mean() < _NEGLIGIBLE
 
     def _begin_again(self, work: _Work) -> None:
         work.guide = self.builder.fresh_guide(work.population, work.guide.target)

@@ -50,14 +50,16 @@ def has_drifted(before: np.ndarray, after: np.ndarray, families: np.ndarray) -> 
     A kernel changes nothing at equilibrium, so a change shows that the particles had fallen behind
     their target, and may be behind still. Ranks keep heavy tails from hiding it.
     """
-    both = np.vstack([before, after])
-    ordered = np.sort(both, axis=0)
-    ranks = np.column_stack(
-        [np.searchsorted(*pair) for pair in zip(ordered.T, both.T, strict=True)]
-    )
-    scores = ndtri((ranks + 0.5) / len(both))
-    features = np.hstack([scores, scores**2])
-    change = features[len(before) :] - features[: len(before)]
-    totals = np.column_stack([np.bincount(families, column) for column in change.T])
+    both = np.hstack([before.T, after.T])
+    size = both.shape[1]
+    order = np.argsort(both, axis=1)
+    ordered = np.take_along_axis(both, order, axis=1)
+    is_new = np.diff(ordered, axis=1, prepend=np.nan) != 0  # copies share their lowest rank
+    ranks = np.maximum.accumulate(np.where(is_new, np.arange(size), 0), axis=1)
+    scores = np.empty(both.shape)
+    np.put_along_axis(scores, order, ndtri((np.arange(size) + 0.5) / size)[ranks], axis=1)
+    features = np.vstack([scores, scores**2])
+    change = features[:, len(before) :] - features[:, : len(before)]
+    totals = np.column_stack([np.bincount(families, row) for row in change])
     z_scores = np.abs(totals.sum(axis=0)) / (np.sqrt((totals**2).sum(axis=0)) + 1e-300)
     return bool(z_scores.max() > -ndtri(_FALSE_DRIFT / (2 * len(z_scores))))

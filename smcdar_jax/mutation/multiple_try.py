@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from smcdar_jax.core.evidence import bridge
+from smcdar_jax.core.evidence import effective_share, from_ratios
 from smcdar_jax.core.mixture import draw_from_mixture
 from smcdar_jax.core.particles import Population, log_density
 from smcdar_jax.mutation.chain_runner import ChainRunner
@@ -48,16 +48,9 @@ class Trial(NamedTuple):
         return np.where(np.isnan(ratio), -np.inf, ratio)
 
 
-def _ess_share(log_weights: np.ndarray) -> float:
-    if not np.isfinite(log_weights).any():
-        return 0.0
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.sum() ** 2 / (weights**2).sum() / len(weights))
-
-
 def fidelity(trial: Trial) -> float:
     """1 if the guide is the target at every pick; near 0 if a few picks were far better."""
-    return _ess_share(trial.surprise)
+    return effective_share(trial.surprise)
 
 
 def draw_tries(runner: ChainRunner, guide: Guide, size: int, most: int) -> Tries:
@@ -69,7 +62,7 @@ def draw_tries(runner: ChainRunner, guide: Guide, size: int, most: int) -> Tries
 
     pick, picked_ratio = draw()
     # The nearer the mixture is to the guide, the fewer tries a pick needs.
-    count = int(min(most, 15 / max(_ess_share(picked_ratio), 0.01)))
+    count = int(min(most, 15 / max(effective_share(picked_ratio), 0.01)))
     log_rest = log_spare = np.full(size, -np.inf)
     for _ in range(count - 1):
         log_spare = np.logaddexp(log_rest, picked_ratio)
@@ -84,7 +77,7 @@ def draw_tries(runner: ChainRunner, guide: Guide, size: int, most: int) -> Tries
 def conclude(
     runner: ChainRunner, trials: list[Trial], final: Population, families: np.ndarray
 ) -> Findings:
-    """Bridge between the picks and the final particles, each under the guide of its own trial."""
+    """The evidence from the picks and the final particles, each under its own trial's guide."""
     guide = trials[-1].tries.guide
     log_target, position = np.asarray(log_density(final, guide.target)), np.asarray(final.position)
     from_target = []
@@ -100,8 +93,8 @@ def conclude(
     from_picks = np.concatenate(
         [trial.tries.log_total - np.log(trial.tries.num_tries) + trial.surprise for trial in trials]
     )
-    rows, ess = np.concatenate([trial.rows for trial in trials]), _ess_share(from_picks)
-    evidence = bridge(from_picks, np.concatenate(from_target), families[rows]) if ess else None
+    rows, ess = np.concatenate([trial.rows for trial in trials]), effective_share(from_picks)
+    evidence = from_ratios(from_picks, np.concatenate(from_target), families[rows]) if ess else None
     calibrated = runner.score(guide, position[:FIT_POINTS]).particles.log_likelihood
     return Findings(
         evidence, np.asarray(calibrated), ess, not guide.emulator.component_weights.any()

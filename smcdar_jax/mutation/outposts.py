@@ -20,7 +20,8 @@ _WEIGHT = 0.02  # of each outpost in the cloud that the mixture is fitted to
 _HOPELESS = 10.0  # below the cloud's lowest points, in log density
 
 
-def _outlying(mixture: Mixture, cloud: Cloud) -> np.ndarray:
+def outlying_components(mixture: Mixture, cloud: Cloud) -> np.ndarray:
+    """The components furthest from the cloud's centre, if they lie outside its body."""
     centred = mixture.means - cloud.weights @ cloud.position
     distance = ((centred @ whitener(safe_cholesky(cloud.covariance()))) ** 2).sum(axis=1)
     order = np.argsort(-distance)
@@ -30,7 +31,7 @@ def _outlying(mixture: Mixture, cloud: Cloud) -> np.ndarray:
 def with_outposts(cloud: Cloud, log_density: np.ndarray, guide: Guide, rounds: Rounds) -> Cloud:
     """The cloud, with points that follow the guide near each outlying component."""
     mixture, runner, generator = guide.mixture, rounds.runner, rounds.workshop.generator
-    labels = _outlying(mixture, cloud)
+    labels = outlying_components(mixture, cloud)
     if not len(labels):
         return cloud
     noise = generator.standard_normal((len(labels), _CHAINS // len(labels), mixture.means.shape[1]))
