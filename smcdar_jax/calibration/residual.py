@@ -12,6 +12,7 @@ from smcdar_jax.core.mixture import Mixture
 
 _FREE = 100.0  # relaxes the penalty on the few features that every fit should have
 _MAX_QUADRATIC_TERMS = 1400  # all cross terms, up to 52 dimensions
+_MAX_LOCAL_TERMS = 100  # the same for each mixture component, up to 14
 _GOOD_ENOUGH = 0.01  # a loss below this leaves nothing to gain
 
 
@@ -66,7 +67,8 @@ def fit_trend(examples: Examples, temperature: float, use_surrogate: bool) -> Tr
     """The better of two trends by leave-one-out error: with the surrogate, and without it."""
     cloud = Cloud(examples.position, examples.weights / examples.weights.sum())
     centre, whiten = cloud.weights @ cloud.position, whitener(safe_cholesky(cloud.covariance()))
-    features = _quadratic_features((examples.position - centre) @ whiten, examples.weights.sum())
+    affordable = min(_MAX_QUADRATIC_TERMS, 2 * examples.weights.sum())
+    features = _quadratic_features((examples.position - centre) @ whiten, affordable)
     level = float(np.median(examples.log_likelihood))
     response = temperature * (examples.log_likelihood - level)
 
@@ -162,7 +164,8 @@ def _fit_local(
     if len(rows) < 8 or weights[rows].sum() < 4:
         return None
     whitened = (examples.position[rows] - mixture.means[label]) @ mixture.whiteners[label]
-    design = np.column_stack([trend.values[rows], _quadratic_features(whitened, weights.sum())])
+    features = _quadratic_features(whitened, min(_MAX_LOCAL_TERMS, 2 * weights.sum()))
+    design = np.column_stack([trend.values[rows], features])
     freedom = np.sqrt(_freedom(design, examples, 1))
     return robust_ridge(design, (response - trend.values)[rows], weights[rows], freedom)
 
@@ -173,12 +176,12 @@ def _freedom(design: np.ndarray, examples: Examples, leading: int) -> np.ndarray
     return np.where(np.arange(design.shape[1]) < free, _FREE, 1.0)
 
 
-def _quadratic_features(whitened: np.ndarray, num_examples: float) -> np.ndarray:
-    """|u|², u, the squares, and the cross terms if the data can support them."""
+def _quadratic_features(whitened: np.ndarray, affordable: float) -> np.ndarray:
+    """|u|², u, the squares, and the cross terms if that many are affordable."""
     dimension = whitened.shape[1]
     first, second = np.triu_indices(dimension, 1)
     columns = [(whitened**2).sum(axis=1, keepdims=True), whitened, whitened**2]
-    if len(first) <= min(_MAX_QUADRATIC_TERMS, 2 * num_examples):
+    if len(first) <= affordable:
         columns.append(whitened[:, first] * whitened[:, second])
     return np.hstack(columns)
 
