@@ -15,6 +15,7 @@ _LEADING_SHARE = 1 / 8  # of the probes stand for the posterior
 _REQUIRED_GAIN = 0.5  # the surrogate must promise to halve the divergence from them
 _CLEAR_AGREEMENT = 4.0  # standard errors of rank correlation
 _DISDAIN = 0.1  # a probe's relative weight under the surrogate, for it to be left behind
+_CAUTIOUS_STEP = 2.0  # times the power so far
 _STEPS = np.logspace(-14, 0, 169)
 
 
@@ -62,7 +63,10 @@ def advise(surrogate: np.ndarray, log_likelihood: np.ndarray, temperature: float
     if divergence[best] > np.log(0.8 if within_reach else _REQUIRED_GAIN):
         return Advice(0.0, within_reach, rows[:0])
     furthest = best if within_reach else np.flatnonzero(divergence <= np.log(0.7))[-1]
-    return Advice(float(_STEPS[furthest]), within_reach, suspects)
+    step = float(_STEPS[furthest])
+    if temperature > 0 and len(suspects):  # they may be right, so look again soon
+        step = min(step, _CAUTIOUS_STEP * temperature)
+    return Advice(step, within_reach, suspects)
 
 
 def _log_sum(values: np.ndarray) -> np.ndarray:
