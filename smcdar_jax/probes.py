@@ -7,7 +7,7 @@ import numpy as np
 
 from smcdar_jax.core.covariance import Cloud, safe_cholesky
 from smcdar_jax.core.particles import Population, Target, log_density
-from smcdar_jax.mutation.leads import log_prior, rival_peaks
+from smcdar_jax.mutation.leads import is_uphill, log_prior, rival_peaks
 from smcdar_jax.mutation.mutator import Workshop
 
 _HOLE_PROBES = 32
@@ -93,11 +93,12 @@ def _agreement(first: np.ndarray, second: np.ndarray) -> float:
 def hides_a_mode(
     suspects: np.ndarray, scale: np.ndarray, sample: Population, target: Target, workshop: Workshop
 ) -> bool:
-    """Whether climbing from the suspects ends somewhere good that the sample does not cover."""
+    """Whether climbing from the suspects ends somewhere good that the sample will not reach."""
     peaks = rival_peaks(suspects, scale, sample, workshop)
     surrogate = np.nan_to_num(workshop.ledger.surrogate(peaks), nan=target.floor)
     covered = log_prior(workshop, peaks) + target.powers.surrogate * surrogate
-    return bool((covered < np.min(log_density(sample, target))).any())
+    missed = peaks[covered < np.min(log_density(sample, target))]
+    return not all(is_uphill(peak, sample, workshop) for peak in missed)
 
 
 def find_holes(population: Population, workshop: Workshop, look_around: bool) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Following up leads: good points met on the way, which may belong to a mode that was lost."""
 
+from functools import partial
+
 import numpy as np
 
 from smcdar_jax.core.climbing import climb
@@ -8,6 +10,7 @@ from smcdar_jax.mutation import kernel
 from smcdar_jax.mutation.mutator import Workshop
 
 _BLOCK = 64
+_PATH_POINTS = 16
 
 
 def log_prior(workshop: Workshop, position: np.ndarray) -> np.ndarray:
@@ -18,15 +21,22 @@ def log_prior(workshop: Workshop, position: np.ndarray) -> np.ndarray:
     return np.concatenate([np.empty(0), *values])[: len(position)]
 
 
+def _log_posterior(workshop: Workshop, position: np.ndarray) -> np.ndarray:
+    return log_prior(workshop, position) + workshop.ledger.log_likelihood_once(position)
+
+
 def rival_peaks(
     leads: np.ndarray, scale: np.ndarray, sample: Population, workshop: Workshop
 ) -> np.ndarray:
     """Climb the posterior from the leads, and return the peaks that could rival the sample's."""
-
-    def log_posterior(position: np.ndarray) -> np.ndarray:
-        return log_prior(workshop, position) + workshop.ledger.log_likelihood_once(position)
-
-    peaks, heights = climb(log_posterior, leads, scale)
+    peaks, heights = climb(partial(_log_posterior, workshop), leads, scale)
     # A lower peak can still hold mass, if it is wider.
     margin = 10 + peaks.shape[1]
     return peaks[heights > np.max(sample.log_prior + sample.log_likelihood) - margin]
+
+
+def is_uphill(peak: np.ndarray, sample: Population, workshop: Workshop) -> bool:
+    """Whether the posterior rises all the way from the sample's best point to the peak."""
+    best = np.asarray(sample.position)[np.argmax(sample.log_prior + sample.log_likelihood)]
+    heights = _log_posterior(workshop, np.linspace(best, peak, _PATH_POINTS))
+    return bool((heights[1:] > heights[:-1] - 0.1).all())
