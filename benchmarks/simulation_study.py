@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -15,6 +17,7 @@ import smcdar_jax as smc
 from benchmarks import problems
 from benchmarks.records import Record, Records, parser, print_table
 from smcdar_jax.models import regression
+from smcdar_jax.mutation import random_walk
 
 LIKELIHOODS = ("normal", "student")
 ALGORITHMS = ("da+t+sfa", "sfa", "da+t", "da", "mh fixed", "da+sfa")
@@ -88,6 +91,25 @@ def simulate(likelihood: str, method: smc.Method, particles: int, seed: int) -> 
         "step_size": np.mean([stage.step_size for stage in result.stages]),
         "warned": bool(result.diagnostics),
     }
+
+
+def simulate_squared(likelihood: str, preset: str, particles: int, seed: int) -> Record:
+    """A run that weights jumps by α², as the authors' program does when it decides to stop."""
+    cycle, choose_step = random_walk.RandomWalk.cycle, random_walk.choose_step
+
+    def squared(walk: random_walk.RandomWalk, step_sizes: np.ndarray) -> random_walk.Cycle:
+        found = cycle(walk, step_sizes)
+        return found._replace(acceptance=found.acceptance**2)
+
+    def choose_as_usual(pilot: random_walk.Pilot, *rest: Any) -> tuple[float, int]:
+        jumps = pilot.jumps / np.maximum(np.sqrt(pilot.acceptance), 1e-300)
+        return choose_step(pilot._replace(jumps=jumps), *rest)
+
+    with (
+        mock.patch.object(random_walk.RandomWalk, "cycle", squared),
+        mock.patch.object(random_walk, "choose_step", choose_as_usual),
+    ):
+        return simulate(likelihood, smc.Method.preset(preset), particles, seed)
 
 
 class Study:
@@ -164,10 +186,31 @@ def print_tables(study: Study, ratios: tuple[int, ...]) -> None:
                 runs = study.runs(likelihood, algorithm, 1000, rule)
                 gains = study.gains(lambda run, _: run["full"], likelihood, algorithm, 1000, rule)
                 low, gain, high = gains
-                cells.append(f"{gain:.2f} ({low:.1f} to {high:.1f}), {ess(runs)}")
+                warned = "*" if np.mean([run["warned"] for run in runs]) > 0.5 else ""
+                cells.append(f"{gain:.1f} ({low:.1f} to {high:.1f}), {ess(runs)}{warned}")
             rows.append([likelihood, rule, *cells])
-    title = "Full evaluations at ρ = 1,000: median gain (80% interval), measured ESS"
+    title = "Full evaluations at ρ = 1,000: median gain (80% interval), measured ESS; * most warned"
     print_table(title, ["Likelihood", "Rule", "mh", *ALGORITHMS[:4]], rows)
+
+
+def print_squared_rule(study: Study) -> None:
+    rows = []
+    for likelihood in LIKELIHOODS:
+        for preset in ("mh", "da+t+sfa", "sfa", "da+t", "da"):
+            key = {"likelihood": likelihood, "preset": preset, "squared": True}
+            arguments = likelihood, preset, study.particles
+            runs = [
+                study.records.get(key | {"seed": seed}, simulate_squared, *arguments, seed)
+                for seed in range(study.other)
+            ]
+            full = np.median([run["full"] for run in runs])
+            if preset == "mh":
+                baseline = full
+                rows.append([likelihood, f"{full:,.0f} evaluations, {ess(runs)}"])
+            else:
+                rows[-1].append(f"{baseline / full:.1f}, {ess(runs)}")
+    title = "Stopping on α²: median gain in full evaluations, measured ESS"
+    print_table(title, ["Likelihood", "mh", *ALGORITHMS[:4]], rows)
 
 
 def plot(study: Study, ratios: tuple[int, ...], path: Path) -> None:
@@ -199,6 +242,7 @@ def main() -> None:
     sizes = (200, 1, 1) if options.quick else (2000, options.repeats, options.other_repeats)
     study, ratios = Study(records, *sizes), RATIOS[2:3] if options.quick else RATIOS
     print_tables(study, ratios)
+    print_squared_rule(study)
     plot(study, ratios, records.folder / "simulation_study.png")
 
 

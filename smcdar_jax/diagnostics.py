@@ -6,6 +6,7 @@ from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.sampler import Run
 
 _LEAST_MOVED = 0.25
+_LEAST_TRAVEL = 0.6
 _LEAST_DISTINCT = 0.4
 _LEAST_IMPORTANCE_ESS = 0.02
 _LARGEST_EVIDENCE_ERROR = 0.7
@@ -41,6 +42,11 @@ def diagnose_particles(run: Run) -> Iterator[str]:
         yield (
             f"Particles did not move: only {stiffest.moved:.0%} did at temperature "
             f"{stiffest.temperature:.3g}, so the samples may be far from the posterior. {remedy}"
+        )
+    elif (travel := run.mutator.findings.least_travel) < _LEAST_TRAVEL:
+        yield (
+            f"Particles did not move far: in one stage their real jumps came to {travel:.0%} of "
+            f"the usual threshold, so the samples may be far from the posterior. {remedy}"
         )
     if not run.mutator.findings.settled:
         yield (

@@ -82,3 +82,14 @@ def test_any_number_of_particles(num_particles):
     result = smc.sample(target.model(), num_particles=num_particles, progress=False)
     assert result.samples["x"].shape == (num_particles, 3)
     assert_within_error(target.errors(result.samples["x"])[:3], num_particles / 2)
+
+
+def test_a_minor_mode_gets_its_share():
+    target = targets.modes(small=0.03)
+    model = target.with_surrogate(lambda x: 0.8 * target.function(x + 0.05)).model()
+    shares = [
+        np.mean(smc.sample(model, seed=seed, progress=False).samples["x"][:, 0] < 0)
+        for seed in range(4)
+    ]
+    exact = np.mean(target.draw(np.random.default_rng(0), 10**6)[:, 0] < 0)
+    assert_within_error((np.mean(shares) - exact) / np.sqrt(exact * (1 - exact)), 4 * PROMISED_ESS)

@@ -5,9 +5,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
-from smcdar_jax.core.evidence import bridge
+from smcdar_jax.core.evidence import bridge, from_ratios
 from smcdar_jax.core.mixture import draw_from_mixture, mixture_terms
 from smcdar_jax.core.mixture_fit import fit_mixture
+from smcdar_jax.core.moments import Moments, TabledMoments
 from smcdar_jax.core.particles import POSTERIOR, PRIOR, Population, Target
 from smcdar_jax.core.resampling import resample
 from smcdar_jax.core.tempering import reweight
@@ -106,3 +107,27 @@ def test_bridge_sampling_is_unbiased_and_knows_its_error():
         scores.append((estimate.value - 7) / estimate.standard_error)
     assert_unbiased(scores)
     assert_within_error((np.mean(np.square(scores)) - 1) / np.sqrt(2), len(scores))
+
+
+def test_mass_beyond_every_proposal_widens_the_error_bar():
+    ratios = np.random.default_rng(0).normal(0, 0.1, 1000)
+    covered, missed = (
+        from_ratios(ratios, np.where(np.arange(1000) < count, 9.0, ratios), np.arange(1000))
+        for count in (0, 100)
+    )
+    assert covered.value == missed.value == pytest.approx(np.log(np.exp(ratios).mean()))
+    assert covered.standard_error == pytest.approx(0.1 / 1000**0.5, rel=0.1)
+    assert missed.standard_error > -np.log(0.9)
+
+
+@given(st.integers(0, 2**32), st.integers(1, 6))
+def test_tabled_moments_are_the_plain_ones(seed, dimension):
+    generator = np.random.default_rng(seed)
+    points, mass = generator.normal(5, 3, (40, dimension)), generator.random((3, 40))
+    factors = generator.normal(size=(3, dimension, dimension))
+    plain, tabled = Moments(points), TabledMoments(points)
+    means, scatter = plain.weighted(mass, mass.sum(axis=1))
+    np.testing.assert_allclose(tabled.weighted(mass, mass.sum(axis=1))[1], scatter, atol=1e-9)
+    np.testing.assert_allclose(
+        tabled.distances(means, factors), plain.distances(means, factors), atol=1e-9
+    )

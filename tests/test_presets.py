@@ -42,3 +42,9 @@ def test_mean_covariance_and_evidence(preset):
             warnings.simplefilter("ignore", smc.SmcWarning)
         results = [smc.sample(model(), 1000, seed, preset, False) for seed in range(SEEDS)]
     assert_unbiased([errors(result, exact) for result in results])
+
+
+def test_imputed_movement_that_is_not_real_warns():
+    with pytest.warns(smc.SmcWarning) as caught:
+        smc.sample(regression.model("student"), method="da", progress=False)
+    assert any("Particles did not move" in str(warning.message) for warning in caught)

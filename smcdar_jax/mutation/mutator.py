@@ -51,6 +51,7 @@ class Findings(NamedTuple):
     importance_ess: float | None = None  # of the evidence's weights, as a share of their number
     surrogate_ignored: bool = False
     settled: bool = True  # False if the particles were still drifting at the end
+    least_travel: float = np.inf  # a stage's mean accepted squared jump over the usual threshold
 
 
 class Mutator(Protocol):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smcdar_jax.calibration.shift_and_weights import Calibration, calibrate
-from smcdar_jax.core.particles import POSTERIOR, Population, Target, distinct_rows, take
+from smcdar_jax.core.particles import Population, Target, distinct_rows, take
 from smcdar_jax.methods import Method
 from smcdar_jax.mutation import kernel
 from smcdar_jax.mutation.modes import covariance_about_modes
@@ -136,7 +136,8 @@ class RandomWalkMutator:
             self.workshop, start.population, target, cholesky, calibration, method.screen_bound
         )
 
-        threshold = method.jump_threshold or chi_squared_quantile(dimension, 0.2)
+        usual_threshold = chi_squared_quantile(dimension, 0.2)
+        threshold = method.jump_threshold or usual_threshold
         groups = generator.permutation(size) % len(method.step_sizes)
         cycles = [cycle := walk.cycle(np.array(method.step_sizes)[groups])]
         jumps, moved = cycle.distance * cycle.acceptance, cycle.accepted
@@ -152,8 +153,13 @@ class RandomWalkMutator:
             cycles.append(cycle := walk.cycle(np.full(size, step_size)))
             jumps, moved = jumps + cycle.distance * cycle.acceptance, moved | cycle.accepted
 
-        if target.powers == POSTERIOR and calibration is not None and not calibration.is_identity:
-            self.findings = Findings(calibrated=walk.screen_values)
+        travel = sum(cycle.distance @ cycle.accepted for cycle in cycles) / size / usual_threshold
+        self.memory["least_travel"] = min(self.memory.get("least_travel", np.inf), float(travel))
+        calibrated = calibration is not None and not calibration.is_identity
+        self.findings = Findings(
+            calibrated=walk.screen_values if calibrated else None,
+            least_travel=self.memory["least_travel"],
+        )
         passed = sum(int(cycle.passed.sum()) for cycle in cycles)
         accepted = sum(int(cycle.accepted.sum()) for cycle in cycles)
         proposed = size * len(cycles)
