@@ -6,8 +6,10 @@ from functools import partial
 import jax
 import numpy as np
 
+from smcdar_jax.evaluation.chunks import measure
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.ledger import Ledger
+from smcdar_jax.evaluation.staging import stage, vector
 from smcdar_jax.evaluators import describe, open_evaluator
 from smcdar_jax.methods import Method
 from smcdar_jax.model import Model
@@ -69,10 +71,10 @@ def assemble(
 ) -> Run:
     start, generator = resolve_start(model, method.initial), np.random.default_rng(seed)
     workshop = Workshop(start.base, ledger, generator, cost_ratio(method, ledger))
-    dimension, mutator = model.space.dimension, None
+    mutator = None
     sizes = Sizes(num_particles, num_particles, num_particles, num_particles)
     if method.kernel == "subchain":
-        sizes, mutator = _guided_parts(method, workshop, num_particles, dimension, batch_size)
+        sizes, mutator = _guided_parts(model, method, workshop, num_particles, batch_size)
     route = Route(method, workshop, sizes, lambda: start.draw(generator, sizes.first))
     return Run(
         method, workshop, route, mutator or RandomWalkMutator(method, workshop), route.draw()
@@ -90,13 +92,14 @@ def cost_ratio(method: Method, ledger: Ledger) -> float:
 
 
 def _guided_parts(
-    method: Method, workshop: Workshop, num_particles: int, dimension: int, batch_size: int | None
+    model: Model, method: Method, workshop: Workshop, num_particles: int, batch_size: int | None
 ) -> tuple[Sizes, Mutator]:
-    surrogate = workshop.ledger.surrogate_evaluator
+    surrogate, dimension = workshop.ledger.surrogate_evaluator, model.space.dimension
     wanted = method.gradient_steps
     gradients = dimension >= _GRADIENT_DIMENSION if wanted is None else wanted
     gradients = gradients and (surrogate is None or surrogate.differentiable)
-    runner = ChainRunner(workshop, _block_size(batch_size), gradients)
+    block_size = _block_size(batch_size)
+    runner = ChainRunner(workshop, block_size, gradients, _prior_width(model) >= block_size)
 
     working = max(num_particles // 8, min(256, max(num_particles // 2, 64)), 8 * dimension)
     unaided = 2 * working
@@ -106,6 +109,15 @@ def _guided_parts(
     scouts += -scouts % _CPU_BLOCK
     sizes = Sizes(max(scouts, unaided), working, unaided, num_particles)
     return sizes, GuidedMutator(method, runner, scouts)
+
+
+def _prior_width(model: Model) -> float:
+    """The most points at which the prior's linear algebra can run beside other threads."""
+    if "prior_width" not in model.compiled:
+        staged = stage(lambda at: [model.space.log_density(at)], vector(model.space.dimension))
+        width = measure(staged.jaxpr).lapack_width
+        model.compiled["prior_width"] = np.inf if width is None else width
+    return model.compiled["prior_width"]
 
 
 def _block_size(batch_size: int | None) -> int:

@@ -99,7 +99,7 @@ def test_pure_callbacks_run_in_float64(method):
     np.testing.assert_allclose(evaluator(POINTS), np.sin(POINTS), rtol=1e-14)
     assert not evaluator.differentiable
     with jax.enable_x64(True):
-        np.testing.assert_allclose(jax.vmap(evaluator.traced)(POINTS), np.sin(POINTS), rtol=1e-14)
+        np.testing.assert_allclose(evaluator.traced(POINTS), np.sin(POINTS), rtol=1e-14)
 
 
 def test_callbacks_keep_float64_on_xlas_own_threads():
@@ -257,7 +257,7 @@ def test_surrogate_components_loops_and_custom_derivatives(x64):
     assert surrogate.num_components == 6
     assert surrogate.differentiable and not opened(model).differentiable
     gradient = jax.jit(lambda traced, at: jax.grad(lambda at: traced(at).sum())(at))
-    assert gradient(surrogate.traced, np.array([3.0])) == 42
+    assert gradient(surrogate.traced, np.array([[3.0]])) == 42
 
 
 def test_a_diffrax_solve():

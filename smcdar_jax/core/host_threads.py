@@ -1,9 +1,10 @@
-"""Keeping BLAS and OpenMP to one thread during the small fits on the host."""
+"""Keeping BLAS and OpenMP to one thread where more would only spin."""
 
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, for the controller to find)
 from threadpoolctl import ThreadpoolController
 
 Arguments = ParamSpec("Arguments")

@@ -24,7 +24,7 @@ class BlackBoxEvaluator:
     """Runs a black box at decoded positions, and turns its faults into errors or rejections."""
 
     traced = None
-    differentiable = False
+    differentiable = thread_safe = False
 
     def __init__(
         self,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
+from smcdar_jax.evaluation.lapack import safe_width
 from smcdar_jax.evaluation.staging import all_equations
 
 _LIVE_ARRAYS = 3  # XLA fuses most intermediate arrays away; a few large ones are alive at once
@@ -26,11 +27,14 @@ class Workload(NamedTuple):
     has_while: bool
     has_foreign_calls: bool
     calls_python: bool  # at every point, and not only to report an error
+    lapack_width: int | None = None  # the least `safe_width` of its equations
 
 
 def measure(jaxpr: Jaxpr) -> Workload:
     """Estimate the workload of a jaxpr whose last input is the position."""
-    arrays = list(_varying_arrays(jaxpr, {jaxpr.invars[-1]}, 1))
+    equations = list(_varying_equations(jaxpr, {jaxpr.invars[-1]}, 1))
+    arrays = [(_bytes(var), repeats) for each, _, repeats in equations for var in each.outvars]
+    widths = [safe_width(equation, flags[0]) for equation, flags, _ in equations]
     names = {equation.primitive.name for equation in all_equations(jaxpr)}
     always = {equation.primitive.name for equation in all_equations(jaxpr, skip="cond")}
     return Workload(
@@ -41,6 +45,7 @@ def measure(jaxpr: Jaxpr) -> Workload:
         has_foreign_calls=any("callback" in name or "ffi" in name for name in names)
         or "debug_print" in names,
         calls_python=any("callback" in name for name in always),
+        lapack_width=min((width for width in widths if width is not None), default=None),
     )
 
 
@@ -51,6 +56,8 @@ def choose_chunk_size(workload: Workload, limit: int, batch_size: int | None, pl
         most = min(_CPU_POINTS, _CPU_OPERATIONS // workload.operations)
         if workload.has_while or workload.calls_python:
             most = min(most, _OPEN_ENDED_POINTS)
+        if workload.lapack_width is not None:
+            most = min(most, workload.lapack_width)
     else:
         budget, most, limit = (
             _ACCELERATOR_BYTES,
@@ -62,21 +69,23 @@ def choose_chunk_size(workload: Workload, limit: int, batch_size: int | None, pl
     return next(divisors, math.ceil(limit / math.ceil(limit / most)))
 
 
-def _varying_arrays(jaxpr: Jaxpr, varying: set[Any], repeats: int) -> Iterator[tuple[int, int]]:
-    """(bytes, times computed) for each array that depends on the position."""
+def _varying_equations(
+    jaxpr: Jaxpr, varying: set[Any], repeats: int
+) -> Iterator[tuple[Any, list[bool], int]]:
+    """(equation, which inputs vary, times computed) for those that depend on the position."""
     for equation in jaxpr.eqns:
         flags = [isinstance(var, Var) and var in varying for var in equation.invars]
         if not any(flags):
             continue
         varying.update(equation.outvars)
         name = equation.primitive.name
-        yield from ((_bytes(var), repeats) for var in equation.outvars)
+        yield equation, flags, repeats
         for inner in jaxprs_in_params(equation.params):
             inputs = set(inner.invars)
             if name not in ("scan", "while", "cond") and len(inner.invars) == len(flags):
                 inputs = {var for var, flag in zip(inner.invars, flags, strict=True) if flag}
             steps = equation.params["length"] if name == "scan" else 1
-            yield from _varying_arrays(inner, inputs, repeats * steps)
+            yield from _varying_equations(inner, inputs, repeats * steps)
 
 
 def _bytes(var: Any) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.errors import LikelihoodError
 from smcdar_jax.evaluation.batched import Batched, available_devices
 from smcdar_jax.evaluation.chunks import choose_chunk_size
@@ -52,8 +53,11 @@ class CompiledEvaluator:
             self._devices[0].platform,
         )
         self._most_threads = None if batch_size is None else batch_size // self.chunk_size
-        if program.workload.calls_python or len(self._devices) > 1:
-            self._most_threads = 1  # a callback need not be safe in threads
+        self.thread_safe = not program.workload.calls_python and program.workload.lapack_width != 0
+        if not self.thread_safe or len(self._devices) > 1:
+            self._most_threads = 1
+        # Our threads fill the cores, and BLAS's own would fight them.
+        self._limits_blas = program.workload.lapack_width is not None and self._most_threads != 1
 
     @property
     def differentiable(self) -> bool:
@@ -61,6 +65,10 @@ class CompiledEvaluator:
         return self._program.differentiable
 
     def __call__(self, positions: np.ndarray, on_values: OnValues | None = None) -> np.ndarray:
+        collect = single_threaded(self._collect) if self._limits_blas else self._collect
+        return collect(positions, on_values)
+
+    def _collect(self, positions: np.ndarray, on_values: OnValues | None) -> np.ndarray:
         values = np.empty((len(positions), self.num_components))
         for rows, (group,) in self.groups(positions):
             values[rows] = group

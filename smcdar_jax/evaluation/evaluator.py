@@ -12,9 +12,10 @@ OnValues = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 class Evaluator(Protocol):
     """Maps unconstrained positions to the raw values of one function, for the length of a run."""
 
-    # `position -> (components,)` as a `jax.tree_util.Partial`, to pass into jitted code as an
-    # argument. None for a black box.
+    # `positions -> (count, components)` as a `jax.tree_util.Partial`, to pass into jitted code as
+    # an argument. None for a black box.
     traced: Any
+    thread_safe: bool  # whether `traced` may run in several threads at once
 
     @property
     def differentiable(self) -> bool:

@@ -41,12 +41,20 @@ class Program:
         def run(arrays: Sequence[Any], position: jax.Array) -> list[jax.Array]:
             return jax.core.eval_jaxpr(jaxpr, [], *arrays, position)
 
-        def first_output(arrays: Sequence[Any], position: jax.Array) -> jax.Array:
-            if self.vectorises:
+        def first_outputs(arrays: Sequence[Any], positions: jax.Array) -> jax.Array:
+            def at(position: jax.Array) -> jax.Array:
                 return run(arrays, position)[0]
-            return jax.custom_batching.sequential_vmap(lambda at: run(arrays, at)[0])(position)
 
-        self._run, self._first_output = run, first_output
+            width = self.workload.lapack_width if jax.default_backend() == "cpu" else None
+            if not self.vectorises or width in (0, 1):
+                return jax.lax.map(at, positions)
+            if width is None or width >= len(positions):
+                return jax.vmap(at)(positions)
+            # A divisor, because a remainder would compile the function again.
+            width = next(size for size in range(width, 0, -1) if len(positions) % size == 0)
+            return jax.lax.map(at, positions, batch_size=width)
+
+        self._run, self._first_outputs = run, first_outputs
 
     def arguments(self, data: SplitData | None = None) -> list[jax.Array]:
         """The captured constants and the data, on the device."""
@@ -55,7 +63,7 @@ class Program:
             return [*self._constants, *jax.device_put(arrays)]
 
     def partial(self, arguments: list[jax.Array]) -> Partial:
-        return Partial(self._first_output, arguments)
+        return Partial(self._first_outputs, arguments)
 
     def batched(self, chunk_size: int, devices: Sequence[Any]) -> Batched:
         key = (chunk_size, *devices)

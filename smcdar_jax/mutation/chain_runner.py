@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.mixture import draw_radii
 from smcdar_jax.evaluation.threads import map_blocks
 from smcdar_jax.mutation import subchain
@@ -37,12 +38,15 @@ def start_chains(point: Scored) -> Chain:
 class ChainRunner:
     """Scores points and advances chains, with a JAX surrogate, a black box or none."""
 
-    def __init__(self, workshop: Workshop, block_size: int, gradients: bool) -> None:
+    def __init__(
+        self, workshop: Workshop, block_size: int, gradients: bool, threads: bool = True
+    ) -> None:
         self.workshop, self.block_size, self.gradients = workshop, block_size, gradients
         evaluator = workshop.ledger.surrogate_evaluator
         self.has_surrogate = evaluator is not None
         self.traced = None if evaluator is None else evaluator.traced
         self.on_host = self.has_surrogate and self.traced is None
+        self.threads = threads and (evaluator is None or self.on_host or evaluator.thread_safe)
 
     def needs_surrogate(self, guide: Guide) -> bool:
         return guide.target.powers.surrogate > 0 or bool(guide.emulator.component_weights.any())
@@ -113,6 +117,7 @@ class ChainRunner:
         if self.has_surrogate:
             self.workshop.ledger.count_surrogate((size + -size % self.block_size) * steps)
 
+    @single_threaded
     def _in_blocks(self, function: Callable[[Any], Any], batch: Any) -> Any:
         """Apply a function of `block_size` rows to a pytree of any number of rows."""
         leaves, structure = jax.tree.flatten(batch)
@@ -125,7 +130,8 @@ class ChainRunner:
             block = jax.tree.unflatten(structure, [np.asarray(leaf)[rows] for leaf in leaves])
             return jax.tree.map(np.asarray, function(block))
 
-        results = map_blocks(apply, list(range(0, size, self.block_size)))
+        firsts = list(range(0, size, self.block_size))
+        results = map_blocks(apply, firsts) if self.threads else map(apply, firsts)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *results)
 
 

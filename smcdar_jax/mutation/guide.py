@@ -72,7 +72,7 @@ def score_traced(guide: Guide, surrogate: Any, position: Array, gradients: bool)
         if surrogate is None:
             components = jnp.zeros((len(points), len(guide.emulator.component_weights)))
         else:
-            components = group_components(jax.vmap(surrogate)(points))
+            components = group_components(surrogate(points))
         scored = score_given(guide, points, components)
         return scored.log_guide.sum(), scored
 
