@@ -95,7 +95,9 @@ def hides_a_mode(
 ) -> bool:
     """Whether climbing from the suspects ends somewhere good that the sample will not reach."""
     peaks = rival_peaks(suspects, scale, sample, workshop)
-    surrogate = np.nan_to_num(workshop.ledger.surrogate(peaks), nan=target.floor)
+    surrogate = workshop.ledger.surrogate(peaks)
+    if np.isnan(surrogate).any():
+        return True
     covered = log_prior(workshop, peaks) + target.powers.surrogate * surrogate
     missed = peaks[covered < np.min(log_density(sample, target))]
     return not all(is_uphill(peak, sample, workshop) for peak in missed)
@@ -113,11 +115,10 @@ def find_holes(population: Population, workshop: Workshop, look_around: bool) ->
     return holes[:_HOLE_PROBES]
 
 
-def holes_matter(
+def promising_holes(
     holes: np.ndarray, reference: np.ndarray, level: float, workshop: Workshop
-) -> bool:
-    """Whether the likelihood in a hole beats the `level` quantile of the reference values."""
-    if not len(holes):
-        return False
-    bar = np.quantile(reference, level, method="lower")
-    return bool((workshop.ledger.log_likelihood_once(holes) > bar).any())
+) -> np.ndarray:
+    """Those whose likelihood beats the `level` quantile of the reference values, best first."""
+    values = workshop.ledger.log_likelihood_once(holes)
+    order = np.argsort(-values)
+    return holes[order[values[order] > np.quantile(reference, level, method="lower")]]

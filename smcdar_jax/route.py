@@ -13,6 +13,7 @@ from smcdar_jax.methods import Method
 from smcdar_jax.mutation.mutator import Workshop
 
 _SUSPECTS = 3  # followed up from each round of probes
+_PINHOLES = 8  # among the particles and a thousand points next to them
 _SLACK = 0.6
 _FIRST_PROBES, _LATER_PROBES, _REFERENCE_PROBES = 192, 96, 48
 
@@ -99,13 +100,26 @@ class Route:
             )
         floor = float(np.quantile(finite, 0.01, method="lower")) if len(finite) else 0.0
         population = place.population._replace(surrogate=values)
-        holes = probes.find_holes(population, self.workshop, look_around=False)
-        if len(holes) and not self.method.surrogate_only:
-            healthy = np.asarray(population.position)[np.isfinite(values)][:_REFERENCE_PROBES]
-            reference = self.workshop.ledger.log_likelihood_once(healthy)
-            if not len(finite) or probes.holes_matter(holes, reference, 0.9, self.workshop):
-                self._abandon()
+        if not self.method.surrogate_only:
+            self._judge_first_holes(population)
         return place._replace(population=population, target=place.target._replace(floor=floor))
+
+    def _judge_first_holes(self, population: Population) -> None:
+        """A coarse solver fails on much of a prior. The probes can tell whether that matters."""
+        holes = probes.find_holes(population, self.workshop, look_around=False)
+        if not len(holes):
+            return
+        position = np.asarray(population.position)
+        healthy = position[np.isfinite(population.surrogate)][:_REFERENCE_PROBES]
+        if not len(healthy):
+            self._abandon()
+            return
+        reference = self.workshop.ledger.log_likelihood_once(healthy)
+        promising = probes.promising_holes(holes, reference, 0.9, self.workshop)
+        if len(promising) and self.memory["probing"]:
+            self.memory.update(holes=promising[:_SUSPECTS], suspect_scale=position.std(axis=0))
+        elif len(promising):
+            self._abandon()
 
     def _probe(self, place: Place) -> None:
         memory, population = self.memory, place.population
@@ -126,13 +140,13 @@ class Route:
     def _cross(self, place: Place) -> Place:
         """Thin the particles to the working population, and give them their likelihoods."""
         ledger, led = self.workshop.ledger, self.memory["goal"] > 0
+        if not led and "holes" in self.memory:
+            self._abandon()
         size = self.memory["size"] = self.sizes.working if led else self.sizes.unaided
         position = np.asarray(place.population.position)
-        if led and len(holes := probes.find_holes(place.population, self.workshop, True)):
-            reference = ledger.log_likelihood_once(position[:_REFERENCE_PROBES])
-            if probes.holes_matter(holes, reference, 0.25, self.workshop):
-                self._abandon()
-                return self._cross(self.draw())
+        if led and self._borders_a_hole(place.population):
+            self._abandon()
+            return self._cross(self.draw())
 
         # Draws of likelihood 0 stay in the count, but more are evaluated if few are left.
         values = np.empty(0)
@@ -145,15 +159,28 @@ class Route:
                 self._abandon()
                 return self._cross(self.draw())
             raise SamplingError(self._nothing_finite(position))
-        if led and "suspects" in self.memory:
-            suspects, scale = (
-                self.memory["suspects"][-2 * _SUSPECTS :],
-                self.memory["suspect_scale"],
-            )
-            if probes.hides_a_mode(suspects, scale, population, place.target, self.workshop):
-                self._abandon()
-                return self._cross(self.draw())
+        if led and self._misses_a_mode(population, place.target):
+            self._abandon()
+            return self._cross(self.draw())
         return Place(population, place.target, place.evidence.thin(len(values)))
+
+    def _borders_a_hole(self, population: Population) -> bool:
+        holes = probes.find_holes(population, self.workshop, look_around=True)
+        # An adaptive solver fails here and there, and subchains fill such pinholes.
+        if len(holes) <= (_PINHOLES if self.method.kernel == "subchain" else 0):
+            return False
+        reference = self.workshop.ledger.log_likelihood_once(
+            population.position[:_REFERENCE_PROBES]
+        )
+        return len(probes.promising_holes(holes, reference, 0.25, self.workshop)) > 0
+
+    def _misses_a_mode(self, population: Population, target: Target) -> bool:
+        none = np.asarray(population.position)[:0]
+        latest = self.memory.get("suspects", none)[-2 * _SUSPECTS :]
+        suspects = np.vstack([latest, self.memory.get("holes", none)])
+        return len(suspects) > 0 and probes.hides_a_mode(
+            suspects, self.memory["suspect_scale"], population, target, self.workshop
+        )
 
     def _abandon(self) -> None:
         """No floor suits a hole in the posterior: one side of its edge would lose its mass."""

@@ -3,6 +3,7 @@
 import warnings
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -93,3 +94,15 @@ def test_a_minor_mode_gets_its_share():
     ]
     exact = np.mean(target.draw(np.random.default_rng(0), 10**6)[:, 0] < 0)
     assert_within_error((np.mean(shares) - exact) / np.sqrt(exact * (1 - exact)), 4 * PROMISED_ESS)
+
+
+def test_a_surrogate_keeps_its_lead_if_it_fails_only_far_away_or_in_pinholes():
+    target = targets.skewed()
+
+    def patchy(x):
+        fails = (x[0] > 3) | (1e6 * x.sum() % 1 < 0.001)
+        return jnp.where(fails, jnp.nan, target.surrogate(x))
+
+    result = smc.sample(target.with_surrogate(patchy).model(), progress=False)
+    assert_right(target, result)
+    assert result.num_full_evaluations < unaided("skewed").num_full_evaluations
