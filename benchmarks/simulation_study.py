@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -17,7 +16,7 @@ import smcdar_jax as smc
 from benchmarks import problems
 from benchmarks.records import Record, Records, parser, print_table
 from smcdar_jax.models import regression
-from smcdar_jax.mutation import random_walk
+from smcdar_jax.mutation.random_walk import Cycle, RandomWalk
 
 LIKELIHOODS = ("normal", "student")
 ALGORITHMS = ("da+t+sfa", "sfa", "da+t", "da", "mh fixed", "da+sfa")
@@ -94,21 +93,14 @@ def simulate(likelihood: str, method: smc.Method, particles: int, seed: int) -> 
 
 
 def simulate_squared(likelihood: str, preset: str, particles: int, seed: int) -> Record:
-    """A run that weights jumps by α², as the authors' program does when it decides to stop."""
-    cycle, choose_step = random_walk.RandomWalk.cycle, random_walk.choose_step
+    """A run that weights jumps by α², in its tuning and its stopping."""
+    cycle = RandomWalk.cycle
 
-    def squared(walk: random_walk.RandomWalk, step_sizes: np.ndarray) -> random_walk.Cycle:
+    def squared(walk: RandomWalk, step_sizes: np.ndarray) -> Cycle:
         found = cycle(walk, step_sizes)
         return found._replace(acceptance=found.acceptance**2)
 
-    def choose_as_usual(pilot: random_walk.Pilot, *rest: Any) -> tuple[float, int]:
-        jumps = pilot.jumps / np.maximum(np.sqrt(pilot.acceptance), 1e-300)
-        return choose_step(pilot._replace(jumps=jumps), *rest)
-
-    with (
-        mock.patch.object(random_walk.RandomWalk, "cycle", squared),
-        mock.patch.object(random_walk, "choose_step", choose_as_usual),
-    ):
+    with mock.patch.object(RandomWalk, "cycle", squared):
         return simulate(likelihood, smc.Method.preset(preset), particles, seed)
 
 
@@ -209,7 +201,7 @@ def print_squared_rule(study: Study) -> None:
                 rows.append([likelihood, f"{full:,.0f} evaluations, {ess(runs)}"])
             else:
                 rows[-1].append(f"{baseline / full:.1f}, {ess(runs)}")
-    title = "Stopping on α²: median gain in full evaluations, measured ESS"
+    title = "Jumps weighted by α²: median gain in full evaluations, measured ESS"
     print_table(title, ["Likelihood", "mh", *ALGORITHMS[:4]], rows)
 
 

@@ -26,22 +26,22 @@ class Sampler:
         return self.settings | self.by_problem.get(problem, {}) | (self.quick if quick else {})
 
 
-def _ours(method: str, surrogate: bool = True) -> Sampler:
+def _ours(method: str, seeds: tuple[int, int], surrogate: bool = True) -> Sampler:
     label = f'smcdar "{method}"' + ("" if surrogate else ", no surrogate")
     settings = {"method": method, "particles": 2000, "surrogate": surrogate}
-    return Sampler(label, "run_smcdar", "smcdar-jax", (20, 5), settings, {"particles": 300})
+    return Sampler(label, "run_smcdar", "smcdar-jax", seeds, settings, {"particles": 300})
 
 
 SAMPLERS = {
-    "auto": _ours("auto"),
-    "auto-no-surrogate": _ours("auto", surrogate=False),
-    "da+t+sfa": _ours("da+t+sfa"),
-    "mh": _ours("mh"),
+    "auto": _ours("auto", (20, 20)),
+    "auto-no-surrogate": _ours("auto", (10, 3), surrogate=False),
+    "da+t+sfa": _ours("da+t+sfa", (20, 5)),
+    "mh": _ours("mh", (100, 5)),
     "blackjax": Sampler(
         "BlackJAX",
         "run_blackjax",
         "blackjax",
-        seeds=(20, 3),
+        seeds=(100, 10),
         settings={"particles": 2000, "steps": 10},
         quick={"particles": 200},
         by_problem={"lotka_volterra": {"steps": 20}},
