@@ -7,6 +7,7 @@ has a process of its own, and its time is that process's, with imports and compi
 import time
 import warnings
 from collections.abc import Iterator
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +45,7 @@ def fit(series: np.ndarray, method: str, particles: int, seed: int) -> Record:
         "full": result.num_full_evaluations,
         "log_evidence": result.log_evidence,
         "diagnostics": result.diagnostics,
+        "stages": [asdict(stage) for stage in result.stages],
         "draws": {label: v.round(5) for label, v in problems.flatten(result.samples).items()},
     }
 
@@ -99,7 +101,7 @@ def plot(runs: Runs, path: Path) -> None:
 def main() -> None:
     flags = parser(__doc__)
     flags.add_argument("files", nargs="*", type=Path, help="series to fit")
-    flags.add_argument("--replicates", type=int, default=3, help='"mh" is run once')
+    flags.add_argument("--replicates", type=int, default=2, help='"mh" is run once')
     options = flags.parse_args()
     records, particles = Records(options, "arfima_study"), 100 if options.quick else 5000
     lengths = (201,) if options.quick else (8001, 10_001)

@@ -22,6 +22,7 @@ from smcdar_jax.sampler import Run
 from smcdar_jax.start import resolve_start
 
 _GRADIENT_DIMENSION = 10  # from here up, gradient steps repay their cost
+_PROBE_CHUNK = 24  # probes and climbs come a few at a time, however many particles there are
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 256, 4096
 
 
@@ -45,6 +46,8 @@ def open_ledger(
 
     # Screened batches have any size, and a chunk is padded: small chunks keep the waste small.
     chunk_limit = num_particles if method.kernel == "mh" else max(num_particles // 250, 2)
+    if method.kernel == "subchain":
+        chunk_limit = min(chunk_limit, _PROBE_CHUNK)
     uses_surrogate = (
         method.needs_surrogate
         or method.kernel == "subchain"
