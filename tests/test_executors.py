@@ -76,7 +76,9 @@ def test_dask_workers_lost_mid_run_cost_only_the_deadly_point(cluster, tmp_path)
 
 
 def test_a_dask_client_closed_mid_run_is_an_error_even_when_rejecting(cluster):
-    with Client(cluster) as client, pytest.raises(smc.SmcError, match="can run nothing more"):
+    # Closed twice, a default client would leave Dask's global settings pointing at it.
+    client = Client(cluster, set_as_default=False)
+    with client, pytest.raises(smc.SmcError, match="can run nothing more"):
         evaluate(
             lambda p: time.sleep(0.1) or 0.0,
             on_values=lambda *_: client.close(),
