@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_toeplitz
 
 from benchmarks.records import parser, print_table
-from smcdar_jax.evaluators import open_evaluator
+from smcdar_jax.modelling.evaluators import open_evaluator
 from smcdar_jax.models import arfima
 
 PARAMETERS = {"ar": np.array([0.45, 0.1]), "ma": np.array([0.4]), "d": 0.4, "sigma2": 1.0}

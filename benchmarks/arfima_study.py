@@ -18,7 +18,7 @@ import smcdar_jax as smc
 from benchmarks import problems
 from benchmarks.processes import in_fresh_process
 from benchmarks.records import Record, Records, parser, print_table
-from smcdar_jax.io.series import read_series
+from smcdar_jax.cli.series import read_series
 from smcdar_jax.models import arfima
 
 METHODS = {

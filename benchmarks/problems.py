@@ -12,8 +12,8 @@ import numpyro.distributions as dist
 from scipy import special, stats
 
 import smcdar_jax as smc
+from smcdar_jax.cli.series import read_series
 from smcdar_jax.errors import SettingsError
-from smcdar_jax.io.series import read_series
 from smcdar_jax.models import arfima, lotka_volterra, regression
 
 Samples = Mapping[str, np.ndarray]

@@ -19,8 +19,8 @@ from sklearn.mixture import GaussianMixture
 
 import smcdar_jax as smc
 from benchmarks import problems
-from smcdar_jax.evaluators import open_evaluator, report
-from smcdar_jax.io.series import read_series
+from smcdar_jax.cli.series import read_series
+from smcdar_jax.modelling.evaluators import open_evaluator, report
 
 _COMPONENTS = 24
 _PRIOR_SHARE = 0.02
@@ -49,16 +49,26 @@ def weighted_draws(
     for part, share in zip(parts, shares, strict=False):
         log_proposal = np.logaddexp(log_proposal, np.log(share) + part.logpdf(positions))
     log_likelihood = open_evaluator(model, "likelihood", chunk_limit=8)(positions)[:, 0]
-    return positions, log_prior + log_likelihood - log_proposal
+    log_weights = log_prior + log_likelihood - log_proposal
+    return positions, np.where(np.isnan(log_weights), -np.inf, log_weights)
 
 
-def reference(model: smc.Model, count: int) -> dict[str, object]:
+def importance_sample(
+    model: smc.Model, count: int, refits: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Positions and log weights. Each refit lets the proposal grow into what the pilot missed."""
     samples = smc.sample(model, num_particles=4000, progress=False).samples
     with jax.enable_x64(True):
         pilot = np.asarray(jax.vmap(model.space.unconstrain)(samples))
-    positions, log_weights = weighted_draws(model, pilot, count // 4, seed=1)
-    kept = np.random.default_rng(0).choice(len(positions), 20_000, p=special.softmax(log_weights))
-    positions, log_weights = weighted_draws(model, positions[kept], count, seed=2)
+    generator = np.random.default_rng(0)
+    for seed in range(1, refits + 1):
+        positions, log_weights = weighted_draws(model, pilot, count // (4 * refits), seed)
+        pilot = generator.choice(positions, 20_000, p=special.softmax(log_weights))
+    return weighted_draws(model, pilot, count, seed=0)
+
+
+def reference(model: smc.Model, count: int) -> dict[str, object]:
+    positions, log_weights = importance_sample(model, count)
     weights = special.softmax(log_weights)
     columns = problems.flatten(report(model, positions[weights > 0]))
     weights = weights[weights > 0]

@@ -16,7 +16,7 @@ import smcdar_jax as smc
 from benchmarks import problems
 from benchmarks.records import Record, Records, parser, print_table
 from smcdar_jax.models import regression
-from smcdar_jax.mutation.random_walk import Cycle, RandomWalk
+from smcdar_jax.paper.random_walk import Cycle, RandomWalk
 
 LIKELIHOODS = ("normal", "student")
 ALGORITHMS = ("da+t+sfa", "sfa", "da+t", "da", "mh fixed", "da+sfa")

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 
 import smcdar_jax as smc
 from benchmarks.records import parser, print_table
-from smcdar_jax.evaluators import open_evaluator
+from smcdar_jax.modelling.evaluators import open_evaluator
 
 PRIOR = {"x": dist.Normal(0, 2).expand([3])}
 MEAN_DELAY = 0.11

@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 from smcdar_jax.errors import SmcError, SmcWarning
 
 if TYPE_CHECKING:
-    from smcdar_jax.combination import combine
-    from smcdar_jax.comparison import compare
-    from smcdar_jax.evaluation.blackbox import BlackBox
-    from smcdar_jax.io.netcdf import load
+    from smcdar_jax.evaluation.workers.blackbox import BlackBox
     from smcdar_jax.methods import Method
-    from smcdar_jax.model import Model
-    from smcdar_jax.result import Result
-    from smcdar_jax.sampling import sample
+    from smcdar_jax.modelling.model import Model
+    from smcdar_jax.results.combination import combine
+    from smcdar_jax.results.comparison import compare
+    from smcdar_jax.results.result import Result, load
+    from smcdar_jax.run.sampling import sample
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,14 +30,14 @@ __all__ = [
 
 # Loaded on first use, so that `smcdar --help` and worker processes do not import JAX.
 _HOMES = {
-    "BlackBox": "evaluation.blackbox",
+    "BlackBox": "evaluation.workers.blackbox",
     "Method": "methods",
-    "Model": "model",
-    "Result": "result",
-    "combine": "combination",
-    "compare": "comparison",
-    "load": "io.netcdf",
-    "sample": "sampling",
+    "Model": "modelling.model",
+    "Result": "results.result",
+    "combine": "results.combination",
+    "compare": "results.comparison",
+    "load": "results.result",
+    "sample": "run.sampling",
 }
 
 

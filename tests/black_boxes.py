@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 
 import smcdar_jax as smc
-from smcdar_jax.evaluation.blackbox_evaluator import BlackBoxEvaluator
+from smcdar_jax.evaluation.workers.evaluator import BlackBoxEvaluator
 
 POINTS = np.arange(40.0)[:, None]
 

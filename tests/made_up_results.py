@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from smcdar_jax.records import Stage, SurrogateFit
-from smcdar_jax.result import Result
+from smcdar_jax.results.records import Stage, SurrogateFit
+from smcdar_jax.results.result import Result
 
 
 def make_stage(temperature, surrogate_temperature=0.0, full=900, size=400):

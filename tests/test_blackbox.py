@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import smcdar_jax as smc
-from smcdar_jax.interrupts import Terminated, terminate_on_sigterm
+from smcdar_jax.evaluation.interrupts import Terminated, terminate_on_sigterm
 from smcdar_jax.methods import PRESETS
 from tests.black_boxes import POINTS, evaluate
 from tests.monte_carlo import assert_within_error

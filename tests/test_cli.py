@@ -73,7 +73,7 @@ from smcdar_jax.cli import main
 for arguments in (["--help"], ["--version"], ["arfima", "--help"], ["run", "--help"]):
     main(arguments, standalone_mode=False)
 assert not {"jax", "numpy", "pandas", "matplotlib", "tqdm"} & set(sys.modules)
-import smcdar_jax.io.series
+import smcdar_jax.cli.series
 assert "jax" not in sys.modules
 """
     process = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

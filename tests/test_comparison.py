@@ -8,7 +8,7 @@ from scipy import stats
 
 import smcdar_jax as smc
 from smcdar_jax.errors import InputError
-from smcdar_jax.reporting.agreement import pool_evidence, r_hat, r_hat_limit
+from smcdar_jax.results.reporting.agreement import pool_evidence, r_hat, r_hat_limit
 from tests.made_up_results import make_result, make_unfinished
 
 

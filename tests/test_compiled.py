@@ -18,9 +18,10 @@ from jax.experimental import io_callback
 
 import smcdar_jax as smc
 from smcdar_jax.errors import LikelihoodError, ModelError
-from smcdar_jax.evaluation import compiled, threads
-from smcdar_jax.evaluation.chunks import Workload, choose_chunk_size
-from smcdar_jax.evaluators import open_evaluator
+from smcdar_jax.evaluation.compiled import evaluator as compiled
+from smcdar_jax.evaluation.compiled import threads
+from smcdar_jax.evaluation.compiled.chunks import Workload, choose_chunk_size
+from smcdar_jax.modelling.evaluators import open_evaluator
 
 PRIOR = {"x": dist.Normal(0, 1)}
 POINTS = np.linspace(-1, 1, 11)[:, None]
@@ -297,7 +298,7 @@ def test_chunks_follow_the_working_set_and_divide_the_particles():
 SEVERAL_DEVICES = """
 import jax, jax.numpy as jnp, numpy as np, numpyro.distributions as dist
 import smcdar_jax as smc
-from smcdar_jax.evaluators import open_evaluator
+from smcdar_jax.modelling.evaluators import open_evaluator
 
 seen = []
 def function(params, y):

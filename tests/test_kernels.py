@@ -9,15 +9,15 @@ import pytest
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.assembly import assemble, open_ledger
-from smcdar_jax.calibration.shift_and_weights import Calibration
+from smcdar_jax.auto.chain_runner import Itinerary
+from smcdar_jax.auto.guide import Envelope
+from smcdar_jax.auto.multiple_try import draw_tries
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.particles import POSTERIOR, Powers, Target, to_host
-from smcdar_jax.mutation import kernel
-from smcdar_jax.mutation.chain_runner import Itinerary
-from smcdar_jax.mutation.guide import Envelope
-from smcdar_jax.mutation.multiple_try import draw_tries
-from smcdar_jax.mutation.random_walk import RandomWalk
+from smcdar_jax.kernels import metropolis
+from smcdar_jax.paper.calibration import Calibration
+from smcdar_jax.paper.random_walk import RandomWalk
+from smcdar_jax.run.assembly import assemble, open_ledger
 from tests.monte_carlo import assert_within_error
 
 pytestmark = pytest.mark.usefixtures("module_x64")
@@ -45,7 +45,7 @@ def at_the_posterior(name, resources, **settings):
     ledger = open_ledger(model, method, SIZE, resources, batch_size=None, **options)
     run = assemble(model, method, ledger, SIZE, 1, None)
     position = np.log(SKEWED.draw(np.random.default_rng(2), SIZE))
-    population = to_host(kernel.place(position, run.workshop.base))._replace(
+    population = to_host(metropolis.place(position, run.workshop.base))._replace(
         log_likelihood=ledger.log_likelihood(position), surrogate=ledger.surrogate(position)
     )
     return run, population
@@ -109,7 +109,7 @@ def raw_guide(run, population):
 def confirm(run, guide, population, ends, passed, credit):
     ends = ends._replace(log_likelihood=run.workshop.ledger.log_likelihood(ends.position))
     log_uniform = -run.workshop.generator.standard_exponential(SIZE)
-    moved, *_ = kernel.second_stage(population, ends, guide.target, passed, credit, log_uniform)
+    moved, *_ = metropolis.second_stage(population, ends, guide.target, passed, credit, log_uniform)
     return to_host(moved)
 
 

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import smcdar_jax as smc
-from smcdar_jax.plots import plot_spectrum
-from smcdar_jax.plots.binning import choose_bins
-from smcdar_jax.records import SurrogateFit
+from smcdar_jax.results.plots import plot_spectrum
+from smcdar_jax.results.plots.binning import choose_bins
+from smcdar_jax.results.records import SurrogateFit
 from tests.made_up_results import make_result, make_unfinished
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -6,8 +6,8 @@ import types
 
 import pytest
 
-from smcdar_jax import progress
-from smcdar_jax.progress import Progress
+from smcdar_jax.run import progress
+from smcdar_jax.run.progress import Progress
 from tests.made_up_results import make_stage
 
 

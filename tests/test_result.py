@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import smcdar_jax as smc
-from smcdar_jax.reporting.columns import describe
-from smcdar_jax.reporting.text import format_to_scale
+from smcdar_jax.results.reporting.columns import describe
+from smcdar_jax.results.reporting.text import format_to_scale
 from tests.made_up_results import make_awkward, make_result, make_unfinished
 
 LABELS = ["sigma", "ar[0]", "ar[1]", "L[0,0]", "L[0,1]", "L[1,0]", "L[1,1]"]

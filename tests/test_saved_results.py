@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import smcdar_jax as smc
 from smcdar_jax.errors import InputError, MissingExtraError
-from smcdar_jax.io.output import check_writable
-from smcdar_jax.io.result_record import from_record, to_record
+from smcdar_jax.results.files.output import check_writable
+from smcdar_jax.results.files.result_record import from_record, to_record
 from tests.made_up_results import make_awkward, make_result, make_unfinished
 
 MAKERS = [make_result, make_awkward, make_unfinished]

@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from smcdar_jax.cli.series import Options, read_series, table
 from smcdar_jax.errors import InputError
-from smcdar_jax.io.series import Options, read_series, table
 
 VALUES = np.round(np.random.default_rng(0).normal(900, 700, 30), 2)
 COUNTS = np.round(VALUES)
@@ -323,7 +323,7 @@ def test_size_limits(read, monkeypatch):
     with pytest.raises(InputError, match="limit"):
         read(claim.getvalue())
     for module in ("source", "binary"):
-        monkeypatch.setattr(f"smcdar_jax.io.series.{module}.MAX_BYTES", 1000)
+        monkeypatch.setattr(f"smcdar_jax.cli.series.{module}.MAX_BYTES", 1000)
     large, packed = b"1\n" * 2000, io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", large)

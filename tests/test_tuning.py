@@ -4,8 +4,9 @@ from scipy import stats
 
 from smcdar_jax import Method
 from smcdar_jax.core.covariance import Cloud
-from smcdar_jax.mutation import kernel, tuning
-from smcdar_jax.mutation.modes import covariance_about_modes
+from smcdar_jax.kernels import metropolis
+from smcdar_jax.paper import tuning
+from smcdar_jax.paper.modes import covariance_about_modes
 
 
 def test_the_threshold_is_the_papers():
@@ -58,9 +59,9 @@ def test_imputed_acceptance_extends_the_line(x64):
     generator = np.random.default_rng(0)
     screen, steps = generator.normal(-2, 2, 200), generator.choice([1.0, 2.0], 200)
     full, passed = 1.5 * screen - 0.3 * steps, screen > -2
-    screening = kernel.Screening(passed, screen, screen)
+    screening = metropolis.Screening(passed, screen, screen)
     imputed = np.asarray(
-        kernel.imputed_acceptance(screening, np.where(passed, full, -np.inf), steps)
+        metropolis.imputed_acceptance(screening, np.where(passed, full, -np.inf), steps)
     )
     np.testing.assert_allclose(imputed[~passed], np.exp(full[~passed]), rtol=1e-6)
     both_stages = np.minimum(np.exp(screen), 1) * np.minimum(np.exp(full - screen), 1)

@@ -127,7 +127,7 @@ def test_a_job_that_cannot_load_is_not_blamed_on_the_points(on_arrival, message)
 
 STUCK = """
 import ctypes, signal, subprocess, sys
-from smcdar_jax.interrupts import terminate_on_sigterm
+from smcdar_jax.evaluation.interrupts import terminate_on_sigterm
 from tests.black_boxes import evaluate
 
 def stuck(params):

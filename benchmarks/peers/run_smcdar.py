@@ -9,7 +9,7 @@ import sklearn.linear_model
 import sklearn.mixture  # noqa: F401
 
 import smcdar_jax as smc
-import smcdar_jax.sampling
+import smcdar_jax.run.sampling
 from benchmarks.peers.target import Outcome, Run, Target
 
 

@@ -43,7 +43,7 @@ def arfima(
     standard input. Its layout is detected; the flags from --column on settle what it leaves open.
     """
     from smcdar_jax.cli.fit_arfima import fit_arfima
-    from smcdar_jax.io.series import Options, read_series
+    from smcdar_jax.cli.series import Options, read_series
 
     reading = ("column", "sheet", "header", "delimiter", "decimal", "encoding", "ignore_times")
     chosen = {name: flags.pop(name) for name in reading}

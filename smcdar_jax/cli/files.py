@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from smcdar_jax.errors import CheckpointError, InputError
-from smcdar_jax.io.output import check_writable, write_atomically
+from smcdar_jax.results.files.output import check_writable, write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

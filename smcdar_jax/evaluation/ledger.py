@@ -9,7 +9,7 @@ import numpy as np
 from smcdar_jax.core.particles import Array, first_copies
 from smcdar_jax.errors import LikelihoodError
 from smcdar_jax.evaluation.evaluator import Evaluator
-from smcdar_jax.interrupts import stop_if_interrupted
+from smcdar_jax.evaluation.interrupts import stop_if_interrupted
 
 _MAX_COMPONENTS = 128
 _MAX_HISTORY = 8000

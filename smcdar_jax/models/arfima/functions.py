@@ -15,7 +15,7 @@ from smcdar_jax.models.arfima.fitting import log_likelihood_of_any_ma
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from smcdar_jax.result import Result
+    from smcdar_jax.results.result import Result
 
 _PLOTTED_DRAWS = 200
 
@@ -75,7 +75,7 @@ def spectral_density(frequencies: ArrayLike, ar: Any, ma: Any, d: Any, sigma2: A
 
 def plot_spectrum(result: "Result", series: ArrayLike) -> "Figure":
     """The periodogram of the series, with the median and 95% band of the fitted spectrum."""
-    from smcdar_jax import plots
+    from smcdar_jax.results import plots
 
     names, draws = checks.Parameters._fields, getattr(result, "particles", {})
     if not set(names) <= set(draws):

@@ -94,7 +94,7 @@ def _fractional_powers(resolvents: jax.Array, loading: jax.Array, power: jax.Arr
 
     def horner(total: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
         product = sum(ratios[:, j, None] * total[None, j] for j in range(len(loading)))
-        return identity + (power + k - 1) / k * product, None
+        return (power + k - 1) / k * product + identity, None
 
     def advance(vector: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.sum(step * vector[None], axis=1), vector

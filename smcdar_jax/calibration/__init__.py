@@ -1,1 +1,0 @@
-"""Fits that bring a surrogate closer to the full likelihood."""

@@ -1,0 +1,1 @@
+"""Evaluations in, a surrogate out. Nothing here knows of SMC."""

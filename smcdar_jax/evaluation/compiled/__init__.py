@@ -1,0 +1,1 @@
+"""Functions that JAX can trace, run in compiled chunks."""

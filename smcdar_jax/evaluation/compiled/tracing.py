@@ -1,0 +1,198 @@
+"""Tracing a user's likelihood or surrogate once, and saying what is wrong if that fails."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from smcdar_jax.errors import ModelError, SmcError
+from smcdar_jax.evaluation.compiled.batched import Batched
+from smcdar_jax.evaluation.compiled.callbacks import protect_callbacks
+from smcdar_jax.evaluation.compiled.chunks import Workload, measure
+from smcdar_jax.evaluation.compiled.data import SplitData
+from smcdar_jax.evaluation.compiled.precision import describe_rounded, float64_tracing
+from smcdar_jax.evaluation.compiled.staging import Staged, all_constants, stage, vector
+
+NAMES = {"likelihood": "log_likelihood", "surrogate": "surrogate"}
+
+
+class Program:
+    """A staged function of `(*data arrays, position)`, and the executables built from it."""
+
+    def __init__(self, staged: Staged, *, takes_data: bool = False) -> None:
+        self.takes_data = takes_data
+        self.rounded = describe_rounded(all_constants(staged))
+        self.workload: Workload = measure(staged.jaxpr)
+        jaxpr = staged.jaxpr
+        if self.workload.has_foreign_calls:
+            with float64_tracing():
+                jaxpr = protect_callbacks(jaxpr)
+        self._original, self._is_rewritten = staged.jaxpr, jaxpr is not staged.jaxpr
+        self._inputs = [_abstract(var.aval) for var in jaxpr.invars]
+        self.outputs = [_abstract(var.aval) for var in jaxpr.outvars]
+        self._batched: dict[Any, Batched] = {}
+        with jax.enable_x64(True):
+            self._constants = jax.device_put(staged.constants)
+
+        def run(arrays: Sequence[Any], position: jax.Array) -> list[jax.Array]:
+            return jax.core.eval_jaxpr(jaxpr, [], *arrays, position)
+
+        def first_outputs(arrays: Sequence[Any], positions: jax.Array) -> jax.Array:
+            def at(position: jax.Array) -> jax.Array:
+                return run(arrays, position)[0]
+
+            width = self.workload.lapack_width if jax.default_backend() == "cpu" else None
+            if not self.vectorises or width in (0, 1):
+                return jax.lax.map(at, positions)
+            if width is None or width >= len(positions):
+                return jax.vmap(at)(positions)
+            # A divisor, because a remainder would compile the function again.
+            width = next(size for size in range(width, 0, -1) if len(positions) % size == 0)
+            return jax.lax.map(at, positions, batch_size=width)
+
+        self._run, self._first_outputs = run, first_outputs
+
+    def arguments(self, data: SplitData | None = None) -> list[jax.Array]:
+        """The captured constants and the data, on the device."""
+        arrays = data.arrays if data is not None and self.takes_data else []
+        with jax.enable_x64(True):
+            return [*self._constants, *jax.device_put(arrays)]
+
+    def partial(self, arguments: list[jax.Array]) -> Partial:
+        return Partial(self._first_outputs, arguments)
+
+    def batched(self, chunk_size: int, devices: Sequence[Any]) -> Batched:
+        key = (chunk_size, *devices)
+        if key not in self._batched:
+            self._batched[key] = Batched(self._run, self._inputs, self.outputs, chunk_size, devices)
+        return self._batched[key]
+
+    @cached_property
+    def vectorises(self) -> bool:
+        """False for callbacks and foreign calls that have no rule for `vmap`."""
+        if not self.workload.has_foreign_calls:
+            return True
+        return self._traces(lambda arrays, at: jax.vmap(self._run, (None, 0))(arrays, at[None]))
+
+    @cached_property
+    def differentiable(self) -> bool:
+        # A callback in a custom derivative is out of `protect_callbacks`' reach.
+        if not self.vectorises or (self._is_rewritten and self.workload.calls_python):
+            return False
+
+        # The original, because the rewritten callbacks would pass for constants.
+        def total(arrays: Sequence[Any], position: jax.Array) -> jax.Array:
+            return jax.core.eval_jaxpr(self._original, [], *arrays, position)[0].sum()
+
+        return self._traces(jax.grad(total, argnums=1))
+
+    def _traces(self, function: Callable[[Any, Any], Any]) -> bool:
+        try:
+            with float64_tracing():
+                jax.eval_shape(function, self._inputs[:-1], self._inputs[-1])
+        except Exception:  # each primitive refuses with an exception of its own choice
+            return False
+        return True
+
+
+def trace_function(
+    function: Callable[..., Any],
+    role: str,
+    constrain: Callable[[jax.Array], Mapping[str, jax.Array]],
+    shapes: Mapping[str, tuple[int, ...]],
+    dimension: int,
+    data: SplitData | None,
+) -> Program:
+    """Trace `position -> (components,)`, with the data as arguments if the function allows it."""
+    narrow: list[str] = []
+
+    def attempt(extra: Callable[[Sequence[Any]], tuple[Any, ...]], arrays: list[Any]) -> Program:
+        def components(traced: Sequence[Any], position: jax.Array) -> list[jax.Array]:
+            value = _checked(function(dict(constrain(position)), *extra(traced)), role)
+            if jnp.issubdtype(value.dtype, np.floating) and value.dtype.itemsize < 8:
+                narrow.append(f"its {value.dtype} result")
+            return [value.astype(np.float64).ravel()]
+
+        examples = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
+        program = Program(stage(components, examples, vector(dimension)), takes_data=bool(arrays))
+        program.rounded += narrow
+        return program
+
+    attempts: list[Callable[[], Program]] = [lambda: attempt(lambda _: (), [])]
+    if data is not None:
+        # A function may need the data's values, for NumPy or an `if`, or their pandas methods.
+        attempts = [
+            lambda: attempt(lambda traced: (data.with_arrays(traced),), data.arrays),
+            lambda: attempt(lambda _: (data.concrete(),), []),
+            lambda: attempt(lambda _: (data.given,), []),
+        ]
+    errors = []
+    for candidate in attempts:
+        try:
+            return candidate()
+        except SmcError:
+            raise
+        except Exception as error:
+            errors.append(error)
+    # An AttributeError on converted data only says that the function wanted them as given.
+    telling = errors[1] if errors[1:] and not isinstance(errors[1], AttributeError) else errors[-1]
+    raise _explain(telling, NAMES[role], shapes) from telling
+
+
+def needs_concrete_values(error: BaseException | None) -> bool:
+    """Whether the error, or one behind it, comes from treating a traced value as a number."""
+    while error is not None:
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            return True
+        if isinstance(error, TypeError) and ("Tracer" in str(error) or "immutable" in str(error)):
+            return True
+        error = error.__cause__
+    return False
+
+
+def headline(error: BaseException) -> str:
+    return f"{type(error).__name__}: " + str(error).strip().partition("\n")[0][:300]
+
+
+def _explain(error: Exception, name: str, shapes: Mapping[str, tuple[int, ...]]) -> ModelError:
+    if needs_concrete_values(error):
+        return ModelError(
+            f"JAX cannot trace {name} ({headline(error)}). It seems to use NumPy, SciPy, float() "
+            "or a Python `if` on a parameter. Write it with jax.numpy, or wrap it as "
+            f"smc.BlackBox({name}), which takes any Python function."
+        )
+    return ModelError(
+        f"{name} raised {headline(error)}. Its traceback is above. It was given a dict of JAX "
+        f"arrays with shapes {dict(shapes)}; if it needs NumPy values, wrap it in smc.BlackBox."
+    )
+
+
+def _checked(value: Any, role: str) -> jax.Array:
+    name = NAMES[role]
+    expected = "one real number" + (", or an array of them" if role == "surrogate" else "")
+    if role == "surrogate" and isinstance(value, list) and value:
+        return jnp.concatenate([_checked(part, role).ravel() for part in value])
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float | complex):
+        got = "None" if value is None else f"a {type(value).__name__}"
+        remedy = "Is a `return` missing?" if value is None else "Return the log density alone."
+        raise ModelError(f"{name} must return {expected}, but it returned {got}. {remedy}")
+    value = jnp.asarray(value)
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (np.floating, np.integer)):
+        raise ModelError(
+            f"{name} must return {expected}, but its result has type {value.dtype}. Return a real "
+            "log density; after an FFT, take .real."
+        )
+    if value.size == 0 or (role == "likelihood" and value.size > 1):
+        raise ModelError(
+            f"{name} must return {expected} (a scalar), but it returned an array of shape "
+            f"{value.shape}. Sum over the observations, with jnp.sum."
+        )
+    return value
+
+
+def _abstract(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)

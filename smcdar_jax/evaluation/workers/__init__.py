@@ -1,0 +1,1 @@
+"""Black boxes, run in this process, on workers or on an executor."""

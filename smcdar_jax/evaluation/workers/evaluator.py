@@ -1,0 +1,137 @@
+"""The evaluator of a `BlackBox`."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from smcdar_jax.errors import LikelihoodError, ModelError
+from smcdar_jax.evaluation.evaluator import OnValues
+from smcdar_jax.evaluation.workers.blackbox import BlackBox
+from smcdar_jax.evaluation.workers.borrowed_pool import BorrowedPool
+from smcdar_jax.evaluation.workers.job import Batch, Failure, Job
+from smcdar_jax.evaluation.workers.pools import InlinePool, Pool
+from smcdar_jax.evaluation.workers.private_data import PrivateData
+from smcdar_jax.evaluation.workers.scheduler import Scheduler
+
+_PIECES = {"likelihood": 32, "surrogate": 256}  # points in a call of a vectorized function
+_NEAR_SECONDS, _REMOTE_SECONDS = 0.01, 0.05  # of cheap calls that make one task
+_REJECTED = np.full((1, 1), -np.inf)
+
+
+class BlackBoxEvaluator:
+    """Runs a black box at decoded positions, and turns its faults into errors or rejections."""
+
+    traced = None
+    differentiable = thread_safe = False
+
+    def __init__(
+        self,
+        box: BlackBox,
+        decode: Callable[[np.ndarray], Batch],
+        data: Any,
+        *,
+        role: str,
+        reject_errors: bool = False,
+    ) -> None:
+        self._decode, self._reject_errors = decode, reject_errors
+        self._is_likelihood = role == "likelihood"
+        self._name = "log-likelihood" if self._is_likelihood else role
+        self._width = 1 if self._is_likelihood else None  # learnt from the first good value
+        self.first_failure: str | None = None
+        private = None if data is None else PrivateData(data)
+        self._pool = _open_pool(box, Job(box.fn, private, box.vectorized, box.timeout))
+        seconds = _REMOTE_SECONDS if self._pool.is_remote else _NEAR_SECONDS
+        # A timeout is for one call, and a likelihood's value should reach the checkpoint at once.
+        if box.timeout is not None or (self._is_likelihood and not self._pool.is_remote):
+            seconds = 0.0
+        piece = int(box.batch_size or _PIECES[role]) if box.vectorized else None
+        self._scheduler = Scheduler(self._pool, piece, seconds)
+
+    def __call__(self, positions: np.ndarray, on_values: OnValues | None = None) -> np.ndarray:
+        try:
+            blocks = self._evaluate(self._decode(positions), len(positions), on_values)
+        except BaseException:
+            self._pool.close()  # calls under way must not run on, or answer a later batch
+            raise
+        values = np.empty((len(positions), self._width or 1))
+        for rows, block in blocks:
+            values[rows.start : rows.stop] = block
+        return values
+
+    def cost(self, count: int) -> int:
+        return count
+
+    def close(self) -> None:
+        self._pool.close()
+
+    def _evaluate(
+        self, batch: Batch, count: int, on_values: OnValues | None
+    ) -> list[tuple[range, np.ndarray]]:
+        blocks, rejected = [], {}
+        for arrivals in self._scheduler.run(batch, count):
+            fatal = {}
+            for rows, outcome in arrivals:
+                block = outcome if isinstance(outcome, Failure) else self._shaped(outcome)
+                failed = isinstance(block, Failure)
+                if isinstance(block, Failure):
+                    if block.is_misuse or not self._reject_errors:
+                        fatal[rows.start] = block
+                        continue
+                    rejected[rows.start], block = block, _REJECTED
+                blocks.append((rows, block))
+                if on_values is not None:
+                    wide = block.repeat((self._width or 1) // block.shape[1], axis=1)
+                    on_values(np.arange(rows.start, rows.stop), wide, np.full(len(rows), failed))
+            if fatal:  # only now, so that a checkpoint has the values that came with it
+                raise self._error(batch, *min(fatal.items()))
+        if rejected and self.first_failure is None:
+            self.first_failure = self._describe(batch, *min(rejected.items()))
+        return blocks
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray | Failure:
+        """`(points, components)`, or one column if the values are bare infinities or NaN."""
+        block = values.reshape(len(values), -1)
+        width = block.shape[1]
+        if width == self._width or (width == 1 and not np.isfinite(block).any()):
+            return block
+        if self._width is None and width:
+            self._width = width
+            return block
+        expected = "one number or more"
+        if self._is_likelihood:
+            expected = "one number: sum it"
+        elif self._width is not None:
+            expected = f"{self._width} components, as before, or a bare -inf"
+        reason = f"returned shape {values.shape[1:]} for one point. It must return {expected}."
+        return Failure(reason, is_misuse=True)
+
+    def _describe(self, batch: Batch, row: int, failure: Failure) -> str:
+        # In full precision, so that the call can be repeated.
+        where = ", ".join(f"{name}={column[row].tolist()}" for name, column in batch.items())
+        return f"At {where}, the {self._name} {failure.reason}"
+
+    def _error(self, batch: Batch, row: int, failure: Failure) -> Exception:
+        message = self._describe(batch, row, failure)
+        if failure.is_misuse:
+            return ModelError(message)
+        return LikelihoodError(
+            f'{message}\nMend the function, or pass on_error="reject" to treat such points as '
+            "impossible."
+        )
+
+
+def _open_pool(box: BlackBox, job: Job) -> Pool:
+    distributed = sys.modules.get("distributed")
+    if distributed is not None and isinstance(box.executor, distributed.Client):
+        from smcdar_jax.evaluation.workers.dask_pool import DaskPool
+
+        return DaskPool(job, box.executor)
+    if box.executor is not None:
+        return BorrowedPool(job, box.executor)
+    if box.workers > 1 or box.timeout is not None:
+        from smcdar_jax.evaluation.workers.local_pool import LocalPool
+
+        return LocalPool(job, int(box.workers))
+    return InlinePool(job)

@@ -1,0 +1,122 @@
+"""Calling the user's function, here or in a worker. It imports no JAX, so workers start fast."""
+
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smcdar_jax.evaluation.interrupts import stop_if_interrupted
+from smcdar_jax.evaluation.workers.private_data import PrivateData
+
+Batch = dict[str, np.ndarray]  # with the points on the leading axis
+
+
+class Failure(NamedTuple):
+    """Why a call has no value. It is text, since an exception may not survive the journey."""
+
+    reason: str
+    is_misuse: bool = False  # a fault of the function as a whole, which rejecting cannot cure
+
+
+class Reply(NamedTuple):
+    """The outcomes of a task's leading rows: arrays with a row a point, and failed calls."""
+
+    outcomes: list[np.ndarray | Failure]
+    seconds: float = 0.0
+
+
+class Job(NamedTuple):
+    function: Callable[..., Any]
+    data: PrivateData | None
+    vectorized: bool
+    timeout: float | None = None
+
+    def run(self, batch: Batch, count: int, seconds: float) -> Reply:
+        """Call the function at one point or more, until one fails or `seconds` have passed."""
+        began = time.perf_counter()
+        # A function that uses JAX inside must round alike in the sampler's thread and elsewhere.
+        x64 = getattr(sys.modules.get("jax"), "enable_x64", None)
+        with nullcontext() if x64 is None or x64.value else x64(True):
+            if self.vectorized:
+                outcomes = [self._together(batch, count)]
+            else:
+                outcomes = self._one_by_one(batch, count, began + seconds)
+        return Reply(outcomes, time.perf_counter() - began)
+
+    def run_borrowed(self, batch: Batch, count: int, seconds: float) -> Reply:
+        """The same on a worker that we may not kill, where a call that hangs is left behind."""
+        if self.timeout is None:
+            return self.run(batch, count, seconds)
+        done: list[Reply | BaseException] = []
+
+        def call() -> None:
+            try:
+                done.append(self.run(batch, count, seconds))
+            except BaseException as error:
+                done.append(error)
+
+        thread = threading.Thread(target=call, daemon=True)
+        thread.start()
+        thread.join(self.timeout)
+        outcome = done[0] if done else self.timed_out()
+        if isinstance(outcome, BaseException):
+            raise outcome
+        return outcome
+
+    def timed_out(self) -> Reply:
+        return Reply([Failure(f"did not return within timeout={self.timeout:g} s.")])
+
+    def _together(self, batch: Batch, count: int) -> np.ndarray | Failure:
+        values = self._call({name: column.copy() for name, column in batch.items()})
+        if isinstance(values, Failure) or values.shape[:1] == (count,):
+            return values
+        return Failure(
+            f"returned shape {values.shape} for {count} points, but it is vectorized and must "
+            "return one row a point.",
+            is_misuse=True,
+        )
+
+    def _one_by_one(self, batch: Batch, count: int, end: float) -> list[np.ndarray | Failure]:
+        columns = [(name, column.copy()) for name, column in batch.items()]
+        values, failures = [], []
+        for row in range(count):
+            value = self._call({name: column[row] for name, column in columns})
+            if isinstance(value, Failure):
+                failures.append(value)
+                break
+            values.append(value)
+            if time.perf_counter() >= end:
+                break
+        if len({value.shape for value in values}) == 1:
+            return [np.array(values), *failures]
+        return [*(value[None] for value in values), *failures]
+
+    def _call(self, params: dict[str, Any]) -> np.ndarray | Failure:
+        arguments = (params,) if self.data is None else (params, self.data.for_one_call())
+        try:
+            value = self.function(*arguments)
+        except (Exception, SystemExit) as error:
+            stop_if_interrupted()
+            below = error.__traceback__ and error.__traceback__.tb_next
+            lines = traceback.format_exception(type(error), error, below)
+            return Failure("raised an exception:\n" + "".join(lines).rstrip())
+        stop_if_interrupted()  # or a value made up by `except:` would enter the checkpoint
+        return np.array(value) if isinstance(value, float) else _as_numbers(value)
+
+
+def _as_numbers(value: Any) -> np.ndarray | Failure:
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "fiu":
+            return array.astype(float)
+        if array.dtype == object and all(hasattr(item, "__float__") for item in array.flat):
+            return array.astype(float)  # Decimal, Fraction or mpmath
+    except Exception:  # each array library refuses with an exception of its own choice
+        pass
+    remedy = "Is a `return` missing?" if value is None else "Return the log density alone."
+    return Failure(f"returned {value!r:.200}, but it must return real numbers. {remedy}", True)

@@ -1,0 +1,114 @@
+"""What runs in other processes: our workers, their guard, and tasks on the user's executor."""
+
+import os
+import pickle
+import signal
+import sys
+import threading
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import Any
+
+from smcdar_jax.evaluation.workers.job import Batch, Failure, Job, Reply
+
+_MAX_JOBS = 16  # that a borrowed worker remembers
+
+
+def serve(connection: Connection) -> None:
+    """Ask for the job, say when it is loaded, and run tasks until the line closes."""
+    _detach(connection)
+    with suppress(EOFError, OSError):
+        connection.send(None)
+        job = _load(connection.recv_bytes())
+        connection.send(job if isinstance(job, Failure) else None)
+        if "jax" not in sys.modules:  # in case the function imports it in its first call
+            os.environ["JAX_ENABLE_X64"] = "1"
+        while isinstance(job, Job):
+            reply = job.run(*connection.recv())
+            for stream in (sys.stdout, sys.stderr):  # a killed worker would lose what it printed
+                with suppress(AttributeError, OSError, ValueError):
+                    stream.flush()
+            connection.send(reply)
+
+
+def guard(connection: Connection) -> None:
+    """Kill the workers when their parent dies.
+
+    A thread in each worker could not: compiled code that hangs may hold the interpreter's lock.
+    """
+    _detach(connection)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    workers: list[int] = []
+    with suppress(EOFError, OSError):
+        while True:
+            workers = connection.recv()
+    for pid in workers:
+        kill_family(pid, descendants(pid))
+
+
+def descendants(pid: int) -> list[Any]:
+    import psutil
+
+    try:
+        return psutil.Process(pid).children(recursive=True)
+    except psutil.Error:
+        return []
+
+
+def kill_family(pid: int, members: list[Any]) -> None:
+    """A worker's group holds its orphans too; `members` adds programs that left the group."""
+    import psutil
+
+    if hasattr(os, "killpg"):
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(pid, signal.SIGKILL)
+    for member in members:
+        with suppress(psutil.Error):
+            member.kill()
+
+
+def _detach(connection: Connection) -> None:
+    """Lead a process group, out of reach of the terminal's Ctrl-C, which the parent handles."""
+    if hasattr(os, "setsid"):
+        os.setsid()
+        os.set_inheritable(connection.fileno(), False)
+    else:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _load(payload: bytes) -> Job | Failure:
+    try:
+        return pickle.loads(payload)
+    except Exception as error:
+        reason = f"could not be loaded on a worker ({error!r}). Install what it imports there."
+        return Failure(reason, is_misuse=True)
+
+
+_jobs: dict[str, bytes | Job | Failure] = {}
+_loading = threading.Lock()
+
+
+def deposit(token: str, payload: bytes) -> None:
+    """Keep a job for the first task to load, since imports would stall a worker's event loop."""
+    _jobs.setdefault(token, payload)
+    for old in list(_jobs)[:-_MAX_JOBS]:
+        forget(old)
+
+
+def forget(token: str) -> None:
+    _jobs.pop(token, None)
+
+
+def run_remembered(
+    token: str, payload: bytes | None, batch: Batch, count: int, seconds: float
+) -> Reply | None:
+    """Run the job that `token` names. None asks for its payload, which this worker lacks."""
+    if payload is not None:
+        deposit(token, payload)
+    with _loading:
+        job = _jobs.get(token)
+        if isinstance(job, bytes):
+            job = _jobs[token] = _load(job)
+    if isinstance(job, Job):
+        return job.run_borrowed(batch, count, seconds)
+    return None if job is None else Reply([job])

@@ -1,1 +1,0 @@
-"""Files and pictures: saved runs, checkpoints, ArviZ, plots and series files."""

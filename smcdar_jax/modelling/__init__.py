@@ -1,0 +1,1 @@
+"""`Model`, and its priors as one unconstrained vector."""

@@ -1,0 +1,111 @@
+"""A NumPyro model, split into a prior and a likelihood."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from numpyro import handlers
+
+from smcdar_jax.errors import ModelError
+from smcdar_jax.evaluation.compiled.precision import describe_rounded, warn_of_rounding, widen
+from smcdar_jax.modelling.priors.space import ParameterSpace, Site, is_latent
+from smcdar_jax.modelling.priors.unconstrained import innermost
+
+
+class NumpyroModel:
+    """A model function bound to its arguments.
+
+    The prior is the product of the latent sites' own distributions, so that it can be sampled and
+    integrates to one. The likelihood is all the rest of NumPyro's joint density.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: Mapping[str, Any],
+        surrogate_of: "NumpyroModel | None" = None,
+    ) -> None:
+        subject = "The NumPyro model" if surrogate_of is None else "The NumPyro surrogate"
+        if not callable(function):
+            raise ModelError(
+                f"{subject} must be a function that calls numpyro.sample, but it is a "
+                f"{type(function).__name__}. Pass the function itself, and then its arguments."
+            )
+        self._function, self._surrogate_of = function, surrogate_of
+        rounded: list[str] = []
+        self._args, self._kwargs = _widened((args, dict(kwargs)), rounded)
+        self.space = ParameterSpace(self._run, subject)
+        if not self.space.has_observations:
+            raise ModelError(
+                f"{subject} has no observed site or factor, so it has no likelihood. Pass the "
+                "observations among its arguments, as in Model.from_numpyro(model, x, y=y)."
+            )
+        if surrogate_of is None:
+            self.space.prepared()
+            warn_of_rounding(subject, rounded)
+        else:
+            _check_sites(surrogate_of.space.shapes, self.space.shapes)
+
+    def components(self, params: Mapping[str, jax.Array]) -> jax.Array:
+        """The log-likelihood of each observation, with scales and masks applied."""
+        sites = handlers.trace(handlers.substitute(self._run, dict(params))).get_trace()
+        with jax.numpy_rank_promotion("allow"):
+            terms = [_likelihood_term(site) for site in sites.values() if site["type"] == "sample"]
+        return jnp.concatenate([jnp.ravel(term) for term in terms if term is not None])
+
+    def log_likelihood(self, params: Mapping[str, jax.Array]) -> jax.Array:
+        return jnp.sum(self.components(params))
+
+    def _run(self) -> None:
+        with jax.numpy_rank_promotion("allow"):  # plates rely on it
+            self._function(*self._args, **self._kwargs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NumpyroModel, (self._function, self._args, self._kwargs, self._surrogate_of)
+
+
+def _likelihood_term(site: Site) -> jax.Array | None:
+    distribution, value, scale = site["fn"], site["value"], site["scale"]
+    if not is_latent(site):
+        return distribution.log_prob(value) * (1.0 if scale is None else scale)
+    # The prior holds a latent site's density once. Whatever differs from that goes here.
+    if _is_switched_off(distribution):
+        return -innermost(distribution).log_prob(value)
+    return None if scale is None else (scale - 1.0) * distribution.log_prob(value)
+
+
+def _is_switched_off(distribution: Any) -> bool:
+    """Whether it has `.mask(False)`, the idiom for a site whose density is given elsewhere."""
+    while distribution is not innermost(distribution):
+        if isinstance(distribution, dist.MaskedDistribution) and distribution._mask is False:
+            return True
+        distribution = distribution.base_dist
+    return False
+
+
+def _widened(value: Any, rounded: list[str]) -> Any:
+    """The arguments with 64-bit arrays. Unlike `jax.tree.map`, this keeps the order of dicts."""
+    if type(value) in (list, tuple):
+        return type(value)(_widened(item, rounded) for item in value)
+    if type(value) is dict:
+        return {key: _widened(item, rounded) for key, item in value.items()}
+    rounded += describe_rounded([value])
+    return widen(value)
+
+
+def _check_sites(wanted: Mapping[str, Any], found: Mapping[str, Any]) -> None:
+    problems = [f"it lacks {name!r}" for name in wanted if name not in found]
+    problems += [f"the model has no {name!r}" for name in found if name not in wanted]
+    problems += [
+        f"{name!r} has shape {found[name]} in it and {shape} in the model"
+        for name, shape in wanted.items()
+        if found.get(name, shape) != shape
+    ]
+    if problems:
+        raise ModelError(
+            f"The surrogate must have the model's latent sites, but {', and '.join(problems)}. "
+            "Sample the same sites in both, even those that the surrogate does not use."
+        )

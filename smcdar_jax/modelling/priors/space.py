@@ -1,0 +1,239 @@
+"""Named, constrained parameters <-> one flat unconstrained vector, the position."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro import handlers
+
+from smcdar_jax.errors import ModelError, SmcError
+from smcdar_jax.evaluation.compiled.staging import Staged, stage, vector
+from smcdar_jax.evaluation.compiled.tracing import headline, needs_concrete_values
+from smcdar_jax.modelling.priors.checks import check_prior, prepare_priors
+from smcdar_jax.modelling.priors.unconstrained import Unconstrained, unconstrained
+
+Site = dict[str, Any]
+
+
+def is_latent(site: Site) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+class ParameterSpace:
+    """The latent sites of a NumPyro program. A dict of priors is the simplest such program.
+
+    Each method is the traced program cut down to what that method needs, so the prior never pays
+    for the likelihood. The methods can be traced, and are to be called with float64 enabled.
+
+    Attributes:
+        dimension: The length of a position.
+        shapes: The natural shape of each parameter, in the user's order.
+        deterministic_names: The sites that `report` adds to the parameters.
+    """
+
+    def __init__(self, program: Callable[[], Any], subject: str = "The prior") -> None:
+        self._program, self._subject = program, subject
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self.deterministic_names: list[str] = []
+        self.has_observations = False
+        self._free_shapes: dict[str, tuple[int, ...]] = {}
+        self._stage(self._discover)
+        self.dimension = sum(map(math.prod, self._free_shapes.values()))
+        if self.dimension == 0:
+            raise ModelError(f"{subject} has no parameter to sample. Give it at least one.")
+
+    @classmethod
+    def of(cls, prior: Any) -> "ParameterSpace":
+        distributions = prepare_priors(prior)
+
+        def program() -> None:
+            for name, distribution in distributions.items():
+                numpyro.sample(name, distribution)
+
+        return cls(program).prepared()
+
+    def prepared(self) -> "ParameterSpace":
+        """Trace now what every run needs, so that faults show early and threads share it."""
+        whole, count = self._stage(self._evaluate, vector(self.dimension)), len(self.shapes)
+        self._log_density, self._log_jacobian = whole.only([0]), whole.only([1])
+        self.staged_values = whole.only(range(2, 2 + count))
+        self.staged_report = whole.only(range(2, 2 + count + len(self.deterministic_names)))
+        self._draw = self._stage(self._draw_one, jax.eval_shape(jax.random.key, 0)).only([0])
+        return self
+
+    def sample(self, key: jax.Array, count: int) -> jax.Array:
+        """`(count, dimension)` positions drawn from the prior."""
+        if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+            key = jax.random.wrap_key_data(key)
+        return jax.vmap(lambda own: self._draw(own)[0])(jax.random.split(key, count))
+
+    def log_density(self, position: jax.Array) -> jax.Array:
+        """The prior's log density of the position, Jacobian included. Never NaN or +inf."""
+        return self._log_density(jnp.asarray(position, np.float64))[0]
+
+    def log_jacobian(self, position: jax.Array) -> jax.Array:
+        """log |d constrain / d position|."""
+        return self._log_jacobian(jnp.asarray(position, np.float64))[0]
+
+    def constrain(self, position: jax.Array) -> dict[str, jax.Array]:
+        """The parameters in natural units."""
+        values = self.staged_values(jnp.asarray(position, np.float64))
+        return dict(zip(self.shapes, values, strict=True))
+
+    def report(self, position: jax.Array) -> dict[str, jax.Array]:
+        """The parameters and the deterministic sites."""
+        values = self.staged_report(jnp.asarray(position, np.float64))
+        return dict(zip([*self.shapes, *self.deterministic_names], values, strict=True))
+
+    def unconstrain(self, params: Mapping[str, Any]) -> jax.Array:
+        """The inverse of `constrain`."""
+        return self._inverse(*(jnp.asarray(params[name], np.float64) for name in self.shapes))[0]
+
+    @cached_property
+    def _inverse(self) -> Staged:
+        def invert(*values: jax.Array) -> list[jax.Array]:
+            params = dict(zip(self.shapes, values, strict=True))
+            sites = handlers.trace(handlers.substitute(self._program, params)).get_trace()
+            with _broadcasting():
+                return [_flatten(_view(sites[name]).unconstrain(params[name]) for name in params)]
+
+        examples = [jax.ShapeDtypeStruct(shape, np.float64) for shape in self.shapes.values()]
+        return self._stage(invert, *examples).only([0])
+
+    def _discover(self) -> list[jax.Array]:
+        def choose(site: Site) -> jax.Array:
+            check_prior(site["name"], site["fn"])
+            view = _view(site)
+            return view.constrain(jnp.zeros(view.shape))
+
+        with _RefuseReversedScans():
+            sites = self._run(choose, jax.random.key(0))
+        for name, site in sites.items():
+            if is_latent(site):
+                with _broadcasting():
+                    view = _view(site)
+                self.shapes[name], self._free_shapes[name] = view.natural_shape, view.shape
+            elif site["type"] == "sample":
+                self.has_observations = True
+            elif site["type"] == "deterministic" and _is_array(site["value"]):
+                self.deterministic_names.append(name)
+            elif site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+                raise ModelError(
+                    f"The plate {name!r} subsamples at random, but the sampler needs the same "
+                    "value at every call. Remove subsample_size. A surrogate can use a fixed "
+                    "subset of the data under numpyro.handlers.scale."
+                )
+        return []
+
+    def _evaluate(self, position: jax.Array) -> list[jax.Array]:
+        free, first = {}, 0
+        for name, shape in self._free_shapes.items():
+            free[name] = position[first : first + math.prod(shape)].reshape(shape)
+            first += math.prod(shape)
+
+        def choose(site: Site) -> jax.Array:
+            step, view = site["infer"].get("_scan_current_index"), _view(site)
+            own = free[site["name"]] if step is None else free[site["name"]][step]
+            return view.constrain(own.reshape(view.shape))
+
+        sites = self._run(choose)
+        log_density = log_jacobian = jnp.zeros(())
+        with _broadcasting():
+            for name, own in free.items():
+                if own.size:
+                    view = _view(sites[name])
+                    log_density += view.log_density(own)
+                    log_jacobian += view.log_jacobian(own)
+        return [
+            jnp.where(log_density < np.inf, log_density, -np.inf),
+            log_jacobian,
+            *(jnp.asarray(sites[name]["value"], np.float64) for name in self.shapes),
+            *(jnp.asarray(sites[name]["value"]) for name in self.deterministic_names),
+        ]
+
+    def _draw_one(self, key: jax.Array) -> list[jax.Array]:
+        # One split for all sites: NumPyro's chain of splits is slow to compile.
+        key, *keys = jax.random.split(key, len(self.shapes) + 1)
+        site_keys, free = dict(zip(self.shapes, keys, strict=True)), {}
+
+        def choose(site: Site) -> jax.Array:
+            name, view = site["name"], _view(site)
+            in_scan = "_scan_current_index" in site["infer"]
+            own_key = site["kwargs"]["rng_key"] if in_scan else site_keys[name]
+            try:
+                own = jnp.zeros(view.shape) if 0 in view.shape else view.draw(own_key)
+            except NotImplementedError as error:
+                raise ModelError(
+                    f"The prior of {name!r} cannot be sampled, and the sampler starts from draws "
+                    "of the prior. Give the distribution a `sample` method."
+                ) from error
+            free[name] = own
+            return view.constrain(own)
+
+        for name, site in self._run(choose, key).items():
+            if is_latent(site) and site.get("_control_flow_done"):  # only values leave a scan
+                with _broadcasting():
+                    free[name] = _view(site).unconstrain(site["value"])
+        return [_flatten(free[name] for name in self.shapes)]
+
+    def _run(self, choose: Callable[[Site], jax.Array], key: Any = None) -> dict[str, Site]:
+        """Run the program, with `choose` giving the value of each latent site."""
+
+        def substitute(site: Site) -> jax.Array | None:
+            with _broadcasting():
+                return choose(site) if is_latent(site) else None
+
+        program = self._program if key is None else handlers.seed(self._program, key)
+        return handlers.trace(handlers.substitute(program, substitute_fn=substitute)).get_trace()
+
+    def _stage(self, function: Callable[..., list[jax.Array]], *examples: Any) -> Staged:
+        try:
+            return stage(function, *examples)
+        except SmcError:
+            raise
+        except Exception as error:
+            remedy = "Its traceback is above."
+            if needs_concrete_values(error):
+                remedy = (
+                    "JAX cannot trace it. Write it with jax.numpy, or use "
+                    "Model(prior, smc.BlackBox(function)) for a likelihood that is not JAX."
+                )
+            raise ModelError(f"{self._subject} raised {headline(error)}. {remedy}") from error
+
+
+class _RefuseReversedScans(numpyro.primitives.Messenger):
+    """NumPyro reads a reversed scan's latent values in one order and stacks them in the other."""
+
+    def postprocess_message(self, msg: Site) -> None:
+        is_scan = msg["type"] == "control_flow" and msg["fn"].__name__ == "scan_wrapper"
+        if is_scan and msg["args"][-1] and any(map(is_latent, msg["value"][1][0].trace.values())):
+            raise ModelError(
+                "The model samples latent sites in a scan with reverse=True, which is not "
+                "supported. Scan forwards over the reversed inputs instead."
+            )
+
+
+def _view(site: Site) -> Unconstrained:
+    distribution = site["fn"].expand_by(site["kwargs"].get("sample_shape", ()))
+    if site.get("_control_flow_done"):  # a scan stacks values, but not always their distribution
+        shape = jnp.shape(site["value"])
+        distribution = site["fn"].expand(shape[: len(shape) - site["fn"].event_dim])
+    return unconstrained(distribution)
+
+
+def _broadcasting() -> Any:
+    """NumPyro relies on rank promotion, which the user may have turned off."""
+    return jax.numpy_rank_promotion("allow")
+
+
+def _flatten(arrays: Any) -> jax.Array:
+    return jnp.concatenate([jnp.ravel(array).astype(np.float64) for array in arrays])
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, jax.Array | np.ndarray | np.number | int | float)

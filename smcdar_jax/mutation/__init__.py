@@ -1,1 +1,0 @@
-"""Markov kernels that move the particles, and their tuning."""

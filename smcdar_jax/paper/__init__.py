@@ -1,0 +1,1 @@
+"""The tuning, mode search and calibration of Bon, Lee and Drovandi (2021)."""

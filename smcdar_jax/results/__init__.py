@@ -1,0 +1,1 @@
+"""`Result`, with its tables, plots and files."""

@@ -1,0 +1,1 @@
+"""Results as netCDF files and as ArviZ data."""

@@ -1,0 +1,46 @@
+"""Runs as chains for ArviZ, both 0.23 and 1.x."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from smcdar_jax.errors import InputError, MissingExtraError
+from smcdar_jax.results.files.datasets import draws_dataset, result_attributes
+from smcdar_jax.results.records import RunRecord
+
+
+def result_to_arviz(result: RunRecord) -> Any:
+    if result.status == "budget_exhausted":
+        raise InputError(
+            "This run is unfinished: it stopped at max_evaluations, so its particles are not the "
+            "posterior that ArviZ would take them for. Run it again with a larger budget."
+        )
+    return runs_to_arviz([result], result_attributes(result))
+
+
+def runs_to_arviz(runs: Sequence[RunRecord], attributes: dict[str, Any]) -> Any:
+    """One chain a run. Longer runs are cut to the shortest, which is fair as draws are shuffled."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise MissingExtraError(
+            "to_arviz() needs ArviZ. Install it with `pip install arviz`, or with `pip install "
+            '".[arviz]"` in the smcdar-jax checkout.'
+        ) from error
+    import xarray as xr
+
+    length = min(run.num_particles for run in runs)
+    chains = {
+        name: np.stack([run.particles[name][:length] for run in runs]) for name in runs[0].particles
+    }
+    # ArviZ stacks chain and draw into a dimension called "sample".
+    groups: dict[str, Any] = {"posterior": draws_dataset(chains, reserved=["sample"])[0]}
+    totals = [run.log_likelihood[:length] for run in runs if run.log_likelihood is not None]
+    if len(totals) == len(runs):
+        # Not "log_likelihood": ArviZ would take it for one value an observation.
+        groups["sample_stats"] = draws_dataset({"total_log_likelihood": np.stack(totals)})[0]
+    groups = {name: group.assign_attrs(attributes) for name, group in groups.items()}
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(attrs=attributes, **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})

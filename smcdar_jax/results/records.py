@@ -1,0 +1,73 @@
+"""What a run records about itself."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+# "complete": the exact posterior. "approximate": a surrogate-only run, as asked for.
+# "budget_exhausted": stopped by `max_evaluations` before it reached the posterior.
+Status = Literal["complete", "approximate", "budget_exhausted"]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One round of reweighting, resampling and mutation.
+
+    Its target is prior × surrogate^`surrogate_temperature` × likelihood^`temperature`.
+    """
+
+    temperature: float
+    surrogate_temperature: float
+    num_particles: int
+    ess: float  # of the weights, before resampling
+    step_size: float
+    num_cycles: int
+    screen_acceptance: float  # share of proposals that passed the screen; 1 without a screen
+    second_acceptance: float  # share of those that the target then accepted
+    acceptance: float  # share of all proposals accepted
+    moved: float  # share of particles that really moved
+    distinct: float  # share of distinct particles afterwards
+    num_modes: int
+    log_evidence: float  # running estimate along the path
+    num_full_evaluations: int  # in this stage
+    num_surrogate_evaluations: int  # in this stage
+    cost: float  # in full evaluations: full + surrogate / cost ratio
+
+
+@dataclass(frozen=True)
+class SurrogateFit:
+    """Log-likelihoods at the final particles, each known up to a constant."""
+
+    full: np.ndarray
+    raw: np.ndarray | None  # the user's surrogate; None if there is none
+    calibrated: np.ndarray | None  # what the screen used; None if nothing was calibrated
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RunRecord:
+    """The contents of a `Result`, which is all that its tables, plots and files need."""
+
+    particles: dict[str, np.ndarray]
+    status: Status
+    log_evidence: float  # NaN if the budget ran out; the surrogate's if approximate
+    log_evidence_se: float
+    num_full_evaluations: int
+    num_surrogate_evaluations: int
+    stages: tuple[Stage, ...]
+    method: str  # the preset's name, or "custom"
+    seed: int
+    settings: dict[str, Any] = field(default_factory=dict)  # plain JSON values
+    log_likelihood: np.ndarray | None = None  # at each particle; None if never evaluated
+    surrogate_fit: SurrogateFit | None = None
+    diagnostics: tuple[str, ...] = ()  # the run's warnings; empty for a healthy run
+    num_nan_evaluations: int = 0
+    num_failed_evaluations: int = 0
+    observed_cost_ratio: float = float("nan")  # seconds a full evaluation / a surrogate one
+    seconds: float = float("nan")  # wall time
+    function_seconds: float = float("nan")  # the part spent evaluating the user's functions
+
+    @property
+    def num_particles(self) -> int:
+        """The number of draws."""
+        return next((len(draws) for draws in self.particles.values()), 0)

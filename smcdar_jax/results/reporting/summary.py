@@ -1,0 +1,153 @@
+"""A result as a table, as JSON values and as data frames."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import astuple, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from smcdar_jax.errors import SettingsError
+from smcdar_jax.results.records import RunRecord, Stage, Status
+from smcdar_jax.results.reporting.columns import QUANTILES, STATISTICS, describe, flatten, shorten
+from smcdar_jax.results.reporting.text import (
+    Report,
+    build_report,
+    count,
+    format_estimate,
+    format_seconds,
+    format_to_scale,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+# Shown wherever such draws go: in tables, files and plots.
+BANNERS: dict[Status, str] = {
+    "approximate": "APPROXIMATE: from the surrogate alone, not the exact posterior.",
+    "budget_exhausted": "UNFINISHED: the budget ran out, so this is not the posterior.",
+}
+
+
+def summarise(result: RunRecord, max_rows: int | None) -> Report:
+    table, notes = parameter_table(result.particles, max_rows)
+    notes.append(evidence_line(result.status, result.log_evidence, result.log_evidence_se))
+    cost = cost_line(result.num_full_evaluations, result.num_surrogate_evaluations, result.seconds)
+    if math.isfinite(result.function_seconds) and result.seconds > 0:
+        cost += f" ({min(result.function_seconds / result.seconds, 1):.0%} in the model)"
+    notes.append(cost)
+    return build_report(
+        f"SMC result ({result.status}): {count(result.num_particles, 'particle')}, "
+        f'{count(len(result.stages), "stage")}, method "{result.method}", seed {result.seed}',
+        banner=BANNERS.get(result.status),
+        table=table,
+        notes=notes if result.diagnostics else [*notes, "Diagnostics: no warnings"],
+        warnings=result.diagnostics,
+    )
+
+
+def parameter_table(
+    particles: Mapping[str, np.ndarray],
+    max_rows: int | None,
+    r_hat: Mapping[str, float] | None = None,
+) -> tuple[list[list[str]], list[str]]:
+    """The table's cells, and a note if rows were left out."""
+    if max_rows is not None and not (isinstance(max_rows, int | np.integer) and max_rows > 0):
+        raise SettingsError(f"max_rows={max_rows!r}: give a positive integer, or None for all.")
+    columns = flatten(particles)
+    shown = columns if max_rows is None else shorten(columns, max_rows)
+    table = [["parameter", "mean", "sd", *(f"{100 * q:g}%" for q in QUANTILES.values())]]
+    table += [[column.label, *_format_row(describe(column.draws))] for column in shown]
+    if r_hat is not None:
+        cells = ["R-hat", *(f"{r_hat[column.label]:.3f}" for column in shown)]
+        table = [[*row, cell] for row, cell in zip(table, cells, strict=True)]
+    if len(shown) == len(columns):
+        return table, []
+    return table, [
+        f"Showing {len(shown):,} of {len(columns):,} rows; summary(max_rows=None) shows all."
+    ]
+
+
+def _format_row(statistics: dict[str, float]) -> list[str]:
+    mean, sd, *quantiles = statistics.values()
+    # Heavy tails inflate the sd, which would then round the quantiles to nothing.
+    width = quantiles[-1] - quantiles[0]
+    scale = width if width > 0 and not sd < width else sd
+    cells = [format_to_scale(mean, sd), format_to_scale(sd, sd)]
+    for value in quantiles:
+        # A positive parameter never shows as zero.
+        cells.append(format_to_scale(value, min(scale, 10 * value) if quantiles[0] > 0 else scale))
+    return cells
+
+
+def evidence_line(status: Status, value: float, error: float) -> str:
+    if status == "budget_exhausted":
+        return "Log evidence: not available"
+    whose = " of the surrogate, not of the model" if status == "approximate" else ""
+    return f"Log evidence{whose}: {format_estimate(value, error)}"
+
+
+def cost_line(num_full: int, num_surrogate: int, seconds: float) -> str:
+    parts = [count(num_full, "full evaluation")]
+    if num_surrogate:
+        parts.append(count(num_surrogate, "surrogate evaluation"))
+    if math.isfinite(seconds):
+        parts.append(format_seconds(seconds))
+    return "Cost: " + ", ".join(parts)
+
+
+def json_number(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def to_dict(result: RunRecord) -> dict[str, Any]:
+    return {
+        "status": result.status,
+        "method": result.method,
+        "seed": int(result.seed),
+        "num_particles": result.num_particles,
+        "log_evidence": json_number(result.log_evidence),
+        "log_evidence_se": json_number(result.log_evidence_se),
+        "num_full_evaluations": int(result.num_full_evaluations),
+        "num_surrogate_evaluations": int(result.num_surrogate_evaluations),
+        "seconds": json_number(result.seconds),
+        "diagnostics": list(result.diagnostics),
+        "parameters": {
+            label: {name: json_number(value) for name, value in describe(draws).items()}
+            for _, label, draws in flatten(result.particles)
+        },
+    }
+
+
+def draws_frame(particles: Mapping[str, np.ndarray], status: Status) -> "pd.DataFrame":
+    import pandas as pd
+
+    frame = pd.DataFrame({label: draws for _, label, draws in flatten(particles)})
+    return _marked(frame.rename_axis("draw"), status)
+
+
+def statistics_frame(particles: Mapping[str, np.ndarray], status: Status) -> "pd.DataFrame":
+    import pandas as pd
+
+    rows = {label: describe(draws) for _, label, draws in flatten(particles)}
+    frame = pd.DataFrame(list(rows.values()), index=list(rows), columns=list(STATISTICS))
+    return _marked(frame.rename_axis("parameter"), status)
+
+
+def stages_frame(stages: tuple[Stage, ...], status: Status) -> "pd.DataFrame":
+    import pandas as pd
+
+    frame = pd.DataFrame(
+        [astuple(stage) for stage in stages],
+        index=pd.RangeIndex(1, len(stages) + 1, name="stage"),
+        columns=[field.name for field in fields(Stage)],
+    )
+    return _marked(frame.astype({field.name: field.type for field in fields(Stage)}), status)
+
+
+def _marked(frame: "pd.DataFrame", status: Status) -> "pd.DataFrame":
+    frame.attrs["status"] = status
+    # Pandas does not print attrs, but it prints the name of the columns.
+    frame.columns.name = None if status == "complete" else status.upper()
+    return frame

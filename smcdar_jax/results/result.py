@@ -1,0 +1,113 @@
+"""The outcome of a run."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from smcdar_jax.errors import SmcWarning
+from smcdar_jax.results.records import RunRecord
+from smcdar_jax.results.reporting import summary
+from smcdar_jax.results.reporting.text import Report
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(RunRecord):
+    """Samples, evidence and the record of a run."""
+
+    @property
+    def samples(self) -> dict[str, np.ndarray]:
+        """Equally weighted draws in natural units, with the particles on the leading axis."""
+        self._warn_if_unfinished()
+        return self.particles
+
+    def summary(self, max_rows: int | None = 40) -> Report:
+        """Text with the status, a table of the parameters, the evidence, cost and warnings."""
+        return summary.summarise(self, max_rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The summary as strict JSON values, with None for a number that is not finite."""
+        return summary.to_dict(self)
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """One row a draw and one column a scalar, labelled as in "ar[0]"."""
+        self._warn_if_unfinished()
+        return summary.draws_frame(self.particles, self.status)
+
+    def summary_dataframe(self) -> "pd.DataFrame":
+        """One row a scalar, with its mean, standard deviation and quantiles."""
+        self._warn_if_unfinished()
+        return summary.statistics_frame(self.particles, self.status)
+
+    def stages_dataframe(self) -> "pd.DataFrame":
+        """One row a stage, numbered from 1."""
+        return summary.stages_frame(self.stages, self.status)
+
+    def to_arviz(self) -> Any:
+        """One chain, as a DataTree for ArviZ 1.x or as InferenceData for ArviZ 0.23."""
+        from smcdar_jax.results.files.arviz import result_to_arviz
+
+        return result_to_arviz(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file for `load` or xarray. An older file is replaced only on success."""
+        from smcdar_jax.results.files.netcdf import save
+
+        save(self, path)
+
+    def plot_marginals(self, names: str | Iterable[str] | None = None) -> "Figure":
+        """A histogram of each scalar. `names` picks parameters ("ar") or elements ("ar[0]")."""
+        from smcdar_jax.results.plots import plot_marginals
+
+        return plot_marginals(self, names)
+
+    def plot_pairs(self, names: str | Iterable[str] | None = None) -> "Figure":
+        """A scatter plot of each pair of scalars, with their histograms on the diagonal."""
+        from smcdar_jax.results.plots import plot_pairs
+
+        return plot_pairs(self, names)
+
+    def plot_run(self) -> "Figure":
+        """Temperatures, acceptance, the particles' health and the cost, stage by stage."""
+        from smcdar_jax.results.plots import plot_run
+
+        return plot_run(self)
+
+    def plot_surrogate(self) -> "Figure":
+        """The surrogate against the full log-likelihood, before and after calibration."""
+        from smcdar_jax.results.plots import plot_surrogate
+
+        return plot_surrogate(self)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().markup
+
+    def _warn_if_unfinished(self) -> None:
+        if self.status == "budget_exhausted":
+            warnings.warn(
+                "These particles are not the posterior: the run stopped at max_evaluations. "
+                "Run it again with a larger budget.",
+                SmcWarning,
+                stacklevel=3,
+            )
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a file that `Result.save` wrote. Nothing in it is run as code.
+
+    Raises:
+        InputError: If it is missing, damaged, of another kind or from a newer release.
+    """
+    from smcdar_jax.results.files.netcdf import read
+
+    return Result(**vars(read(path)))

@@ -1,0 +1,140 @@
+"""Progress on standard error: a bar for terminals and notebooks, plain lines for log files."""
+
+import math
+import sys
+import time
+from contextlib import suppress
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any, Self
+
+from smcdar_jax.results.records import Stage
+
+_REDRAW_SECONDS = 0.1
+_HEARTBEAT_SECONDS = 30.0
+
+
+class Progress:
+    """Shows a run's temperature, evaluations and acceptance. It never makes the run fail."""
+
+    def __init__(self, enabled: bool) -> None:
+        self._enabled = enabled
+        self._display: _Bar | _Log | None = None
+        self._shown_at = 0.0
+        self._temperature = 0.0
+        self._surrogate_temperature = 0.0
+        self._num_full_evaluations = 0
+        self._acceptance = math.nan
+
+    def __enter__(self) -> Self:
+        if self._enabled and sys.stderr is not None:
+            with suppress(OSError, ValueError):
+                self._display = _Bar() if _in_notebook() or sys.stderr.isatty() else _Log()
+            self._shown_at = time.monotonic()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        display, self._display = self._display, None
+        if display is not None:
+            with suppress(OSError, ValueError):
+                display.close()
+
+    def update(
+        self,
+        *,
+        temperature: float,
+        surrogate_temperature: float,
+        num_full_evaluations: int,
+        acceptance: float,
+    ) -> None:
+        """Note where the run is; the count is its total so far. Cheap enough for every call."""
+        self._temperature = temperature
+        self._surrogate_temperature = surrogate_temperature
+        self._num_full_evaluations = num_full_evaluations
+        self._acceptance = acceptance
+        if self._display and time.monotonic() - self._shown_at >= self._display.interval:
+            self._show("running")
+
+    def finish_stage(self, stage: Stage) -> None:
+        """Report a stage that has ended."""
+        self._temperature = stage.temperature
+        self._surrogate_temperature = stage.surrogate_temperature
+        self._acceptance = stage.acceptance
+        self._show("stage done")
+
+    def _show(self, event: str) -> None:
+        if self._display is None:
+            return
+        on_surrogate = self._temperature == 0 and self._surrogate_temperature > 0
+        name = "surrogate temperature" if on_surrogate else "temperature"
+        temperature = float(self._surrogate_temperature if on_surrogate else self._temperature)
+        text = f"{name} {_below_one(temperature)}, {self._num_full_evaluations:,} evaluations"
+        if math.isfinite(self._acceptance):
+            text += f", acceptance {self._acceptance:.0%}"
+        self._shown_at = time.monotonic()
+        try:
+            self._display.show(event, text, name, temperature)
+        except (OSError, ValueError):  # a closed pipe or a full disk must not cost the run
+            self._display = None
+
+
+class _Bar:
+    """Fills once for the surrogate and once for the likelihood, on a logarithmic scale."""
+
+    interval = _REDRAW_SECONDS
+
+    def __init__(self) -> None:
+        self._phase = ""
+        self._lowest = 1.0
+        self._bar = _bar_class()(
+            total=100,
+            desc="starting",
+            bar_format="{desc} |{bar}| {elapsed}",
+            dynamic_ncols=not _in_notebook(),
+            file=sys.stderr,
+        )
+
+    def show(self, event: str, text: str, phase: str, temperature: float) -> None:
+        if phase != self._phase:
+            self._phase, self._lowest = phase, 1.0
+        if temperature > 0:
+            self._lowest = min(self._lowest, temperature)
+            # Temperatures rise geometrically; the extra 1 credits the first step.
+            self._bar.n = int(100 * (1 - math.log(temperature) / (math.log(self._lowest) - 1)))
+        else:
+            self._bar.n = 0
+        self._bar.set_description_str(text)
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+class _Log:
+    """Whole lines with a timestamp, for a batch job's log."""
+
+    interval = _HEARTBEAT_SECONDS
+
+    def show(self, event: str, text: str, phase: str, temperature: float) -> None:
+        sys.stderr.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {event}: {text}\n")
+        sys.stderr.flush()
+
+    def close(self) -> None:
+        pass
+
+
+def _below_one(temperature: float) -> str:
+    """Three digits, but never "1" before the end."""
+    return f"{temperature if temperature >= 1 else min(temperature, 0.999):.3g}"
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def _bar_class() -> Any:
+    # tqdm.auto would warn in a notebook that lacks ipywidgets.
+    widgets = _in_notebook() and find_spec("ipywidgets") is not None
+    base = import_module("tqdm.notebook" if widgets else "tqdm.std").tqdm
+    # Every redraw is explicit, so tqdm's monitoring thread would only outlive the run.
+    return type("Bar", (base,), {"monitor_interval": 0})

@@ -1,0 +1,127 @@
+"""Where a run starts: the prior, other distributions, or an earlier result."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from smcdar_jax.core.covariance import Cloud
+from smcdar_jax.core.evidence import PathEvidence
+from smcdar_jax.core.mixture import draw_from_mixture, mixture_log_density
+from smcdar_jax.core.mixture_fit import fit_mixture
+from smcdar_jax.core.particles import PRIOR, BaseDensities, Powers, Target, to_host
+from smcdar_jax.errors import SettingsError
+from smcdar_jax.kernels import metropolis
+from smcdar_jax.modelling.model import Model
+from smcdar_jax.results.result import Result
+from smcdar_jax.run.route import Place
+
+
+class Start(NamedTuple):
+    base: BaseDensities
+    sample: Callable[[np.random.Generator, int], np.ndarray]
+
+    def draw(self, generator: np.random.Generator, count: int) -> Place:
+        position = self.sample(generator, count)
+        outside = ~np.isfinite(position).all(axis=1)
+        population = to_host(metropolis.place(np.where(outside[:, None], 0.0, position), self.base))
+        # Draws that the prior rules out still count in the evidence, with weight 0.
+        outside |= ~np.isfinite(population.log_prior)
+        if outside.all():
+            raise SettingsError(
+                "No draw of the initial distribution lies inside the prior's support. Give one "
+                "that overlaps the prior."
+            )
+        population = population._replace(
+            log_initial=np.where(outside, np.inf, population.log_initial)
+        )
+        powers = PRIOR if self.base.log_initial is None else Powers(1.0, 0.0, 0.0)
+        return Place(population, Target(powers, 0.0), PathEvidence.start(count))
+
+
+def resolve_start(model: Model, initial: Any) -> Start:
+    if "start" not in model.compiled:
+        space = model.space
+        model.compiled["start"] = Start(BaseDensities(Partial(space.log_density)), _sampler(space))
+    prior = model.compiled["start"]
+    if initial is None:
+        return prior
+    if isinstance(initial, Result):
+        return _from_result(model, prior, initial)
+    if isinstance(initial, Mapping):
+        # The entry holds the distributions, so that their ids stay theirs.
+        key = [(name, id(distribution)) for name, distribution in initial.items()]
+        if model.compiled.get("initial", [None])[0] != key:
+            model.compiled["initial"] = (
+                key,
+                dict(initial),
+                _from_distributions(model, prior, initial),
+            )
+        return model.compiled["initial"][2]
+    raise SettingsError(
+        "initial must be a dict of distributions by parameter name, or an earlier Result, but it "
+        f"is a {type(initial).__name__}."
+    )
+
+
+def _sampler(
+    space: Any, convert: Callable[[jax.Array], jax.Array] = lambda position: position
+) -> Callable[[np.random.Generator, int], np.ndarray]:
+    def sample(seed: jax.Array, count: int) -> jax.Array:
+        return jax.vmap(convert)(space.sample(jax.random.key(seed), count))
+
+    # It runs once, so optimising it would cost more than it saved.
+    options = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else None
+    compiled = jax.jit(sample, static_argnums=1, compiler_options=options)
+    return lambda generator, count: np.asarray(compiled(generator.integers(2**63), count))
+
+
+def _check_shapes(model: Model, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    wanted = {name: tuple(shape) for name, shape in model.space.shapes.items()}
+    if {name: tuple(shape) for name, shape in shapes.items()} != wanted:
+        raise SettingsError(
+            f"initial has parameters and shapes {dict(shapes)}, but the model has {wanted}. "
+            "They must be the same."
+        )
+
+
+def _from_result(model: Model, prior: Start, result: Result) -> Start:
+    """A heavy-tailed fit to the samples. Its density is known, so the evidence stays exact."""
+    space = model.space
+    samples = {name: draws for name, draws in result.particles.items() if name in space.shapes}
+    _check_shapes(model, {name: draws.shape[1:] for name, draws in samples.items()})
+    position = np.asarray(jax.jit(jax.vmap(space.unconstrain))(samples))
+    position = position[np.isfinite(position).all(axis=1)]
+    if len(position) < 2:
+        raise SettingsError(
+            "The samples in initial lie outside this model's prior. Start from the prior instead."
+        )
+    mixture = fit_mixture(Cloud.of(position), np.random.default_rng(0))
+    return Start(
+        prior.base._replace(log_initial=Partial(mixture_log_density, mixture)),
+        lambda generator, count: draw_from_mixture(mixture, generator, count),
+    )
+
+
+def _from_distributions(model: Model, prior: Start, distributions: Mapping[str, Any]) -> Start:
+    """Parameters that are not named start from their priors."""
+    defaults = model.prior if isinstance(model.prior, Mapping) else {}
+    space, own = model.space, Model({**defaults, **distributions}, lambda _: 0.0).space
+    _check_shapes(model, own.shapes)
+
+    def log_density(position: jax.Array) -> jax.Array:
+        there = own.unconstrain(space.constrain(position))
+        value = own.log_density(there) - own.log_jacobian(there) + space.log_jacobian(position)
+        return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+    base = prior.base._replace(log_initial=Partial(log_density))
+    checks = metropolis.place(prior.sample(np.random.default_rng(0), 1000), base)
+    if np.isneginf(checks.log_initial).any():
+        raise SettingsError(
+            "initial is zero where the prior is not, so that part of the posterior would be lost. "
+            "Give distributions whose support covers the prior's."
+        )
+    return Start(base, _sampler(own, lambda there: space.unconstrain(own.constrain(there))))
