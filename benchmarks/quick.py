@@ -13,6 +13,7 @@ BENCHMARKS = (
     "workers",
     "auto_accuracy",
     "robustness",
+    "field",
     "rank_calibration",
     "arfima_likelihood",
 )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import permutations
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ import smcdar_jax as smc
 class Target:
     """A model of one vector "x", and its exact posterior."""
 
-    prior: Any
+    prior: Any  # of x, or a dict of priors whose parameters, end to end, make x
     function: Callable[[Any], Any]  # the log-likelihood of x
     log_evidence: float
     draw: Callable[[np.random.Generator, int], np.ndarray]  # independent posterior draws
@@ -26,12 +27,23 @@ class Target:
     features: Callable[[np.ndarray], np.ndarray] | None = field(default=None)
 
     def model(self) -> smc.Model:
-        surrogate = self.surrogate
+        surrogate, prior = self.surrogate, self._priors
+
+        def joined(params: dict[str, Any]) -> Any:
+            return jnp.concatenate([jnp.ravel(params[name]) for name in prior])
+
         return smc.Model(
-            {"x": self.prior},
-            lambda params: self.function(params["x"]),
-            None if surrogate is None else lambda params: surrogate(params["x"]),
+            prior,
+            lambda params: self.function(joined(params)),
+            None if surrogate is None else lambda params: surrogate(joined(params)),
         )
+
+    def x(self, samples: dict[str, np.ndarray]) -> np.ndarray:
+        return np.column_stack([samples[name] for name in self._priors])
+
+    @property
+    def _priors(self) -> dict[str, Any]:
+        return self.prior if isinstance(self.prior, dict) else {"x": self.prior}
 
     def with_surrogate(self, surrogate: Callable[[Any], Any] | None) -> "Target":
         return replace(self, surrogate=surrogate)
@@ -158,6 +170,70 @@ def boundary() -> Target:
         lambda x: jnp.where(x[1] > 1, -30 * x[0] - 10 * (x[1] - 1), -jnp.inf),
         -np.log(50 * 300),
         lambda generator, n: generator.exponential([1 / 30, 1 / 10], (n, 2)) + np.array([0, 1]),
+    )
+
+
+def bent_tail() -> Target:
+    """A thin, curved ridge: y ~ N(a z, 0.05²), where x is (a, z)."""
+    y, noise = 2 * np.random.default_rng(0).normal(size=6), 0.05
+    grid = np.linspace(-4, 4, 80_001)  # of log a
+    variances = np.exp(2 * grid) + noise**2
+    density = stats.halfnorm.pdf(np.exp(grid), scale=2) * np.exp(grid)
+    density *= stats.norm.pdf(y[:, None], 0, np.sqrt(variances)).prod(axis=0)
+
+    def draw(generator: np.random.Generator, n: int) -> np.ndarray:
+        rows = generator.choice(len(grid), (n, 1), p=density / density.sum())
+        mean = np.exp(grid[rows]) * y / variances[rows]
+        z = generator.normal(mean, noise / np.sqrt(variances[rows]))
+        return np.hstack([np.exp(grid[rows]), z])
+
+    return Target(
+        {"a": dist.HalfNormal(2.0), "z": dist.Normal(0.0, 1.0).expand([6])},
+        lambda x: _normal(y, x[0] * x[1:], noise).sum(),
+        float(np.log(np.trapezoid(density, grid))),
+        draw,
+    )
+
+
+def _normal_mixture(centres: np.ndarray, sds: np.ndarray, prior_sd: float) -> Target:
+    """The likelihood is the sum of round normal densities."""
+    masses = stats.norm.pdf(centres, 0, np.sqrt(prior_sd**2 + sds**2)[:, None]).prod(axis=1)
+    shrinkage = (prior_sd**2 / (prior_sd**2 + sds**2))[:, None]
+
+    def draw(generator: np.random.Generator, n: int) -> np.ndarray:
+        label = generator.choice(len(sds), n, p=masses / masses.sum())
+        return generator.normal(
+            (centres * shrinkage)[label], (sds[:, None] * shrinkage**0.5)[label]
+        )
+
+    return Target(
+        dist.Normal(0.0, prior_sd).expand([centres.shape[1]]),
+        lambda x: logsumexp(_normal(x[None], centres, sds[:, None]).sum(axis=1)),
+        float(np.log(masses.sum())),
+        draw,
+    )
+
+
+def narrow_mode() -> Target:
+    """Half the posterior is in a mode whose basin is 0.2% of the prior."""
+    return _normal_mixture(np.array([[2.0] * 4, [-2.0] * 4]), np.array([0.5, 0.1]), 3.0)
+
+
+def label_switching() -> Target:
+    """Only the sorted values of x are observed, so there are 24 modes."""
+    centre = np.array([-3.0, -1.0, 1.0, 3.0])
+    apart = _normal_mixture(np.array(list(permutations(centre))), np.full(24, 0.1), 3.0)
+    return replace(apart, function=lambda x: _normal(jnp.sort(x), centre, 0.1).sum())
+
+
+def wrapped_angles(dimension: int = 7) -> Target:
+    """Each angle's mode is cut in two by the ends of its range."""
+    constant = np.log(2 * np.pi * special.i0e(200.0))
+    return Target(
+        dist.Uniform(0.0, 2 * np.pi).expand([dimension]),
+        lambda x: jnp.sum(200 * (jnp.cos(x) - 1) - constant),
+        -dimension * np.log(2 * np.pi),
+        lambda generator, n: generator.vonmises(0, 200, (n, dimension)) % (2 * np.pi),
     )
 
 
