@@ -86,7 +86,21 @@ def gaussian(dimension: int, scales: Any = 1.0, sd: float = 0.1) -> Target:
 
 def skewed() -> Target:
     """Three Poisson rates with few counts and gamma priors, and a normal surrogate."""
-    counts, exposure, shape, rate = np.array([1.0, 3.0, 8.0]), np.array([9.0, 30.0, 20.0]), 1.0, 0.3
+    counts, exposure = np.array([1.0, 3.0, 8.0]), np.array([9.0, 30.0, 20.0])
+    return _poisson(counts, exposure, 1.0, 0.3).with_surrogate(
+        lambda x: _normal(x, (counts + 1) / exposure, np.sqrt(counts + 1) / exposure)
+    )
+
+
+def rates(dimension: int) -> Target:
+    """Any number of such rates. The surrogate has the counts and the exposure a tenth wrong."""
+    counts = np.arange(dimension) % 7 + 1.0
+    return _poisson(counts, 10.0, 2.0, 3.0).with_surrogate(
+        lambda x: 0.9 * counts * jnp.log(x) - 11 * x
+    )
+
+
+def _poisson(counts: np.ndarray, exposure: Any, shape: float, rate: float) -> Target:
     log_evidence = np.sum(
         special.gammaln(shape + counts)
         - special.gammaln(shape)
@@ -94,11 +108,12 @@ def skewed() -> Target:
         - (shape + counts) * np.log(rate + exposure)
     )
     return Target(
-        dist.Gamma(shape, rate).expand([3]),
+        dist.Gamma(shape, rate).expand([len(counts)]),
         lambda x: jnp.sum(counts * jnp.log(x) - exposure * x),
         log_evidence,
-        lambda generator, n: generator.gamma(shape + counts, 1 / (rate + exposure), (n, 3)),
-        lambda x: _normal(x, (counts + 1) / exposure, np.sqrt(counts + 1) / exposure),
+        lambda generator, n: generator.gamma(
+            shape + counts, 1 / (rate + exposure), (n, len(counts))
+        ),
     )
 
 
@@ -224,6 +239,19 @@ def label_switching() -> Target:
     centre = np.array([-3.0, -1.0, 1.0, 3.0])
     apart = _normal_mixture(np.array(list(permutations(centre))), np.full(24, 0.1), 3.0)
     return replace(apart, function=lambda x: _normal(jnp.sort(x), centre, 0.1).sum())
+
+
+def two_signals() -> Target:
+    """Two interchangeable parameters, whose two labellings are each a speck in a wide plain."""
+    centres, sd = np.array([[0.7, -1.1], [-1.1, 0.7]]), 0.002
+    specks = _normal_mixture(centres, np.full(2, sd), 3.0)
+
+    def function(x: Any) -> Any:
+        # A broad slope leads to one labelling only. It holds no mass to speak of.
+        return jnp.logaddexp(specks.function(x), _normal(x, centres[0], 0.3).sum() - 30)
+
+    floor = -60.0  # which hides the specks' own slopes
+    return replace(specks, function=lambda x: jnp.maximum(function(x), floor))
 
 
 def wrapped_angles(dimension: int = 7) -> Target:

@@ -46,6 +46,7 @@ class Method:
     calibrate_weights: bool = False  # ζ
 
     # The "subchain" kernel. None lets the sampler choose.
+    search_draws: int | None = None
     working_particles: int | None = None
     subchain_length: int | None = None
     gradient_steps: bool | None = None
@@ -151,12 +152,19 @@ _RULES = {
     "max_modes": _COUNT,
     "calibrate_shift": _one_of(True, False),
     "calibrate_weights": _one_of(True, False),
+    "search_draws": _optional_count(20),
     "working_particles": _optional_count(20),
     "subchain_length": _optional_count(1),
     "gradient_steps": _one_of(None, True, False),
     "moved_share": _SHARE,
 }
-_SUBCHAIN_ONLY = ("working_particles", "subchain_length", "gradient_steps", "moved_share")
+_SUBCHAIN_ONLY = (
+    "search_draws",
+    "working_particles",
+    "subchain_length",
+    "gradient_steps",
+    "moved_share",
+)
 _RANDOM_WALK_ONLY = (
     "step_sizes",
     "criterion",

@@ -4,14 +4,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from smcdar_jax.core.climbing import climb, measure_peak
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
-from smcdar_jax.core.evidence import bridge, from_ratios
-from smcdar_jax.core.mixture import draw_from_mixture, mixture_terms
+from smcdar_jax.core.evidence import bridge, importance
+from smcdar_jax.core.mixture import Mixture, draw_from_mixture, group_into_modes, mixture_terms
 from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.core.moments import Moments, TabledMoments
 from smcdar_jax.core.particles import POSTERIOR, PRIOR, Population, Target
 from smcdar_jax.core.resampling import resample
 from smcdar_jax.core.tempering import reweight
+from smcdar_jax.core.weights import effective_share, highest_power
 from tests.monte_carlo import assert_unbiased, assert_within_error
 
 pytestmark = pytest.mark.usefixtures("module_x64")
@@ -98,7 +100,7 @@ def test_the_mixture_finds_a_small_narrow_mode_and_draws_from_its_own_density():
 def test_bridge_sampling_is_unbiased_and_knows_its_error():
     generator, scores = np.random.default_rng(0), []
     for _ in range(300):
-        proposed, wanted = generator.normal(0, 1, 400), generator.gamma(3, 0.4, 400)
+        proposed, wanted = generator.normal(0, 1, 900), generator.gamma(3, 0.4, 400)
         ratios = [
             7 + stats.gamma.logpdf(x, 3, scale=0.4) - stats.norm.logpdf(x)
             for x in (proposed, wanted)
@@ -109,15 +111,39 @@ def test_bridge_sampling_is_unbiased_and_knows_its_error():
     assert_within_error((np.mean(np.square(scores)) - 1) / np.sqrt(2), len(scores))
 
 
-def test_mass_beyond_every_proposal_widens_the_error_bar():
-    ratios = np.random.default_rng(0).normal(0, 0.1, 1000)
-    covered, missed = (
-        from_ratios(ratios, np.where(np.arange(1000) < count, 9.0, ratios), np.arange(1000))
-        for count in (0, 100)
-    )
-    assert covered.value == missed.value == pytest.approx(np.log(np.exp(ratios).mean()))
-    assert covered.standard_error == pytest.approx(0.1 / 1000**0.5, rel=0.1)
-    assert missed.standard_error > -np.log(0.9)
+def test_importance_sampling_knows_its_error():
+    ratios = np.random.default_rng(0).normal(-0.125, 0.5, (400, 500))
+    scores = [value / error for value, error in map(importance, ratios)]
+    assert_within_error([np.mean(scores), (np.mean(np.square(scores)) - 1) / 2**0.5], len(scores))
+
+
+@given(st.floats(0.5, 250), st.floats(0.1, 0.9), st.integers(0, 1000))
+def test_the_highest_power_keeps_the_share_at_any_scale(exponent, share, seed):
+    log_weights = -(10**exponent) * np.random.default_rng(seed).chisquare(6, 400)
+    kept = effective_share(highest_power(log_weights, share) * log_weights)
+    assert kept == pytest.approx(share, rel=0.01)
+
+
+def test_overlapping_components_are_one_mode_and_a_spike_inside_one_is_not():
+    means, sds = np.array([0.0, 3.0, 6.0, 30.0, 0.1, 0.0]), np.array([1, 1, 1, 1, 1e-3, 1])
+    factors = sds[:, None, None] * np.eye(2)
+    weights = np.array([0.2, 0.2, 0.2, 0.2, 0.2, 0.0])
+    mixture = Mixture(weights, np.outer(means, [1, 0]), factors, np.linalg.inv(factors))
+    assert group_into_modes(mixture)[:5].tolist() == [0, 0, 0, 1, 2]
+
+
+def test_climbers_reach_badly_scaled_peaks_and_measure_them():
+    top, factor = np.array([1.0, -2.0, 0.5]), np.array([[1e-3, 0, 0], [0.2, 0.1, 0], [0, 0.1, 0.3]])
+
+    def height(points):
+        return -0.5 * (((points - top) @ whitener(factor)) ** 2).sum(axis=1)
+
+    starts, scale = np.random.default_rng(0).normal(size=(3, 3)), np.full(3, 2.0)
+    points, values = climb(height, starts, scale, lambda points, _: np.zeros(len(points), bool))
+    assert values.min() > -0.5
+    peak = measure_peak(height, points[0], values[0], scale)
+    np.testing.assert_allclose(peak.cholesky(scale), factor, atol=1e-6)
+    assert np.linalg.norm(peak.cholesky(scale, 1e-12), axis=1) == pytest.approx(scale)
 
 
 @given(st.integers(0, 2**32), st.integers(1, 6))

@@ -55,11 +55,17 @@ def test_unusable_values_are_errors(method, edge, fill, options, message):
         run(edge, fill, method, **options)
 
 
-@BOTH
-def test_a_handful_of_survivors_is_reported(method):
+def test_a_handful_of_survivors_is_reported():
     with pytest.warns(smc.SmcWarning) as caught:
-        run(2.9, -np.inf, method)
+        run(2.9, -np.inf, "mh")
     assert any("Few distinct particles" in str(warning.message) for warning in caught)
+
+
+def test_auto_recovers_from_a_handful_of_survivors():
+    result = run(2.9, -np.inf)
+    assert_within_error((result.log_evidence - stats.norm.logsf(2.9)) / result.log_evidence_se, 1)
+    tail = stats.truncnorm(2.9, np.inf)
+    assert_within_error((result.samples["a"].mean() - tail.mean()) / tail.std(), 1000)
 
 
 @BOTH

@@ -9,11 +9,15 @@ import pytest
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto.chain_runner import Itinerary
-from smcdar_jax.auto.guide import Envelope
-from smcdar_jax.auto.multiple_try import draw_tries
+from smcdar_jax.auto.explore import MEASURE, PROPOSE, Draws, Explorer, ExplorerState
+from smcdar_jax.auto.guide import UNBOUNDED, Envelope, Guide
+from smcdar_jax.auto.movement import Movement
+from smcdar_jax.auto.real_moves import MoveState, move_once
 from smcdar_jax.core.covariance import Cloud
+from smcdar_jax.core.evidence import importance
+from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.core.particles import POSTERIOR, Powers, Target, to_host
+from smcdar_jax.core.weights import normalised
 from smcdar_jax.kernels import metropolis
 from smcdar_jax.paper.calibration import Calibration
 from smcdar_jax.paper.random_walk import RandomWalk
@@ -43,7 +47,7 @@ def at_the_posterior(name, resources, **settings):
     model, method = base_model().with_data(np.array(SURROGATES[name])), smc.Method(**settings)
     options = {"max_evaluations": None, "raise_on_nan": False, "reject_errors": False}
     ledger = open_ledger(model, method, SIZE, resources, batch_size=None, **options)
-    run = assemble(model, method, ledger, SIZE, 1, None)
+    run = assemble(model, method, ledger, SIZE, 1, None, print)
     position = np.log(SKEWED.draw(np.random.default_rng(2), SIZE))
     population = to_host(metropolis.place(position, run.workshop.base))._replace(
         log_likelihood=ledger.log_likelihood(position), surrogate=ledger.surrogate(position)
@@ -93,48 +97,55 @@ def test_delayed_acceptance_on_the_bridge_from_the_surrogate(resources):
     )
 
 
-def raw_guide(run, population):
+def raw_guide(run, population, shift=0.4, power=1.0):
     """The surrogate as it is, with a mixture fitted off centre: calibration would hide a fault."""
-    builder = run.mutator.builder
-    builder.refit_mixture(Cloud.of(1.2 * population.position[:1000] + 0.4))
-    guide = builder.exact_guide(Target(POSTERIOR, 0.0))
-    guide = guide._replace(emulator=guide.emulator._replace(component_weights=np.ones(3)))
-    scored = run.mutator.runner.score(guide, population.position)
-    excess = scored.log_guide - scored.log_mixture
-    return guide._replace(
-        envelope=Envelope(*np.quantile(excess[np.isfinite(excess)], [0.2, 0.5, 0.9]).tolist())
+    runner = run.route.runner
+    mixture = fit_mixture(
+        Cloud.of(1.2 * population.position[:1000] + shift), run.workshop.generator
     )
-
-
-def confirm(run, guide, population, ends, passed, credit):
-    ends = ends._replace(log_likelihood=run.workshop.ledger.log_likelihood(ends.position))
-    log_uniform = -run.workshop.generator.standard_exponential(SIZE)
-    moved, *_ = metropolis.second_stage(population, ends, guide.target, passed, credit, log_uniform)
-    return to_host(moved)
-
-
-@pytest.mark.parametrize("name", SURROGATES)
-@pytest.mark.parametrize("kind", ["long", "clipped", "gradient", "host"])
-def test_subchains(name, kind, resources):
-    run, start = at_the_posterior(name, resources, gradient_steps=kind == "gradient")
-    guide, runner, population = raw_guide(run, start), run.mutator.runner, start
-    runner.on_host = kind == "host"
-    length, jumps, bound = (1, 0.0, 1.0) if kind == "clipped" else (3, 0.25, np.inf)
-    itinerary = Itinerary(*(np.full(SIZE, value) for value in (length, jumps, bound)))
-    for _ in range(12 if kind == "clipped" else 6):
-        chain = runner.run(guide, runner.start(guide, population.position), itinerary, 1.5)
-        passed = chain.jumps + chain.local_moves > 0
-        population = confirm(run, guide, population, chain.point.particles, passed, chain.credit)
-    assert_still_exact(start, population)
+    emulator = runner.blank_emulator()
+    emulator.num_regions[...] = 1
+    emulator.regions.component_weights[0] = power
+    emulator.regions.ceiling[0] = emulator.regions.correction_ceiling[0] = np.inf
+    guide = Guide(POSTERIOR, mixture, emulator)
+    excess = runner.score(guide, population.position).excess
+    bounds = np.quantile(excess[np.isfinite(excess)], [0.2, 0.5, 0.9])
+    return Explorer(runner, SIZE, ExplorerState()), guide._replace(envelope=Envelope(*bounds))
 
 
 @pytest.mark.parametrize("name", SURROGATES)
-def test_multiple_tries(name, resources):
-    run, start = at_the_posterior(name, resources)
-    guide, runner, population = raw_guide(run, start), run.mutator.runner, start
-    for _ in range(5):
-        tries = draw_tries(runner, guide, SIZE, 3)
-        credit = tries.credit(runner.score(guide, population.position))
-        passed = np.ones(SIZE, bool)
-        population = confirm(run, guide, population, tries.pick.particles, passed, credit)
+@pytest.mark.parametrize("kind", ["fresh", "subchain", "gradient", "host", "difference"])
+def test_real_moves(name, kind, resources):
+    settings = {
+        "gradient_steps": kind == "gradient",
+        "subchain_length": 8 if kind == "fresh" else 3,
+    }
+    run, start = at_the_posterior(name, resources, **settings)
+    (explorer, guide), population = (
+        raw_guide(run, start, power=0.3 if kind == "fresh" else 1.0),
+        start,
+    )
+    draws = Draws(explorer, guide, explorer.explore(guide, PROPOSE), PROPOSE)
+    explorer.runner.on_host = kind == "host"
+    shares = np.eye(3)[{"fresh": 0, "difference": 2}.get(kind, 1)]
+    movement = Movement(start.position, guide.mixture)
+    for _ in range(4 if kind == "fresh" else 10):
+        population, _ = move_once(
+            explorer, draws, MoveState(shares), population, np.arange(SIZE), movement
+        )
     assert_still_exact(start, population)
+
+
+@pytest.mark.parametrize("shift", [0.4, 3.0], ids=["in one step", "by annealing"])
+def test_weighted_explorers_give_the_posterior_and_the_evidence(shift, resources):
+    run, start = at_the_posterior("good", resources, subchain_length=5)
+    explorer, guide = raw_guide(run, start, shift, power=0.3)  # wide, so that no weight is wild
+    guide = guide._replace(envelope=UNBOUNDED)
+    points, log_mass = explorer.explore(guide, MEASURE)
+    surprise = (
+        points.log_prior + run.workshop.ledger.log_likelihood(points.position) - points.log_guide
+    )
+    evidence, weights = log_mass.times(importance(surprise)), normalised(surprise)
+    assert_within_error((evidence.value - SKEWED.log_evidence) / evidence.standard_error, 1)
+    draws = np.exp(run.workshop.generator.choice(points.position, 10 * SIZE, p=weights))
+    assert_within_error(SKEWED.errors(draws), 1 / (weights @ weights + 0.1 / SIZE + 1 / 200_000))

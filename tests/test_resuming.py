@@ -11,6 +11,7 @@ import pytest
 
 import smcdar_jax as smc
 from benchmarks import targets
+from smcdar_jax.run.checkpoint_file import CheckpointFile
 from tests.monte_carlo import assert_within_error
 
 TARGET = targets.skewed()
@@ -74,9 +75,10 @@ def test_a_different_run_is_refused_with_the_reason(budget, tmp_path):
     assert path.read_bytes() == saved
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["auto", "da+t+sfa", "finished"])
-def test_checkpoints_of_format_1_resume(name, tmp_path):
-    path = shutil.copy(SAMPLES / f"{name}_format_1.checkpoint", tmp_path)
+def test_stored_checkpoints_resume(name, version, tmp_path):
+    path = shutil.copy(SAMPLES / f"{name}_format_{version}.checkpoint", tmp_path)
     method = "auto" if name == "finished" else name
     stored = run(path, method, num_particles=200, max_evaluations=1)
     assert stored.stages
@@ -84,3 +86,34 @@ def test_checkpoints_of_format_1_resume(name, tmp_path):
     assert result.status == "complete"
     assert result.stages[: len(stored.stages)] == stored.stages
     assert_within_error(TARGET.errors(result.samples["x"])[:3], 200 / 4)
+
+
+def test_a_finished_checkpoint_of_format_1_gives_its_result_unchanged(tmp_path):
+    path = shutil.copy(SAMPLES / "finished_format_1.checkpoint", tmp_path)
+    stored, result = CheckpointFile(path).read(), run(path, num_particles=200)
+    np.testing.assert_array_equal(result.samples["x"], stored.arrays["result.parameter_0"])
+    assert result.log_evidence == stored.meta["result"]["log_evidence"]
+    assert CheckpointFile(path).read().version == 1
+
+
+def test_an_unfinished_checkpoint_of_format_1_keeps_every_evaluation(tmp_path):
+    path = shutil.copy(SAMPLES / "auto_format_1.checkpoint", tmp_path)
+    old = CheckpointFile(path).read()
+    journal = [value for entry in old.journal for value in entry["values"]]
+    for _ in range(2):  # the second time, nothing may be counted again
+        part = run(path, num_particles=200, max_evaluations=1)
+        assert part.num_full_evaluations == old.meta["scalars"]["ledger.num_full"] + len(journal)
+    new = CheckpointFile(path).read()
+    held = [*old.arrays["ledger.history_values"], *journal]
+    assert journal and set(held) <= set(new.arrays["account.history.values"])
+    particles = old.arrays["population.position"]
+    np.testing.assert_array_equal(new.arrays["route.learner.explorers.position"], particles)
+
+
+def test_a_run_that_crosses_resumes_exactly(tmp_path):
+    method, path = smc.Method(surrogate_temperature=0, working_particles=64), tmp_path / "run"
+    whole = run(None, method)
+    for share in (0.3, 0.6, 0.9):
+        budget = int(share * whole.num_full_evaluations)
+        assert run(path, method, max_evaluations=budget).status == "budget_exhausted"
+    assert_same(run(path, method), whole)

@@ -1,7 +1,7 @@
-"""Running subchains for any number of particles, in blocks of one compiled shape."""
+"""Scoring points and running subchains on a guide, in blocks of one compiled shape."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,112 +10,113 @@ from smcdar_jax.auto import subchain
 from smcdar_jax.auto.guide import Guide, Scored
 from smcdar_jax.auto.subchain import Chain, Randomness
 from smcdar_jax.core.host_threads import single_threaded
-from smcdar_jax.core.mixture import draw_radii
+from smcdar_jax.core.mixture import Mixture, draw_radii
+from smcdar_jax.core.mixture_fit import num_slots
+from smcdar_jax.core.particles import PRIOR
+from smcdar_jax.emulation.emulator import Emulator
 from smcdar_jax.evaluation.compiled.threads import map_blocks
-from smcdar_jax.kernels.mutator import Workshop
+from smcdar_jax.kernels.stage import Workshop
+from smcdar_jax.modelling.priors.space import ParameterSpace
 
 _SEGMENT = 10  # steps in one compiled call
-_RELATIVE_SIZES = np.array([1.0, 0.45, 0.15])
-
-
-class Itinerary(NamedTuple):
-    """What each chain does. It must not depend on where the chain is."""
-
-    length: np.ndarray
-    jump_share: np.ndarray
-    log_bound: np.ndarray
-
-    @classmethod
-    def uniform(cls, size: int, length: int) -> "Itinerary":
-        return cls(np.full(size, length), np.full(size, 0.5), np.full(size, np.inf))
-
-
-def start_chains(point: Scored) -> Chain:
-    size = len(point.log_guide)
-    return Chain(point, np.zeros(size), np.zeros(size, int), np.zeros(size, int))
+_RELATIVE_SIZES = np.array([1.0, 0.45, 0.15])  # of local steps, for the narrow places
 
 
 class ChainRunner:
-    """Scores points and advances chains, with a JAX surrogate, a black box or none."""
+    """Works with a JAX surrogate, a black box or none."""
 
     def __init__(
-        self, workshop: Workshop, block_size: int, gradients: bool, threads: bool = True
+        self,
+        workshop: Workshop,
+        space: ParameterSpace,
+        block_size: int,
+        gradients: bool,
+        threads: bool,
     ) -> None:
-        self.workshop, self.block_size, self.gradients = workshop, block_size, gradients
+        self.workshop, self.space = workshop, space
+        self.block_size, self.gradients = block_size, gradients
         evaluator = workshop.ledger.surrogate_evaluator
         self.has_surrogate = evaluator is not None
         self.traced = None if evaluator is None else evaluator.traced
         self.on_host = self.has_surrogate and self.traced is None
         self.threads = threads and (evaluator is None or self.on_host or evaluator.thread_safe)
 
-    def needs_surrogate(self, guide: Guide) -> bool:
-        return guide.target.powers.surrogate > 0 or bool(guide.emulator.component_weights.any())
+    def blank_emulator(self) -> Emulator:
+        dimension, components = self.space.dimension, self.workshop.ledger.account.num_components
+        return Emulator.blank(self.space.bounded, dimension, num_slots(dimension), components)
 
-    def score(
-        self, guide: Guide, position: np.ndarray, components: np.ndarray | None = None
-    ) -> Scored:
-        if components is None:
-            components = self._components(guide, position)
-        return self._in_blocks(lambda block: subchain.score(guide, *block), (position, components))
+    def score(self, guide: Guide, position: np.ndarray) -> Scored:
+        return self._score(guide, position, self._components(guide, position))
 
-    def score_mixture(self, guide: Guide, position: np.ndarray) -> Scored:
-        """Only the prior and the mixture's terms hold: the surrogate is not run."""
-        zeros = np.zeros((len(position), len(guide.emulator.component_weights)))
-        return self.score(guide, position, zeros)
+    def locate(self, mixture: Mixture, position: np.ndarray) -> Scored:
+        """Only the prior's and the mixture's terms hold, and the surrogate is not run."""
+        return self.score(Guide(PRIOR, mixture, self.blank_emulator()), position)
 
-    def start(self, guide: Guide, position: np.ndarray) -> Chain:
-        if not self.gradients:
-            return start_chains(self.score(guide, position))
-        self._count(len(position), 1)
-        scored = self._in_blocks(
-            lambda block: subchain.score_with_gradient(guide, self.traced, block), position
+    def run(
+        self, guide: Guide, start: Scored, lengths: np.ndarray, jump_share: float, step_size: float
+    ) -> Chain:
+        """Chains of these lengths, which must not depend on where the chains are."""
+        size, longest, generator = len(lengths), int(lengths.max()), self.workshop.generator
+        chain, dimension = (
+            Chain(start, np.zeros(size, int), np.zeros(size, int)),
+            start.position.shape[1],
         )
-        return start_chains(scored)
 
-    def run(self, guide: Guide, chain: Chain, itinerary: Itinerary, step_size: float) -> Chain:
-        longest = int(itinerary.length.max())
+        def steps(generator: np.random.Generator, remaining: np.ndarray, count: int) -> Randomness:
+            shape = (count, len(remaining))
+            is_jump = generator.random(shape) < jump_share
+            local_size = step_size * generator.choice(_RELATIVE_SIZES, shape)
+            active = np.arange(count)[:, None] < remaining
+            return Randomness(
+                generator.standard_normal((*shape, dimension)),
+                np.where(is_jump, draw_radii(generator, shape), local_size),
+                is_jump,
+                generator.random(shape),
+                np.where(active, -generator.standard_exponential(shape), np.inf),
+            )
+
         if self.on_host:
-            for first in range(longest):
-                steps = _draw_steps(self.workshop.generator, itinerary, first, 1, guide, step_size)
-                chain = self._host_step(guide, chain, Randomness(*(field[0] for field in steps)))
+            for done in range(longest):
+                random = Randomness(*(field[0] for field in steps(generator, lengths - done, 1)))
+                chain = self._host_step(guide, chain, random)
             return chain
 
-        def run_block(block: tuple[Chain, Itinerary, np.ndarray]) -> Chain:
-            chain, itinerary, seeds = block
-            generator = np.random.default_rng(seeds[0])
-            for first in range(0, longest, _SEGMENT):
-                steps = _draw_steps(generator, itinerary, first, _SEGMENT, guide, step_size)
-                count = min(_SEGMENT, longest - first)
-                chain = subchain.advance(guide, self.traced, chain, steps, count, self.gradients)
+        def run_block(block: tuple[Chain, np.ndarray, np.ndarray]) -> Chain:
+            chain, lengths, seeds = block
+            own = np.random.default_rng(seeds[0])
+            for done in range(0, longest, _SEGMENT):
+                random, count = steps(own, lengths - done, _SEGMENT), min(_SEGMENT, longest - done)
+                chain = subchain.advance(*fixed, chain, random, count, self.gradients)
             return chain
 
-        size = len(itinerary.length)
-        self._count(size, longest)
+        fixed = self.workshop.base, _on_device(guide), self.traced
+        if self.has_surrogate:
+            calls = longest + -(-longest // _SEGMENT)
+            self.workshop.ledger.count_surrogate((size + -size % self.block_size) * calls)
         # Each block draws from its own stream, so that threads cannot change the result.
-        seeds = self.workshop.generator.integers(2**63, size=size)
-        return self._in_blocks(run_block, (chain, itinerary, seeds))
+        return self._in_blocks(run_block, (chain, lengths, generator.integers(2**63, size=size)))
 
     def _host_step(self, guide: Guide, chain: Chain, random: Randomness) -> Chain:
         position, chosen = self._in_blocks(
             lambda block: subchain.propose_step(guide.mixture, *block), (chain.point, random)
         )
         active = np.isfinite(random.log_uniform)
-        components = np.zeros((len(position), len(guide.emulator.component_weights)))
+        components = np.zeros((len(position), guide.emulator.regions.component_weights.shape[1]))
         components[active] = self._components(guide, position[active])
-        new = self.score(guide, position, components)
+        new = self._score(guide, position, components)
         return self._in_blocks(
             lambda block: subchain.accept_step(guide.mixture, *block), (chain, new, chosen, random)
         )
 
+    def _score(self, guide: Guide, position: np.ndarray, components: np.ndarray) -> Scored:
+        fixed = self.workshop.base, _on_device(guide)
+        return self._in_blocks(lambda block: subchain.score(*fixed, *block), (position, components))
+
     def _components(self, guide: Guide, position: np.ndarray) -> np.ndarray:
-        shape = (len(position), len(guide.emulator.component_weights))
-        if not self.needs_surrogate(guide):
+        shape = (len(position), guide.emulator.regions.component_weights.shape[1])
+        if not guide.emulator.uses_surrogate:
             return np.zeros(shape)
         return np.broadcast_to(self.workshop.ledger.components(position), shape)
-
-    def _count(self, size: int, steps: int) -> None:
-        if self.has_surrogate:
-            self.workshop.ledger.count_surrogate((size + -size % self.block_size) * steps)
 
     @single_threaded
     def _in_blocks(self, function: Callable[[Any], Any], batch: Any) -> Any:
@@ -135,23 +136,6 @@ class ChainRunner:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *results)
 
 
-def _draw_steps(
-    generator: np.random.Generator,
-    itinerary: Itinerary,
-    first: int,
-    count: int,
-    guide: Guide,
-    step_size: float,
-) -> Randomness:
-    shape = (count, len(itinerary.length))
-    is_jump = generator.random(shape) < itinerary.jump_share
-    local_size = step_size * _RELATIVE_SIZES[generator.integers(len(_RELATIVE_SIZES), size=shape)]
-    active = first + np.arange(count)[:, None] < itinerary.length
-    return Randomness(
-        generator.standard_normal((*shape, guide.mixture.means.shape[1])),
-        np.where(is_jump, draw_radii(generator, shape), local_size),
-        is_jump,
-        generator.random(shape),
-        np.where(active, -generator.standard_exponential(shape), np.inf),
-        np.tile(itinerary.log_bound, (count, 1)),
-    )
+def _on_device(guide: Guide) -> Guide:
+    """One transfer serves every block. Python floats become arrays, so that types never vary."""
+    return jax.device_put(jax.tree.map(np.asarray, guide))

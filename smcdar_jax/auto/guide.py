@@ -1,22 +1,22 @@
-"""The cheap density that subchains follow in place of the target."""
+"""The guide: the cheap density that stands in for the tempered posterior."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from smcdar_jax.core.mixture import Mixture, mixture_terms
-from smcdar_jax.core.particles import Array, BaseDensities, Population, Target, log_density
+from smcdar_jax.core.particles import Array, BaseDensities, Population, Powers
 from smcdar_jax.emulation.emulator import Emulator, predict
-from smcdar_jax.emulation.veto import Veto, log_soundness
 from smcdar_jax.evaluation.ledger import group_components
 
 
 class Envelope(NamedTuple):
     """Bounds on log(guide / mixture).
 
-    They keep a fitted correction from running away outside the cloud, and keep a surrogate from
-    ruling out a place that the mixture reaches. `typical` stands in where there is no prediction.
+    They keep the emulator from running away outside the cloud, and from ruling out a place that
+    the mixture reaches. `typical` stands in where there is no prediction.
     """
 
     low: float
@@ -24,56 +24,78 @@ class Envelope(NamedTuple):
     high: float
 
 
-UNBOUNDED = Envelope(-jnp.inf, -jnp.inf, jnp.inf)
+UNBOUNDED = Envelope(-np.inf, -np.inf, np.inf)
 
 
 class Guide(NamedTuple):
     """The target, with the emulator for the likelihood, inside an envelope around the mixture."""
 
-    base: BaseDensities
-    target: Target
+    powers: Powers
     mixture: Mixture
-    emulator: Emulator
-    envelope: Envelope
-    veto: Veto
+    emulator: Emulator  # of the tempered log-likelihood
+    envelope: Envelope = UNBOUNDED
+    blend: float = 1.0  # 0 is the mixture itself
+    flattening: float = 1.0  # the power of the whole density; below 1, it reaches beyond the tails
 
 
 class Scored(NamedTuple):
     """Points with everything cheap that is known about them."""
 
-    particles: Population  # `log_likelihood` is the emulator's prediction
-    log_guide: Array
-    log_mixture: Array
-    responsibilities: Array
-    gradient: Array  # of `log_guide`; zero unless gradient steps are on
+    position: Any
+    log_prior: Any
+    log_initial: Any
+    log_guide: Any
+    log_mixture: Any
+    responsibilities: Any
+    gradient: Any  # of `log_guide`; zero unless gradient steps are on
+
+    @property
+    def excess(self) -> np.ndarray:
+        return self.log_guide - self.log_mixture
+
+    def as_particles(self, log_likelihood: np.ndarray) -> Population:
+        unknown = np.full(len(log_likelihood), np.nan)
+        return Population(self.position, self.log_prior, self.log_initial, unknown, log_likelihood)
+
+    def rows(self, rows: np.ndarray | slice) -> "Scored":
+        return Scored(*(field[rows] for field in self))
 
 
-def score_given(guide: Guide, position: Array, components: Array) -> Scored:
+def log_target(points: Scored | Population, powers: Powers, log_likelihood: Any) -> np.ndarray:
+    """The real log density at the points, given their real likelihood."""
+    tempered = powers.initial * points.log_initial + powers.likelihood * log_likelihood
+    return np.asarray(points.log_prior + tempered)
+
+
+def score_given(base: BaseDensities, guide: Guide, position: Array, components: Array) -> Scored:
     """Score points whose surrogate components are known."""
-    log_prior, log_initial = guide.base.at(position)
-    log_mixture, responsibilities, whitened = mixture_terms(guide.mixture, position)
-    predicted = predict(guide.emulator, position, components, log_prior, responsibilities, whitened)
-    surrogate = components.sum(axis=1)
-    surrogate = jnp.where(jnp.isfinite(surrogate), surrogate, jnp.nan)
-    particles = Population(position, log_prior, log_initial, surrogate, predicted)
-
+    log_prior, log_initial = base.at(position)
+    log_mixture, responsibilities = mixture_terms(guide.mixture, position)
+    log_start = log_prior + guide.powers.initial * log_initial
+    excess = (
+        log_start
+        + predict(guide.emulator, position, guide.powers.likelihood * components)
+        - log_mixture
+    )
     low, typical, high = guide.envelope
-    excess = log_density(particles, guide.target) - log_mixture
     excess = jnp.clip(jnp.where(jnp.isfinite(excess), excess, typical), low, high)
-    excess += log_soundness(guide.veto, responsibilities, whitened)
-    log_guide = jnp.where(jnp.isfinite(log_prior), log_mixture + excess, -jnp.inf)
-    return Scored(particles, log_guide, log_mixture, responsibilities, jnp.zeros_like(position))
+    log_guide = jnp.where(jnp.isfinite(log_prior), log_mixture + guide.blend * excess, -jnp.inf)
+    log_guide *= guide.flattening
+    flat = jnp.zeros_like(position)
+    return Scored(position, log_prior, log_initial, log_guide, log_mixture, responsibilities, flat)
 
 
-def score_traced(guide: Guide, surrogate: Any, position: Array, gradients: bool) -> Scored:
+def score_traced(
+    base: BaseDensities, guide: Guide, surrogate: Any, position: Array, gradients: bool
+) -> Scored:
     """Score points with a JAX surrogate, or with none."""
 
     def total(points: Array) -> tuple[jax.Array, Scored]:
         if surrogate is None:
-            components = jnp.zeros((len(points), len(guide.emulator.component_weights)))
+            components = jnp.zeros((len(points), 1))
         else:
             components = group_components(surrogate(points))
-        scored = score_given(guide, points, components)
+        scored = score_given(base, guide, points, components)
         return scored.log_guide.sum(), scored
 
     if not gradients:

@@ -1,42 +1,82 @@
-"""Following up leads: good points met on the way, which may belong to a mode that was lost."""
+"""Leads: evaluations that may lie on the slope of a mode that the explorers lack.
 
-from functools import partial
+One kind was far better than the emulator could explain. The other beats all its neighbours, and
+lies across a valley from anything better.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.core.climbing import climb
-from smcdar_jax.core.particles import Population
-from smcdar_jax.kernels import metropolis
-from smcdar_jax.kernels.mutator import Workshop
+from smcdar_jax.core.host_threads import single_threaded
 
-_BLOCK = 64
-_PATH_POINTS = 16
-
-
-def log_prior(workshop: Workshop, position: np.ndarray) -> np.ndarray:
-    """For any number of points, with one compiled shape."""
-    padded = np.resize(position, (len(position) + -len(position) % _BLOCK, position.shape[1]))
-    blocks = padded.reshape(-1, _BLOCK, position.shape[1])
-    values = [metropolis.place(block, workshop.base).log_prior for block in blocks]
-    return np.concatenate([np.empty(0), *values])[: len(position)]
+MAX_LEADS = 12  # of each kind
+_LEAST_SCORE = 6.0  # standard deviations by which a lead beats the emulator
+_MAX_EXAMINED = 1500  # the highest evaluations, of those that might top a hill
+_CROSSINGS = (0.3, 0.6)  # of the way to a better point, where a valley is looked for
+_VALLEY = 1.0  # in log density
 
 
-def _log_posterior(workshop: Workshop, position: np.ndarray) -> np.ndarray:
-    return log_prior(workshop, position) + workshop.ledger.log_likelihood_once(position)
+class Lead(NamedTuple):
+    score: float  # infinite if it is known to be on a slope that matters
+    position: np.ndarray
 
 
-def rival_peaks(
-    leads: np.ndarray, scale: np.ndarray, sample: Population, workshop: Workshop
-) -> np.ndarray:
-    """Climb the posterior from the leads, and return the peaks that could rival the sample's."""
-    peaks, heights = climb(partial(_log_posterior, workshop), leads, scale)
-    # A lower peak can still hold mass, if it is wider.
-    margin = 10 + peaks.shape[1]
-    return peaks[heights > np.max(sample.log_prior + sample.log_likelihood) - margin]
+@dataclass
+class Leads:
+    waiting: list[Lead] = field(default_factory=list)  # the best first
+    followed: list[np.ndarray] = field(default_factory=list)
 
+    @property
+    def has_sure_one(self) -> bool:
+        return any(lead.score == np.inf for lead in self.waiting)
 
-def is_uphill(peak: np.ndarray, sample: Population, workshop: Workshop) -> bool:
-    """Whether the posterior rises all the way from the sample's best point to the peak."""
-    best = np.asarray(sample.position)[np.argmax(sample.log_prior + sample.log_likelihood)]
-    heights = _log_posterior(workshop, np.linspace(best, peak, _PATH_POINTS))
-    return bool((heights[1:] > heights[:-1] - 0.1).all())
+    def note(self, position: np.ndarray, scores: np.ndarray) -> None:
+        """Keep the evaluations that beat the emulator most."""
+        rows = np.argsort(-scores)[:MAX_LEADS]
+        new = [
+            Lead(float(scores[row]), position[row]) for row in rows if scores[row] > _LEAST_SCORE
+        ]
+        ranked = sorted(self.waiting + new, key=lambda lead: lead.score)
+        distinct = {lead.position.tobytes(): lead for lead in ranked if self.is_new(lead.position)}
+        self.waiting = sorted(distinct.values(), key=lambda lead: -lead.score)[:MAX_LEADS]
+
+    def mark_followed(self, position: np.ndarray) -> None:
+        self.followed += list(position)
+        self.waiting = [lead for lead in self.waiting if self.is_new(lead.position)]
+
+    def is_new(self, position: np.ndarray) -> bool:
+        return not any(np.array_equal(position, other) for other in self.followed)
+
+    @single_threaded
+    def hilltops(
+        self,
+        position: np.ndarray,
+        heights: np.ndarray,
+        is_known: np.ndarray,
+        scale: np.ndarray,
+        height_at: Callable[[np.ndarray], np.ndarray],
+    ) -> list[np.ndarray]:
+        """Evaluated points, the highest first, that seem to be on hills of their own."""
+        from scipy.spatial.distance import cdist
+
+        order = np.argsort(-heights)
+        position, heights, pairs = position[order], heights[order], []
+        scaled, neighbours = position / scale, min(position.shape[1] + 4, len(position) - 1)
+        for row in np.flatnonzero(~is_known[order])[:_MAX_EXAMINED]:
+            distance = cdist(scaled[row, None], scaled)[0]
+            better = int(distance[:row].argmin()) if row else 0
+            is_top = not row or np.count_nonzero(distance < distance[better]) > neighbours
+            if is_top and self.is_new(position[row]):
+                pairs.append((row, better))
+            if len(pairs) == MAX_LEADS:
+                break
+        if not pairs:
+            return []
+        own, betters = np.array(pairs).T
+        ways = position[betters] - position[own]
+        between = height_at(np.vstack([position[own] + part * ways for part in _CROSSINGS]))
+        lowest = between.reshape(len(_CROSSINGS), -1).min(axis=0)
+        return list(position[own[(lowest < heights[own] - _VALLEY) | (own == 0)]])

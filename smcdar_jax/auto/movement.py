@@ -3,25 +3,24 @@
 import math
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from smcdar_jax.core.covariance import whitener
 from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.mixture_fit import pooled_cholesky
-from smcdar_jax.paper.tuning import chi_squared_quantile
 
 _MAX_COPY_VARIANCE = 0.2  # that unmoved copies may add to the variance of a posterior mean
 _FALSE_DRIFT = 0.01  # the chance that a settled population is made to move again
 
 
 class Movement:
-    """Follows particles from `origin`. Those of one family began as copies of each other."""
+    """Follows particles from `origin`."""
 
-    def __init__(self, origin: np.ndarray, families: np.ndarray, mixture: Mixture) -> None:
-        self.origin, self.families = origin, families
+    def __init__(self, origin: np.ndarray, mixture: Mixture) -> None:
+        self.origin = origin
         self.whiten = whitener(pooled_cholesky(mixture))
         # Nearly every independent draw from one mode would go this far.
-        self.threshold = 2 * chi_squared_quantile(origin.shape[1], 0.05)
+        self.threshold = 2 * chdtri(origin.shape[1], 0.95)
         self.moved = np.zeros(len(origin), bool)
 
     def progress(self, position: np.ndarray, origin: np.ndarray) -> np.ndarray:
@@ -34,12 +33,10 @@ class Movement:
         self.moved[jumped] = True
         self.moved |= self.progress(position, self.origin) == 1
 
-    def shortfall(self, wanted_share: float, final: bool = False) -> float:
-        """The factor by which the number of unmoved particles is still too large."""
+    def shortfall(self, wanted_share: float, families: np.ndarray) -> float:
+        """The factor by which too many are unmoved, or are still copies within these families."""
         factor = (1 - self.moved.mean()) / (1 - wanted_share)
-        if not final:
-            return factor
-        copies = np.bincount(self.families, ~self.moved)
+        copies = np.bincount(families, ~self.moved)
         copy_variance = (copies * (copies - 1)).sum() / len(self.moved)
         return max(factor, math.sqrt(copy_variance / _MAX_COPY_VARIANCE))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from smcdar_jax.auto.guide import Guide, Scored, score_given, score_traced
 from smcdar_jax.core.mixture import Mixture, apply_each
-from smcdar_jax.core.particles import Array
+from smcdar_jax.core.particles import Array, BaseDensities
 from smcdar_jax.kernels.metropolis import choose
 
 _MAX_DRIFT = 8.0  # for each whitened coordinate, so that a steep wall cannot fling a point away
@@ -16,9 +16,6 @@ _MAX_DRIFT = 8.0  # for each whitened coordinate, so that a steep wall cannot fl
 
 class Chain(NamedTuple):
     point: Scored
-    # The log of P(this path) / P(the path reversed), which the second stage takes back. It is the
-    # change in `log_guide`, unless a ratio was clipped.
-    credit: Array
     jumps: Array  # accepted independent draws
     local_moves: Array  # accepted local steps
 
@@ -31,7 +28,6 @@ class Randomness(NamedTuple):
     is_jump: Array
     uniform: Array  # picks the mixture component
     log_uniform: Array  # decides acceptance; +inf for a chain that has finished
-    log_bound: Array  # the ratio is clipped to ± this
 
 
 def _in_component(vectors: Array, matrices: Array, chosen: Array) -> jax.Array:
@@ -58,7 +54,7 @@ def _propose(
         direction += jnp.where(is_jump, 0.0, _drift(mixture, point, chosen, random.size))
     factors = jnp.transpose(mixture.choleskys, (0, 2, 1))
     step = _in_component(random.size[:, None] * direction, factors, chosen)
-    return jnp.where(is_jump, chosen @ mixture.means, point.particles.position) + step, chosen
+    return jnp.where(is_jump, chosen @ mixture.means, point.position) + step, chosen
 
 
 def _accept(
@@ -72,11 +68,9 @@ def _accept(
         local += (random.direction**2 - (random.direction + drifts) ** 2).sum(axis=1) / 2
     log_reverse = jnp.where(random.is_jump, old.log_mixture - new.log_mixture, local)
     log_ratio = new.log_guide - old.log_guide + log_reverse
-    clipped = jnp.clip(log_ratio, -random.log_bound, random.log_bound)
-    accepted = (random.log_uniform < clipped) & jnp.isfinite(log_ratio)
+    accepted = (random.log_uniform < log_ratio) & jnp.isfinite(log_ratio)
     return Chain(
         choose(accepted, new, old),
-        chain.credit + jnp.where(accepted, clipped - log_reverse, 0.0),
         chain.jumps + (accepted & random.is_jump),
         chain.local_moves + (accepted & ~random.is_jump),
     )
@@ -84,21 +78,31 @@ def _accept(
 
 @partial(jax.jit, static_argnames="gradients")
 def advance(
-    guide: Guide, surrogate: Any, chain: Chain, steps: Randomness, count: int, gradients: bool
+    base: BaseDensities,
+    guide: Guide,
+    surrogate: Any,
+    chain: Chain,
+    steps: Randomness,
+    count: int,
+    gradients: bool,
 ) -> Chain:
-    """Take the first `count` of the steps, in one compiled loop."""
+    """Take the first `count` of the steps, in one compiled loop.
+
+    The loop begins by scoring the chains where they are, so that the guide is compiled only once.
+    """
 
     def step(index: int, chain: Chain) -> Chain:
         random = Randomness(*(field[index] for field in steps))
         position, chosen = _propose(guide.mixture, chain.point, random, gradients)
-        new = score_traced(guide, surrogate, position, gradients)
-        return _accept(guide.mixture, chain, new, chosen, random, gradients)
+        position = jnp.where(index < 0, chain.point.position, position)
+        new = score_traced(base, guide, surrogate, position, gradients)
+        moved = _accept(guide.mixture, chain, new, chosen, random, gradients)
+        return choose(jnp.full(len(position), index < 0), chain._replace(point=new), moved)
 
-    return jax.lax.fori_loop(0, count, step, chain)
+    return jax.lax.fori_loop(-1, count, step, chain)
 
 
 # The halves of a step, for a surrogate that has to run on the host between them.
 propose_step = jax.jit(partial(_propose, gradients=False))
 accept_step = jax.jit(partial(_accept, gradients=False))
 score = jax.jit(score_given)
-score_with_gradient = jax.jit(partial(score_traced, gradients=True))

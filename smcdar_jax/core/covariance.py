@@ -19,6 +19,11 @@ class Cloud(NamedTuple):
     def ess(self) -> float:
         return float(1 / (self.weights**2).sum())
 
+    def joined(self, position: np.ndarray, share: float) -> "Cloud":
+        """With these points added, holding that share of the weight."""
+        weights = np.append((1 - share) * self.weights, share * Cloud.of(position).weights)
+        return Cloud(np.vstack([self.position, position]), weights)
+
     def centred(self) -> np.ndarray:
         return self.position - self.weights @ self.position
 

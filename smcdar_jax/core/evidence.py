@@ -3,15 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logsumexp
 
 from smcdar_jax.core.tempering import Reweighting
-
-_TAME_WEIGHTS = 0.2  # the effective share of proposals from which their plain mean is trusted
+from smcdar_jax.core.weights import normalised
 
 
 class Estimate(NamedTuple):
     value: float
     standard_error: float
+
+    def times(self, other: "Estimate") -> "Estimate":
+        """The estimate of a product, from independent estimates of its factors' logs."""
+        return Estimate(self.value + other.value, float(np.hypot(self[1], other[1])))
 
 
 class PathEvidence(NamedTuple):
@@ -36,13 +40,6 @@ class PathEvidence(NamedTuple):
             self.ideal_variance + 1 / float(step.ess) - 1 / len(weights),
         )
 
-    def thin(self, size: int) -> "PathEvidence":
-        """Keep the first `size` particles of a shuffled population."""
-        noise = 1 / size - 1 / len(self.ancestors)
-        return self._replace(
-            ancestors=self.ancestors[:size], neutral_variance=self.neutral_variance + noise
-        )
-
     def estimate(self) -> Estimate:
         """The variance comes from how few first ancestors remain (Lee and Whiteley 2018).
 
@@ -55,53 +52,29 @@ class PathEvidence(NamedTuple):
         return Estimate(self.log_evidence, float(np.sqrt(max(variance, self.ideal_variance))))
 
 
-def effective_share(log_weights: np.ndarray) -> float:
-    if not np.isfinite(log_weights).any():
-        return 0.0
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.sum() ** 2 / (weights**2).sum() / len(weights))
+def importance(log_ratios: np.ndarray) -> Estimate:
+    """The log of the mean of target / proposal, at draws of the proposal.
 
-
-def from_ratios(
-    from_proposal: np.ndarray, from_target: np.ndarray, families: np.ndarray
-) -> Estimate:
-    """The evidence from log(target / proposal), at the proposals and at the final particles.
-
-    The proposals' mean ratio is unbiased. The bridge copes with wild ratios, but comes out a little
-    low, because the proposal was fitted to the particles' ancestors. Either may lack the mass that
-    lies beyond every proposal's ratio, so the share of particles there joins the error.
+    Heavy tails make the plain error too small, so it allows for one more ratio like the largest.
     """
-    top = from_proposal.max()
-    if effective_share(from_proposal) > _TAME_WEIGHTS:
-        ratios = np.exp(from_proposal - top)
-        value, error = (
-            top + np.log(ratios.mean()),
-            ratios.std() / ratios.mean() / len(ratios) ** 0.5,
-        )
-    else:
-        value, error = bridge(from_proposal, from_target, families)
-    unreached = min(float(np.mean(from_target > top)), 0.99)
-    return Estimate(float(value), float(np.hypot(error, np.log1p(-unreached))))
-
-
-def _sigmoid(value: np.ndarray) -> np.ndarray:
-    return np.exp(-np.logaddexp(0.0, -value))
+    weights, size = normalised(log_ratios), len(log_ratios)
+    variance = weights @ weights - 1 / size + (weights.max() - 1 / size) ** 2
+    return Estimate(float(logsumexp(log_ratios) - np.log(size)), float(np.sqrt(max(variance, 0))))
 
 
 def bridge(from_proposal: np.ndarray, from_target: np.ndarray, families: np.ndarray) -> Estimate:
-    """Optimal bridge sampling (Bennett 1976; Meng and Wong 1996) on log importance ratios.
+    """Optimal bridge sampling (Bennett 1976; Meng and Wong 1996) on log(target / proposal).
 
-    Row i of both arrays belongs to particle i, whose position may be that very proposal. Rows 2j
-    and 2j + 1 may share random numbers, and particles of one family began as copies. The variance
-    sums within pairs and within families, to allow for all three.
+    Draws of the target that share a family are not independent, and the variance allows for it.
     """
+    offset = np.log(len(from_proposal) / len(from_target))
     low, high = from_target.min() - 50.0, from_target.max() + 50.0
     for _ in range(60):
         value = (low + high) / 2
-        forward, backward = _sigmoid(from_proposal - value), _sigmoid(value - from_target)
+        forward = expit(from_proposal - value - offset)
+        backward = expit(value + offset - from_target)
         low, high = (value, high) if forward.sum() > backward.sum() else (low, value)
-    slope = (forward * (1 - forward) + backward * (1 - backward)).sum()
-    terms = forward - backward
-    by_pair, by_family = (np.bincount(g, terms) for g in (np.arange(len(terms)) // 2, families))
-    variance = by_pair @ by_pair + max(by_family @ by_family - terms @ terms, 0.0)
+    slope = forward @ (1 - forward) + backward @ (1 - backward)
+    by_family = np.bincount(families, backward - backward.mean())
+    variance = len(forward) * forward.var() + by_family @ by_family
     return Estimate(float(value), float(np.sqrt(variance) / max(slope, 1e-300)))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from smcdar_jax.core.particles import Array
 
@@ -13,6 +14,7 @@ from smcdar_jax.core.particles import Array
 _TAIL_SHARE = 0.06
 _TAIL_DEGREES = 4.0
 _TAIL_SCALE = 1.4
+_LEAST_OVERLAP = 0.02  # of two components in one mode: equal normals that are 5.6 sd apart
 
 
 class Mixture(NamedTuple):
@@ -31,16 +33,16 @@ def apply_each(points: Array, matrices: Array) -> jax.Array:
     return jnp.matmul(points, side_by_side).reshape(len(points), count, dimension)
 
 
-def about_means(position: Array, means: Array, matrices: Array) -> jax.Array:
+def _about_means(position: Array, means: Array, matrices: Array) -> jax.Array:
     """`(position - means[k]) @ matrices[k]` for every k."""
     offsets = ((means - means[:1])[:, :, None] * matrices).sum(axis=1)
     return apply_each(position - means[:1], matrices) - offsets[None]
 
 
-def mixture_terms(mixture: Mixture, position: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The log density, each component's responsibility, and the whitened coordinates in each."""
+def mixture_terms(mixture: Mixture, position: Array) -> tuple[jax.Array, jax.Array]:
+    """The log density, and each component's responsibility."""
     dimension = position.shape[1]
-    whitened = about_means(position, mixture.means, mixture.whiteners)
+    whitened = _about_means(position, mixture.means, mixture.whiteners)
     distance = (whitened**2).sum(axis=2)
     log_volume = jnp.log(jnp.diagonal(mixture.choleskys, axis1=1, axis2=2)).sum(axis=1)
     log_height = (jnp.log(mixture.weights) - log_volume)[None]
@@ -57,7 +59,7 @@ def mixture_terms(mixture: Mixture, position: Array) -> tuple[jax.Array, jax.Arr
     top = jax.lax.stop_gradient(jnp.maximum(body, tail).max(axis=1, keepdims=True))
     parts = jnp.exp(body - top) + jnp.exp(tail - top)
     total = parts.sum(axis=1, keepdims=True)
-    return (top + jnp.log(total))[:, 0], parts / total, whitened
+    return (top + jnp.log(total))[:, 0], parts / total
 
 
 def mixture_log_density(mixture: Mixture, position: Array) -> jax.Array:
@@ -82,3 +84,18 @@ def draw_from_mixture(mixture: Mixture, generator: np.random.Generator, count: i
         rows = np.flatnonzero(labels == label)
         draws[rows] = mixture.means[label] + draws[rows] @ mixture.choleskys[label].T
     return draws
+
+
+def group_into_modes(mixture: Mixture) -> np.ndarray:
+    """A label for each component, shared by those that a chain of overlaps connects."""
+    used = np.flatnonzero(mixture.weights)
+    overlap = np.zeros((len(mixture.weights),) * 2)
+    for row in used:  # Bhattacharyya's coefficient, in this component's own frame
+        factors = mixture.whiteners[row].T @ mixture.choleskys[used]
+        gaps = (mixture.means[used] - mixture.means[row]) @ mixture.whiteners[row]
+        spectrum, axes = np.linalg.eigh(factors @ factors.transpose(0, 2, 1))
+        spectrum = np.maximum(spectrum, 1e-100)
+        distance = ((gaps[:, None] @ axes)[:, 0] ** 2 / (1 + spectrum)).sum(axis=1) / 4
+        mismatch = np.log((1 + spectrum) / (2 * np.sqrt(spectrum))).sum(axis=1) / 2
+        overlap[row, used] = np.exp(-distance - mismatch)
+    return connected_components(overlap > _LEAST_OVERLAP, directed=False)[1]

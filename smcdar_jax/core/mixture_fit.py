@@ -10,14 +10,18 @@ from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.moments import Moments, moments_of
+from smcdar_jax.core.weights import draw_rows
 
 _MAX_POINTS = 2500
 _ITERATIONS = 8
+_HEAVIEST = 12  # a point's weight over the mean, so that a few do not decide the fit
+_SPARE_SLOTS = 2  # for `with_component`
 _EVEN_SHARE = 0.12  # of the weight is spread evenly, so that small modes keep being proposed
 
 
-def max_components(dimension: int) -> int:
-    return 9 if dimension <= 12 else 5 if dimension <= 24 else 3
+def num_slots(dimension: int) -> int:
+    """The components that a mixture has room for: as many as a few thousand points can support."""
+    return 34 if dimension <= 8 else 18 if dimension <= 16 else 8 if dimension <= 32 else 4
 
 
 def parameters_per_component(dimension: int) -> float:
@@ -45,25 +49,26 @@ def fit_mixture(
     points = (cloud.position - centre) @ whitener(metric)
     counts = cloud.weights * cloud.ess
 
-    capacity = max_components(dimension)
+    capacity = num_slots(dimension)
     per_component = parameters_per_component(dimension)
-    wanted = int(min(cloud.ess / (per_component + 15), capacity))
-    wanted = max(wanted, min(3, int(cloud.ess / (4 * dimension))), 1)
+    wanted = int(min(cloud.ess / (per_component + 15), capacity - _SPARE_SLOTS))
+    wanted = max(wanted, min(2, int(cloud.ess / (4 * dimension))), 1)
     starts = [np.ones((1, len(points)))]
+    inherited = (
+        starts[0] if previous is None else _inherit(previous, cloud, capacity - _SPARE_SLOTS)
+    )
+    if len(inherited) > 1:
+        starts.append(inherited)
     if wanted > 1:
         starts.append(_seed(points, cloud.weights, wanted, generator))
-        starts.append(
-            _inherit(previous, cloud, wanted)
-            if previous
-            else _seed(points, cloud.weights, 2, generator)
-        )
-    # Akaike's criterion, at half strength: a spare component costs less than a missing one.
+    if wanted > len(inherited):
+        starts.append(_split(inherited, points, counts, wanted))
+    # Akaike's criterion.
     moments = moments_of(points)
     fits = [_fit(moments, counts, start) for start in starts]
-    fit, _ = max(fits, key=lambda pair: pair[1] - per_component * len(pair[0][0]) / 2)
+    fit, _ = max(fits, key=lambda pair: pair[1] - per_component * len(pair[0][0]))
     shares, means, factors = fit
     shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares)
-    capacity += 1  # the spare is for `with_component`
     slots = np.minimum(np.arange(capacity), len(shares) - 1)
     choleskys = metric @ factors[slots]
     return Mixture(
@@ -74,24 +79,23 @@ def fit_mixture(
     )
 
 
-def with_component(mixture: Mixture, points: np.ndarray, weight: float) -> Mixture:
-    """Fill the spare component with a fit to a few points, shaped at first like the others."""
-    size, dimension = points.shape
-    pooled, centre = pooled_cholesky(mixture), points.mean(axis=0)
-    whitened = (points - centre) @ whitener(pooled)
-    scatter, strength = whitened.T @ whitened, 2 * dimension
-    scale = (np.trace(scatter) + 1) / ((size - 1) * dimension + 1)
-    shrunken = (scatter + strength * scale * np.eye(dimension)) / (size - 1 + strength)
-    cholesky = pooled @ np.linalg.cholesky(shrunken)
-    last = (weight, centre, cholesky, whitener(cholesky))
-    others = mixture._replace(weights=mixture.weights * (1 - weight))
-    return Mixture(*(np.concatenate([a[:-1], [b]]) for a, b in zip(others, last, strict=True)))
+def with_component(
+    mixture: Mixture, mean: np.ndarray, cholesky: np.ndarray, weight: float
+) -> Mixture:
+    """The mixture with this component in place of its lightest, which is usually a spare."""
+    changed = Mixture(*(np.array(field) for field in mixture))
+    slot = changed.weights.argmin()
+    changed.weights[slot] = 0.0
+    changed.weights[:] *= (1 - weight) / changed.weights.sum()
+    for field, value in zip(changed, (weight, mean, cholesky, whitener(cholesky)), strict=True):
+        field[slot] = value
+    return changed
 
 
 def _merge_copies(cloud: Cloud, generator: np.random.Generator) -> Cloud:
     """Copies of a particle are one point, or they would pass for a narrow mode."""
     _, rows, copy_of = np.unique(cloud.position[:, 0], return_index=True, return_inverse=True)
-    weights = np.bincount(copy_of, cloud.weights)
+    weights = np.minimum(np.bincount(copy_of, cloud.weights), _HEAVIEST / len(rows))
     kept = np.flatnonzero(weights > 1e-4 / len(weights))
     most = max(_MAX_POINTS, 100 * cloud.position.shape[1])
     if len(kept) > most:
@@ -108,7 +112,7 @@ def _seed(
     for _ in range(count - 1):
         nearest = np.minimum(nearest, ((points - centres[-1]) ** 2).sum(axis=1))
         odds = weights * nearest + 1e-300
-        centres.append(points[generator.choice(len(points), p=odds / odds.sum())])
+        centres.append(points[draw_rows(odds, 1, generator)[0]])
     means = np.array(centres)
     for _ in range(4):
         labels = ((means**2).sum(axis=1)[:, None] - 2 * means @ points.T).argmin(axis=0)
@@ -118,7 +122,7 @@ def _seed(
 
 
 def _inherit(previous: Mixture, cloud: Cloud, most: int) -> np.ndarray:
-    """Memberships from the last fit, whose largest component splits into a core and a halo."""
+    """Memberships from the last fit."""
     used = np.argsort(-previous.weights)[: min(np.count_nonzero(previous.weights), most)]
     distance = (
         ((cloud.position - previous.means[used, None]) @ previous.whiteners[used]) ** 2
@@ -126,11 +130,19 @@ def _inherit(previous: Mixture, cloud: Cloud, most: int) -> np.ndarray:
     log_volume = np.log(np.diagonal(previous.choleskys[used], axis1=1, axis2=2)).sum(axis=1)
     log_parts = (np.log(previous.weights[used]) - log_volume)[:, None] - distance / 2
     membership = np.exp(np.maximum(log_parts - log_parts.max(axis=0), -50.0))
-    membership /= membership.sum(axis=0)
-    if len(used) < most:
-        core = distance[0] < np.median(distance[0][membership[0] >= membership[0].max() / 2])
-        membership = np.vstack([membership[0] * core, membership[0] * ~core, membership[1:]])
-    return membership
+    return membership / membership.sum(axis=0)
+
+
+def _split(membership: np.ndarray, points: np.ndarray, counts: np.ndarray, most: int) -> np.ndarray:
+    """The heavier components, each cut in two across its longest axis."""
+    order = np.argsort(-membership @ counts)
+    number = min(most - len(order), -(-len(order) // 2))
+    halves = []
+    for share in membership[order[:number]]:
+        own = Cloud(points, share * counts / (share @ counts))
+        side = own.centred() @ np.linalg.eigh(own.covariance())[1][:, -1] > 0
+        halves += [share * side, share * ~side]
+    return np.vstack([*halves, membership[order[number:]]])
 
 
 def _fit(

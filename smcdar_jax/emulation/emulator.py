@@ -1,79 +1,223 @@
-"""The residual-calibrated surrogate: what it is made of, and its value at a batch of points."""
+"""What an emulator is made of, and its value at a batch of points."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smcdar_jax.core.mixture import Mixture, about_means
 from smcdar_jax.core.particles import Array
+from smcdar_jax.emulation.network import Network
+
+Carry = TypeVar("Carry")
+
+BLOCK_SIZE, NUM_BLOCKS = 96, 28  # for the kernels' training points; each region pads its last block
+_FURTHEST = 30.0  # standard deviations; beyond them, a network's products overflow
+
+
+class Quadratic(NamedTuple):
+    constant: np.ndarray
+    slopes: np.ndarray
+    form: np.ndarray
+
+    @classmethod
+    def flat(cls, constant: float, dimension: int) -> "Quadratic":
+        return cls(np.array(constant), np.zeros(dimension), np.zeros((dimension, dimension)))
+
+    def at(self, whitened: Array) -> jax.Array:
+        return self.constant + (whitened * (whitened @ self.form + self.slopes[None])).sum(axis=1)
+
+
+class Frame(NamedTuple):
+    """The place and shape of one mode, in the emulator's inputs."""
+
+    centre: np.ndarray  # of all the inputs
+    whitener: np.ndarray  # of the leading ones, which the quadratics take
+    log_volume: np.ndarray
+    spread: np.ndarray  # of all the inputs
+
+    def whiten(self, inputs: Any) -> Any:
+        return (inputs - self.centre[None])[:, : len(self.whitener)] @ self.whitener
+
+    def features(self, inputs: Any) -> Any:
+        """For a network: the inputs standardised one by one, and whitened together."""
+        xp = inputs.__array_namespace__()
+        parts = (inputs - self.centre[None]) / self.spread[None], self.whiten(inputs)
+        return xp.clip(xp.concatenate(parts, axis=1), -_FURTHEST, _FURTHEST)
+
+    def closeness(self, whitened: Any) -> Any:
+        """A point belongs to the frame in which this is highest."""
+        return -0.5 * (whitened**2).sum(axis=1) - self.log_volume
+
+
+class Warp(NamedTuple):
+    """Nearly the identity within `width` of the top, and logarithmic far below it."""
+
+    top: Any
+    width: Any
+
+    def compress(self, values: np.ndarray) -> np.ndarray:
+        return self.width * np.arcsinh((values - self.top) / self.width)
+
+    def expand(self, warped: Any) -> Any:
+        xp = warped.__array_namespace__()
+        return self.top + self.width * xp.sinh(xp.clip(warped / self.width, -50, 50))
+
+
+NO_WARP = Warp(np.array(0.0), np.array(1e100))
+
+
+class Region(NamedTuple):
+    """One mode's own regression: weighted surrogate components, a quadratic, and a kernel."""
+
+    frame: Frame
+    component_weights: np.ndarray
+    trend: Quadratic
+    projection: np.ndarray  # from centred inputs to the space in which the kernel is round
+    warp: Warp  # the regression is of the compressed values
+    ceiling: np.ndarray
+    surrogate_scale: np.ndarray
+    correction_ceiling: np.ndarray  # on the prediction, less the surrogate at that scale
+    soundness: Quadratic  # negative beyond a wall or a cliff
+
+
+class Block(NamedTuple):
+    """Some of one kernel's training points, in its region's projection."""
+
+    centres: np.ndarray
+    coefficients: np.ndarray
+    region: np.ndarray
 
 
 class Emulator(NamedTuple):
-    """A prediction of the full log-likelihood.
+    """Shapes are fixed, so that nothing compiles again. Slots beyond the counts are skipped."""
 
-    The trend is the weighted components, plus a multiple of the log prior, plus a quadratic. Each
-    mixture component then adds a multiple of the trend and a quadratic of its own, in proportion
-    to its responsibility. Quadratic 0 is the trend's; the rest are the components'.
-    """
-
-    component_weights: np.ndarray
-    prior_weight: np.ndarray
-    surrogate_scale: np.ndarray  # the trend is this × the surrogate, plus a correction
-    ceiling: np.ndarray  # on that correction, which is a guess outside the cloud
-    trend_level: np.ndarray  # the trend's typical value, kept apart for accuracy
-    trend_weights: np.ndarray  # (mixture components,)
-    centres: np.ndarray  # (quadratics, dimension)
-    whiteners: np.ndarray  # (quadratics, dimension, dimension)
-    constants: np.ndarray
-    slopes: np.ndarray  # in whitened coordinates
-    curvatures: np.ndarray  # whitener @ (the form in whitened coordinates)
+    bounded: np.ndarray  # the indices of coordinates that are logits
+    regions: Region  # stacked
+    num_regions: np.ndarray
+    blocks: Block  # stacked
+    num_blocks: np.ndarray
+    network: Network  # of the first region, in place of its kernel
+    has_network: np.ndarray
 
     @classmethod
-    def blank(cls, mixture: Mixture, num_components: int) -> "Emulator":
-        """Predicts 0. It holds the shapes while the likelihood is not on the path."""
-        count, dimension = mixture.means.shape
-        vectors, matrices = (count + 1, dimension), (count + 1, dimension, dimension)
-        shapes = (
-            num_components,
-            (),
-            (),
-            (),
-            (),
-            count,
-            vectors,
-            matrices,
-            count + 1,
-            vectors,
-            matrices,
+    def blank(cls, bounded: np.ndarray, dimension: int, slots: int, components: int) -> "Emulator":
+        """Predicts 0 everywhere."""
+        width, flat = dimension + len(bounded), Quadratic.flat(0.0, dimension)
+        frame = Frame(np.zeros(width), np.eye(dimension), np.array(0.0), np.ones(width))
+        zero, projection = np.array(0.0), np.zeros((width, width))
+        region = Region(
+            frame, np.zeros(components), flat, projection, NO_WARP, zero, zero, zero, flat
         )
-        return cls(*(np.zeros(shape) for shape in shapes))
+        block = Block(np.zeros((BLOCK_SIZE, width)), np.zeros(BLOCK_SIZE), np.array(0))
+
+        def stacked(item: Any, count: int) -> Any:
+            return jax.tree.map(lambda field: np.repeat(field[None], count, axis=0), item)
+
+        return cls(
+            bounded,
+            regions=stacked(region, slots),
+            num_regions=np.array(0),
+            blocks=stacked(block, NUM_BLOCKS),
+            num_blocks=np.array(0),
+            network=Network.initial(width + dimension),
+            has_network=np.array(0),
+        )
+
+    @property
+    def uses_surrogate(self) -> bool:
+        return bool(np.any(np.asarray(self.regions.component_weights)))
 
 
-def predict(
-    emulator: Emulator,
-    position: Array,
-    components: Array,
-    log_prior: Array,
-    responsibilities: Array,
-    whitened: Array,
-) -> jax.Array:
-    """NaN where a component that the emulator uses is not finite.
+def inputs_at(position: Any, bounded: Any) -> Any:
+    """A bounded parameter enters on its own scale, where ridges are straighter, then as a logit."""
+    xp = position.__array_namespace__()
+    is_bounded = (xp.arange(position.shape[1])[:, None] == bounded[None]).any(axis=1)
+    natural = xp.where(is_bounded[None], xp.exp(-xp.logaddexp(0.0, -position)), position)
+    return xp.concatenate([natural, position[:, bounded]], axis=1)
 
-    `responsibilities` and `whitened` come from the mixture that the emulator was fitted with.
-    """
-    overall = (position - emulator.centres[:1]) @ emulator.whiteners[0]
-    whitened = jnp.concatenate([overall[:, None], whitened], axis=1)
-    curved = about_means(position, emulator.centres, emulator.curvatures)
-    quadratics = emulator.constants[None] + (whitened * (curved + emulator.slopes[None])).sum(
-        axis=2
+
+def similarity(first: Any, second: Any) -> Any:
+    """The inverse multiquadric kernel: smooth, with many length scales, and no exponential."""
+    lengths = (first**2).sum(axis=1)[:, None] + (1 + (second**2).sum(axis=1))[None]
+    squared = lengths - 2 * first @ second.T
+    if isinstance(squared, np.ndarray):
+        return np.reciprocal(np.sqrt(np.maximum(squared, 1.0, out=squared), out=squared))
+    return jax.lax.rsqrt(jnp.maximum(squared, 0.5))
+
+
+def predict(emulator: Emulator, position: Array, components: Array) -> jax.Array:
+    """Not finite where a surrogate component that the emulator uses is not."""
+    inputs = inputs_at(jnp.asarray(position), emulator.bounded)
+
+    def nearer(best: tuple[jax.Array, ...], slot: jax.Array, region: Region) -> tuple[Any, ...]:
+        whitened, weights = region.frame.whiten(inputs), region.component_weights[None]
+        scaled = jnp.where(
+            region.surrogate_scale == 0, 0.0, region.surrogate_scale * components.sum(axis=1)
+        )
+        own = (
+            region.frame.closeness(whitened),
+            slot,
+            (inputs - region.frame.centre[None]) @ region.projection,
+            region.trend.at(whitened) + jnp.where(weights == 0, 0.0, components * weights).sum(1),
+            *region.warp,
+            jnp.minimum(region.ceiling, region.correction_ceiling + scaled),
+            jnp.minimum(region.soundness.at(whitened), 0.0),
+        )
+        wins = own[0] > best[0]
+        return tuple(
+            jnp.where(wins[:, None] if old.ndim > 1 else wins, new, old)
+            for new, old in zip(own, best, strict=True)
+        )
+
+    zeros = jnp.zeros(len(inputs))
+    nowhere = (zeros - jnp.inf, zeros.astype(int), jnp.zeros_like(inputs), *[zeros] * 5)
+    _, label, projected, trend, top, width, ceiling, veto = _over_slots(
+        nearer, nowhere, emulator.regions, emulator.num_regions
     )
-    weights = emulator.component_weights[None]
-    trend = (jnp.where(weights == 0, 0.0, components) * weights).sum(axis=1)
-    trend += emulator.prior_weight * log_prior + quadratics[:, 0]
-    local = quadratics[:, 1:] + emulator.trend_weights[None] * trend[:, None]
-    scaled = jnp.where(emulator.surrogate_scale == 0, 0.0, components).sum(axis=1)
-    highest = emulator.surrogate_scale * scaled + emulator.ceiling
-    predicted = jnp.minimum(trend + (responsibilities * local).sum(axis=1), highest)
-    return predicted + emulator.trend_level
+
+    def add_kernels(total: jax.Array, _: jax.Array, block: Block) -> jax.Array:
+        part = block.coefficients @ similarity(block.centres, projected)
+        return total + jnp.where(label == block.region, part, 0.0)
+
+    value = _over_slots(add_kernels, trend, emulator.blocks, emulator.num_blocks)
+    first = jax.tree.map(lambda field: field[0], emulator.regions.frame)
+    value += jax.lax.cond(
+        emulator.has_network,
+        lambda: jnp.where(label == 0, emulator.network.at(first.features(inputs)), 0).astype(float),
+        lambda: zeros,
+    )
+    return jnp.minimum(Warp(top, width).expand(value), ceiling) + veto
+
+
+def _over_slots(
+    update: Callable[[Carry, jax.Array, Any], Carry], start: Carry, slots: Any, count: Array
+) -> Carry:
+    """Fold the first `count` slots. Unlike a loop of that length, this can be differentiated."""
+
+    @jax.checkpoint
+    def step(carry: Carry, item: tuple[jax.Array, Any]) -> tuple[Carry, None]:
+        return jax.lax.cond(item[0] < count, update, lambda same, *_: same, carry, *item), None
+
+    return jax.lax.scan(step, start, (jnp.arange(len(jax.tree.leaves(slots)[0])), slots))[0]
+
+
+def embed(emulator: Emulator, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's region, and its place there in the metric in which the emulator varies."""
+    inputs = inputs_at(position, emulator.bounded)
+    regions = [
+        jax.tree.map(lambda field, slot=slot: field[slot], emulator.regions)
+        for slot in range(int(emulator.num_regions))
+    ]
+    labels = np.argmax(
+        [each.frame.closeness(each.frame.whiten(inputs)) for each in regions], axis=0
+    )
+    places = np.zeros_like(inputs)
+    for label, region in enumerate(regions):
+        own = inputs[labels == label]
+        if region.projection.any():
+            places[labels == label] = (own - region.frame.centre) @ region.projection
+        else:
+            places[labels == label, : position.shape[1]] = region.frame.whiten(own)
+    return labels, places

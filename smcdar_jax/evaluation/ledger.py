@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.interrupts import stop_if_interrupted
 
 _MAX_COMPONENTS = 128
-_MAX_HISTORY = 8000
+_RECALLED = 4096  # evaluations that are searched for a repeated point
 _SURROGATE_BATCH = 8192  # bounds the memory that ungrouped components take
 
 
@@ -28,6 +29,39 @@ def group_components(values: Any) -> Any:
     size = -(-width // _MAX_COMPONENTS)
     padded = values.__array_namespace__().pad(values, ((0, 0), (0, -width % size)))
     return padded.reshape(count, -1, size).sum(axis=2)
+
+
+class Evaluations(NamedTuple):
+    position: np.ndarray
+    values: np.ndarray
+
+
+@dataclass
+class Usage:
+    """What is known of one function."""
+
+    seconds: float = 0.0  # in the timed calls
+    num_timed: int = 0
+    witness: Evaluations | None = None  # by which a checkpoint can recognise it again
+
+    def keep_witness(self, position: np.ndarray, values: np.ndarray) -> None:
+        if len(rows := np.flatnonzero(np.isfinite(values))[:2]):
+            self.witness = Evaluations(position[rows], values[rows])
+
+
+@dataclass
+class Account:
+    num_full: int = 0
+    num_surrogate: int = 0
+    num_nan: int = 0
+    num_failed: int = 0
+    num_components: int = 1
+    nan_example: str = ""
+    failure_example: str = ""
+    seconds: float = 0.0
+    likelihood: Usage = field(default_factory=Usage)
+    surrogate: Usage = field(default_factory=Usage)
+    history: Evaluations | None = None  # the full evaluations that were to be remembered
 
 
 class Ledger:
@@ -50,16 +84,7 @@ class Ledger:
         self.listeners: list[Callable[[np.ndarray, np.ndarray, np.ndarray], None]] = []
         # Values from a checkpoint's journal, by the bytes of their position.
         self.replay: dict[bytes, tuple[float, bool]] = {}
-        self.memory: dict[str, Any] = {
-            "num_full": 0,
-            "num_surrogate": 0,
-            "num_nan": 0,
-            "num_failed": 0,
-            "num_components": 1,
-            "nan_example": "",
-            "failure_example": "",
-            "seconds": 0.0,
-        }
+        self.account = Account()
         self._warm: set[str] = set()
 
     def log_likelihood(self, position: Array, *, remember: bool = False) -> np.ndarray:
@@ -71,44 +96,42 @@ class Ledger:
         if self.max_evaluations is not None and self.num_full + cost > self.max_evaluations:
             raise BudgetExhausted
         values, failed = self._evaluate_or_replay(position)
-        self.memory["num_full"] += cost
-        self.memory["num_failed"] += int(failed.sum())
-        if failed.any() and not self.memory["failure_example"]:
+        self.account.num_full += cost
+        self.account.num_failed += int(failed.sum())
+        if failed.any() and not self.account.failure_example:
             example = self.likelihood_evaluator.first_failure
-            self.memory["failure_example"] = example or self.describe(position[failed][0])
+            self.account.failure_example = example or self.describe(position[failed][0])
         values = self._checked(position, values)
-        self._keep_witness("likelihood", position, values)
+        self.account.likelihood.keep_witness(position, values)
         if remember:
-            old_position, old_values = self.history(position.shape[1])
-            self.memory["history_position"] = np.vstack([old_position, position])[-_MAX_HISTORY:]
-            self.memory["history_values"] = np.append(old_values, values)[-_MAX_HISTORY:]
+            old = self.history(position.shape[1])
+            self.account.history = Evaluations(
+                np.vstack([old.position, position]), np.append(old.values, values)
+            )
         return values
 
     def log_likelihood_once(self, position: Array) -> np.ndarray:
-        """The same, for positions that may repeat or may be in the history already."""
+        """The same, for positions that may repeat or may be among the latest already."""
         position = np.ascontiguousarray(position)
-        old_position, old_values = self.history(position.shape[1])
+        old_position, old_values = (part[-_RECALLED:] for part in self.history(position.shape[1]))
         first, copy_of = first_copies(np.vstack([old_position, position]))
         values, new = np.empty(len(copy_of)), first[first >= len(old_values)]
         values[: len(old_values)] = old_values
         values[new] = self.log_likelihood(position[new - len(old_values)], remember=True)
         return values[copy_of[len(old_values) :]]
 
-    def history(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
-        """Recent positions and their full log-likelihoods, oldest first."""
-        return (
-            self.memory.get("history_position", np.empty((0, dimension))),
-            self.memory.get("history_values", np.empty(0)),
-        )
+    def history(self, dimension: int) -> Evaluations:
+        """The remembered evaluations, oldest first."""
+        return self.account.history or Evaluations(np.empty((0, dimension)), np.empty(0))
 
     def components(self, position: Array) -> np.ndarray:
         """The surrogate's components, (points, components); zeros if there is no surrogate."""
         position = np.asarray(position)
         if self.surrogate_evaluator is None or not len(position):
-            return np.zeros((len(position), self.memory["num_components"]))
+            return np.zeros((len(position), self.account.num_components))
         size = _SURROGATE_BATCH
         pieces = [self._surrogate(position[at : at + size]) for at in range(0, len(position), size)]
-        width = self.memory["num_components"]
+        width = self.account.num_components
         # A black box whose whole batch failed cannot know how many components it has.
         pieces = [np.broadcast_to(piece, (len(piece), width)) for piece in pieces]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
@@ -121,32 +144,31 @@ class Ledger:
 
     def count_surrogate(self, count: int) -> None:
         """Account for evaluations made inside a compiled kernel."""
-        self.memory["num_surrogate"] += count
+        self.account.num_surrogate += count
 
     @property
     def num_full(self) -> int:
-        return self.memory["num_full"]
+        return self.account.num_full
 
     @property
     def num_surrogate(self) -> int:
-        return self.memory["num_surrogate"]
+        return self.account.num_surrogate
 
     @property
     def observed_cost_ratio(self) -> float:
         """Seconds for a full evaluation over seconds for a surrogate one; NaN until both ran."""
-        rates = [
-            self.memory.get(f"{role}_seconds", np.nan) / self.memory.get(f"{role}_timed", 1)
-            for role in ("likelihood", "surrogate")
-        ]
-        return rates[0] / max(rates[1], 1e-12)
+        full, cheap = self.account.likelihood, self.account.surrogate
+        if not (full.num_timed and cheap.num_timed):
+            return np.nan
+        return full.seconds / full.num_timed / max(cheap.seconds / cheap.num_timed, 1e-12)
 
     def _surrogate(self, position: np.ndarray) -> np.ndarray:
         assert self.surrogate_evaluator is not None
         with np.errstate(all="ignore"):
             values = group_components(self._timed("surrogate", self.surrogate_evaluator, position))
-            self._keep_witness("surrogate", position[:16], values[:16].sum(axis=1))
+            self.account.surrogate.keep_witness(position[:16], values[:16].sum(axis=1))
         self.count_surrogate(self.surrogate_evaluator.cost(len(position)))
-        self.memory["num_components"] = max(self.memory["num_components"], values.shape[1])
+        self.account.num_components = max(self.account.num_components, values.shape[1])
         return values
 
     def _evaluate_or_replay(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -176,11 +198,14 @@ class Ledger:
         began = time.perf_counter()
         values = evaluator(position, *on_values)
         seconds = time.perf_counter() - began
-        self.memory["seconds"] += seconds
+        self.account.seconds += seconds
         # The first batch pays for compilation, or for starting workers.
         if role in self._warm:
-            self.memory[f"{role}_seconds"] = self.memory.get(f"{role}_seconds", 0.0) + seconds
-            self.memory[f"{role}_timed"] = self.memory.get(f"{role}_timed", 0) + len(position)
+            usage = getattr(self.account, role)
+            usage.seconds, usage.num_timed = (
+                usage.seconds + seconds,
+                usage.num_timed + len(position),
+            )
         self._warm.add(role)
         return values
 
@@ -200,13 +225,6 @@ class Ledger:
                 f"The log-likelihood is NaN at {example}. Return -inf for impossible parameters, "
                 'or pass on_nan="reject" to treat NaN that way.'
             )
-        self.memory["num_nan"] += int(is_nan.sum())
-        self.memory["nan_example"] = self.memory["nan_example"] or example
+        self.account.num_nan += int(is_nan.sum())
+        self.account.nan_example = self.account.nan_example or example
         return np.where(is_nan, -np.inf, values)
-
-    def _keep_witness(self, role: str, position: np.ndarray, values: np.ndarray) -> None:
-        """Keep two values by which a checkpoint can recognise the function again."""
-        rows = np.flatnonzero(np.isfinite(values))[:2]
-        if len(rows):
-            self.memory[f"{role}_witness_position"] = position[rows]
-            self.memory[f"{role}_witness_values"] = values[rows]

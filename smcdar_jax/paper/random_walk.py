@@ -1,13 +1,13 @@
 """The paper's mutation: a pilot run over step sizes, then cycles of MH or delayed acceptance."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from smcdar_jax.core.particles import Population, Target, distinct_rows, take
 from smcdar_jax.kernels import metropolis
-from smcdar_jax.kernels.mutator import Findings, Moves, Resampled, Workshop
-from smcdar_jax.methods import Method
+from smcdar_jax.kernels.stage import Moves, Resampled, Workshop
 from smcdar_jax.paper.calibration import Calibration, calibrate
 from smcdar_jax.paper.modes import covariance_about_modes
 from smcdar_jax.paper.tuning import Pilot, chi_squared_quantile, choose_step
@@ -111,13 +111,18 @@ def _where(rows: np.ndarray, function: Any, position: np.ndarray) -> np.ndarray:
     return values
 
 
+@dataclass
+class WalkState:
+    cholesky: np.ndarray | None = None
+    least_travel: float = np.inf  # a stage's mean accepted squared jump over the usual threshold
+
+
 class RandomWalkMutator:
     """Algorithms 2 and 4 of the paper."""
 
-    def __init__(self, method: Method, workshop: Workshop) -> None:
-        self.method, self.workshop = method, workshop
-        self.memory: dict[str, Any] = {}
-        self.findings = Findings()
+    def __init__(self, workshop: Workshop, state: WalkState) -> None:
+        self.method, self.workshop, self.state = workshop.method, workshop, state
+        self.calibrated: np.ndarray | None = None  # the screen's values at the moved particles
 
     def __call__(self, start: Resampled, target: Target) -> tuple[Population, Moves]:
         method, generator = self.method, self.workshop.generator
@@ -128,9 +133,9 @@ class RandomWalkMutator:
             start.weighted,
             np.asarray(distinct.position),
             method.max_modes,
-            self.memory.get("cholesky"),
+            self.state.cholesky,
         )
-        self.memory["cholesky"] = cholesky
+        self.state.cholesky = cholesky
         calibration = self._calibrate(distinct, cholesky, target)
         walk = RandomWalk(
             self.workshop, start.population, target, cholesky, calibration, method.screen_bound
@@ -154,12 +159,9 @@ class RandomWalkMutator:
             jumps, moved = jumps + cycle.distance * cycle.acceptance, moved | cycle.accepted
 
         travel = sum(cycle.distance @ cycle.accepted for cycle in cycles) / size / usual_threshold
-        self.memory["least_travel"] = min(self.memory.get("least_travel", np.inf), float(travel))
-        calibrated = calibration is not None and not calibration.is_identity
-        self.findings = Findings(
-            calibrated=walk.screen_values if calibrated else None,
-            least_travel=self.memory["least_travel"],
-        )
+        self.state.least_travel = min(self.state.least_travel, float(travel))
+        if calibration is not None and not calibration.is_identity:
+            self.calibrated = walk.screen_values
         passed = sum(int(cycle.passed.sum()) for cycle in cycles)
         accepted = sum(int(cycle.accepted.sum()) for cycle in cycles)
         proposed = size * len(cycles)

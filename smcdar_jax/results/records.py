@@ -63,6 +63,7 @@ class RunRecord:
     diagnostics: tuple[str, ...] = ()  # the run's warnings; empty for a healthy run
     num_nan_evaluations: int = 0
     num_failed_evaluations: int = 0
+    search_draws: int = 0  # of the prior, at which the likelihood ran; 0 if none, or not recorded
     observed_cost_ratio: float = float("nan")  # seconds a full evaluation / a surrogate one
     seconds: float = float("nan")  # wall time
     function_seconds: float = float("nan")  # the part spent evaluating the user's functions
@@ -71,3 +72,8 @@ class RunRecord:
     def num_particles(self) -> int:
         """The number of draws."""
         return next((len(draws) for draws in self.particles.values()), 0)
+
+    @property
+    def search_share(self) -> float:
+        """The smallest share of the prior that the search would hit nine times in ten."""
+        return 1 - 0.1 ** (1 / self.search_draws) if self.search_draws else float("nan")

@@ -1,5 +1,6 @@
 """Choosing and sizing the parts that a method's settings call for."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 
@@ -7,22 +8,22 @@ import jax
 import numpy as np
 
 from smcdar_jax.auto.chain_runner import ChainRunner
-from smcdar_jax.auto.guided import GuidedMutator
+from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.evaluation.compiled.chunks import measure
 from smcdar_jax.evaluation.compiled.staging import stage, vector
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.ledger import Ledger
-from smcdar_jax.kernels.mutator import Mutator, Workshop
+from smcdar_jax.kernels.stage import Route, Workshop
 from smcdar_jax.methods import Method
 from smcdar_jax.modelling.evaluators import describe, open_evaluator
 from smcdar_jax.modelling.model import Model
-from smcdar_jax.paper.random_walk import RandomWalkMutator
-from smcdar_jax.run.route import Route, Sizes
+from smcdar_jax.paper.route import PaperRoute
 from smcdar_jax.run.stage_loop import Run
 from smcdar_jax.run.start import resolve_start
 
-_GRADIENT_DIMENSION = 10  # from here up, gradient steps repay their cost
-_PROBE_CHUNK = 24  # probes and climbs come a few at a time, however many particles there are
+_GRADIENT_DIMENSION = 20  # from here up, gradient steps repay their cost
+_EXPLORERS = 2048  # enough to show a mixture a tail or a mode of 1%
+_PROBE_CHUNK = 24  # tests and climbs come a few at a time, however many particles there are
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 256, 4096
 
 
@@ -71,17 +72,21 @@ def assemble(
     num_particles: int,
     seed: int,
     batch_size: int | None,
+    warn: Callable[[str], None],
 ) -> Run:
     start, generator = resolve_start(model, method.initial), np.random.default_rng(seed)
-    workshop = Workshop(start.base, ledger, generator, cost_ratio(method, ledger))
-    mutator = None
-    sizes = Sizes(num_particles, num_particles, num_particles, num_particles)
-    if method.kernel == "subchain":
-        sizes, mutator = _guided_parts(model, method, workshop, num_particles, batch_size)
-    route = Route(method, workshop, sizes, lambda: start.draw(generator, sizes.first))
-    return Run(
-        method, workshop, route, mutator or RandomWalkMutator(method, workshop), route.draw()
-    )
+
+    def alert(message: str) -> None:
+        run.alerts.append(message)
+        warn(message)
+
+    draw, ratio = partial(start.draw, generator), cost_ratio(method, ledger)
+    workshop = Workshop(method, num_particles, start.base, draw, ledger, generator, ratio, alert)
+    # A surrogate alone has nothing to learn from, and nothing to confirm it.
+    learns = method.kernel == "subchain" and not method.surrogate_only
+    route: Route = _auto_route(model, workshop, batch_size) if learns else PaperRoute(workshop)
+    run = Run(workshop, route, route.begin(), [])
+    return run
 
 
 def cost_ratio(method: Method, ledger: Ledger) -> float:
@@ -94,24 +99,19 @@ def cost_ratio(method: Method, ledger: Ledger) -> float:
     return 100.0 if surrogate is not None and surrogate.traced is None else 1000.0
 
 
-def _guided_parts(
-    model: Model, method: Method, workshop: Workshop, num_particles: int, batch_size: int | None
-) -> tuple[Sizes, Mutator]:
+def _auto_route(model: Model, workshop: Workshop, batch_size: int | None) -> AutoRoute:
     surrogate, dimension = workshop.ledger.surrogate_evaluator, model.space.dimension
-    wanted = method.gradient_steps
+    wanted = workshop.method.gradient_steps
     gradients = dimension >= _GRADIENT_DIMENSION if wanted is None else wanted
     gradients = gradients and (surrogate is None or surrogate.differentiable)
     block_size = _block_size(batch_size)
-    runner = ChainRunner(workshop, block_size, gradients, _prior_width(model) >= block_size)
-
-    working = max(num_particles // 8, min(256, max(num_particles // 2, 64)), 8 * dimension)
-    unaided = 2 * working
-    if method.working_particles is not None:
-        working = unaided = method.working_particles
-    scouts = 1024 if runner.on_host else int(np.clip(num_particles, 1024, 4096))
-    scouts += -scouts % _CPU_BLOCK
-    sizes = Sizes(max(scouts, unaided), working, unaided, num_particles)
-    return sizes, GuidedMutator(method, runner, scouts)
+    threads = _prior_width(model) >= block_size
+    runner = ChainRunner(workshop, model.space, block_size, gradients, threads)
+    # A mixture component has about half the dimension squared in parameters.
+    explorers = max(
+        _EXPLORERS // 2 if runner.on_host else _EXPLORERS, min(dimension**2, 40 * dimension)
+    )
+    return AutoRoute(runner, explorers + -explorers % _CPU_BLOCK)
 
 
 def _prior_width(model: Model) -> float:

@@ -6,24 +6,27 @@ place of the likelihood.
 """
 
 import hashlib
-from collections.abc import Mapping
+import tempfile
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from smcdar_jax.core.evidence import PathEvidence
-from smcdar_jax.core.particles import Population, Powers, Target
+from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.errors import CheckpointError
+from smcdar_jax.evaluation.ledger import Account
 from smcdar_jax.kernels import metropolis
+from smcdar_jax.kernels.stage import Place
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.results.files.result_record import from_record, to_record
 from smcdar_jax.results.records import Stage
 from smcdar_jax.results.result import Result
+from smcdar_jax.run import checkpoint_format_1
 from smcdar_jax.run.checkpoint_file import CheckpointFile, Snapshot
-from smcdar_jax.run.route import Place
 from smcdar_jax.run.stage_loop import Run
+from smcdar_jax.run.state_fields import flatten, rebuild
 
 
 class Checkpoint:
@@ -48,11 +51,13 @@ class Checkpoint:
             self._restore(snapshot)
             self._check_functions(snapshot)
             if "result" in snapshot.meta:
-                record = from_record(snapshot.meta["result"], _part(snapshot.arrays, "result"))
-                return Result(**vars(record))
+                arrays = {key.removeprefix("result."): v for key, v in snapshot.arrays.items()}
+                return Result(**vars(from_record(snapshot.meta["result"], arrays)))
             for entry in snapshot.journal:
                 for row, value, failed in zip(*(entry[name] for name in _JOURNAL), strict=True):
                     ledger.replay[row.tobytes()] = (float(value), bool(failed))
+            if snapshot.version == 1 and isinstance(self.run.route, AutoRoute):
+                self.save()  # its journal has joined the history, and must not be counted again
         ledger.listeners.append(
             lambda *new: self.file.append(dict(zip(_JOURNAL, new, strict=True)))
         )
@@ -60,51 +65,34 @@ class Checkpoint:
 
     def save(self, result: Result | None = None) -> None:
         run = self.run
-        population, target, evidence = run.place
-        parts = self._memories() | {
-            "population": population._asdict(),
-            "target": target.powers._asdict() | {"floor": target.floor},
-            "evidence": evidence._asdict(),
-        }
+        table = (
+            flatten(run.place, "place")
+            | flatten(run.workshop.ledger.account, "account")
+            | flatten(run.route.state, "route")
+        )
+        arrays = {name: value for name, value in table.items() if isinstance(value, np.ndarray)}
         meta: dict[str, Any] = {
             "identity": self.identity,
             "generator": run.workshop.generator.bit_generator.state,
             "cost_ratio": run.workshop.cost_ratio,
             "stages": [asdict(stage) for stage in run.stages],
-            "scalars": {},
+            "alerts": run.alerts,
+            "scalars": {name: value for name, value in table.items() if name not in arrays},
         }
-        arrays = {}
         if result is not None:
-            meta["result"], parts["result"] = to_record(result)
-        for part, values in parts.items():
-            for name, value in values.items():
-                if isinstance(value, np.ndarray):
-                    arrays[f"{part}.{name}"] = value
-                else:
-                    plain = value.item() if isinstance(value, np.generic) else value
-                    meta["scalars"][f"{part}.{name}"] = plain
+            meta["result"], own = to_record(result)
+            arrays |= {f"result.{name}": value for name, value in own.items()}
         self.file.write(meta, arrays)
         run.workshop.ledger.replay.clear()
 
-    def _memories(self) -> dict[str, dict[str, Any]]:
-        run = self.run
-        return {
-            "ledger": run.workshop.ledger.memory,
-            "route": run.route.memory,
-            "mutator": run.mutator.memory,
-        }
-
     def _restore(self, snapshot: Snapshot) -> None:
-        run, values = self.run, snapshot.meta["scalars"] | snapshot.arrays
-        for part, memory in self._memories().items():
-            memory.update(_part(values, part))
-        target = _part(values, "target")
-        floor = target.pop("floor")
-        run.place = Place(
-            Population(**_part(values, "population")),
-            Target(Powers(**target), floor),
-            PathEvidence(**_part(values, "evidence")),
-        )
+        run, table = self.run, snapshot.meta["scalars"] | snapshot.arrays
+        if snapshot.version == 1:
+            checkpoint_format_1.restore(run, snapshot)
+        else:
+            run.place, run.alerts = rebuild(Place, table, "place"), snapshot.meta["alerts"]
+            run.workshop.ledger.account = rebuild(Account, table, "account")
+            run.route.state = rebuild(type(run.route.state), table, "route")
         run.stages = [Stage(**stage) for stage in snapshot.meta["stages"]]
         run.workshop.generator.bit_generator.state = snapshot.meta["generator"]
         run.workshop.cost_ratio = snapshot.meta["cost_ratio"]
@@ -128,9 +116,9 @@ class Checkpoint:
             np.asarray(again.log_initial)[inside],
         )
         witnesses = {
-            role: (ledger.memory[key + "position"], ledger.memory[key + "values"])
+            role: witness
             for role in ("likelihood", "surrogate")
-            if (key := f"{role}_witness_") + "position" in ledger.memory
+            if (witness := getattr(ledger.account, role).witness) is not None
         }
         if "likelihood" not in witnesses and snapshot.journal:
             position, values, _ = (
@@ -162,9 +150,11 @@ class Checkpoint:
 _JOURNAL = ("position", "values", "failed")
 
 
-def _part(values: Mapping[str, Any], part: str) -> dict[str, Any]:
-    prefix = part + "."
-    return {key.removeprefix(prefix): v for key, v in values.items() if key.startswith(prefix)}
+def rescue(model: Model, run: Run, settings: dict[str, Any]) -> Path:
+    """Save a run that had no checkpoint, in a new temporary folder."""
+    with CheckpointFile(Path(tempfile.mkdtemp(prefix="smcdar-"), "stuck.checkpoint")) as file:
+        Checkpoint(file, model, run, settings).save()
+    return file.path
 
 
 def _digest(data: Any) -> str:

@@ -15,7 +15,7 @@ import numpy as np
 
 from smcdar_jax.errors import CheckpointError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"smcdar-jax checkpoint\n"
 _VERSION = struct.Struct("<I")
 _FRAME = struct.Struct("<QI")  # the length and CRC-32 of what follows
@@ -27,6 +27,7 @@ class Snapshot(NamedTuple):
     meta: dict[str, Any]
     arrays: dict[str, np.ndarray]
     journal: list[dict[str, np.ndarray]]
+    version: int
 
 
 class CheckpointFile:
@@ -103,7 +104,7 @@ class CheckpointFile:
         if version < 1 or not frames or _holds_record(content[end:]):
             raise self._unusable("is damaged")
         self._end = end
-        return Snapshot(*frames[0], [arrays for _, arrays in frames[1:]])
+        return Snapshot(*frames[0], [arrays for _, arrays in frames[1:]], version)
 
     def write(self, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Replace the file, journal and all, in one step."""

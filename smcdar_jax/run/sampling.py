@@ -10,14 +10,15 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from smcdar_jax.errors import SettingsError, SmcWarning
+from smcdar_jax.errors import SamplingError, SettingsError, SmcWarning
 from smcdar_jax.evaluation.interrupts import terminate_on_sigterm
 from smcdar_jax.evaluation.ledger import BudgetExhausted
+from smcdar_jax.kernels.stage import Stuck
 from smcdar_jax.methods import Method, is_count
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.results.result import Result
 from smcdar_jax.run.assembly import assemble, cost_ratio, open_ledger
-from smcdar_jax.run.checkpoint import Checkpoint
+from smcdar_jax.run.checkpoint import Checkpoint, rescue
 from smcdar_jax.run.checkpoint_file import CheckpointFile
 from smcdar_jax.run.outcome import build_result
 from smcdar_jax.run.progress import Progress
@@ -71,7 +72,13 @@ def sample(
     num_particles, seed = int(num_particles), int(seed)
     settings = method.to_dict() | {"num_particles": num_particles, "seed": seed}
 
-    began = time.perf_counter()
+    began, given = time.perf_counter(), set()
+
+    def warn(message: str) -> None:
+        if message not in given:
+            given.add(message)
+            warnings.warn(message, SmcWarning, stacklevel=3)
+
     with ExitStack() as resources:
         resources.enter_context(jax.enable_x64(True))
         resources.enter_context(terminate_on_sigterm())
@@ -86,19 +93,23 @@ def sample(
             raise_on_nan=on_nan == "raise",
             reject_errors=on_error == "reject",
         )
-        run = assemble(model, method, ledger, num_particles, seed, batch_size)
+        run = assemble(model, method, ledger, num_particles, seed, batch_size, warn)
         saver = None if file is None else Checkpoint(file, model, run, settings)
         result = None if saver is None else saver.resume()
         if result is None:
-            with Progress(progress) as bar, suppress(BudgetExhausted):
-                _advance(run, bar, saver)
+            try:
+                with Progress(progress) as bar, suppress(BudgetExhausted):
+                    _advance(run, bar, saver)
+            except Stuck as error:
+                path = rescue(model, run, settings) if file is None else file.path
+                raise SamplingError(f"{error} The evaluations are saved in {path}.") from None
             result = build_result(
                 model, run, seed, settings, time.perf_counter() - began, batch_size
             )
             if saver is not None and result.status != "budget_exhausted":
                 saver.save(result)
     for message in result.diagnostics:
-        warnings.warn(message, SmcWarning, stacklevel=2)
+        warn(message)
     return result
 
 
@@ -119,9 +130,9 @@ def _advance(run: Run, bar: Progress, saver: Checkpoint | None) -> None:
     ledger.listeners.append(show)
     for stage in run_stages(run):
         bar.finish_stage(stage)
-        run.workshop.cost_ratio = cost_ratio(run.method, ledger)
+        run.workshop.cost_ratio = cost_ratio(run.workshop.method, ledger)
         # The last stage is saved with its result; until then the journal holds its evaluations.
-        if saver is not None and not run.route.is_finished(run.place):
+        if saver is not None and not run.is_finished:
             saver.save()
 
 

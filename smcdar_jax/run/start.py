@@ -15,9 +15,9 @@ from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.core.particles import PRIOR, BaseDensities, Powers, Target, to_host
 from smcdar_jax.errors import SettingsError
 from smcdar_jax.kernels import metropolis
+from smcdar_jax.kernels.stage import Place
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.results.result import Result
-from smcdar_jax.run.route import Place
 
 
 class Start(NamedTuple):

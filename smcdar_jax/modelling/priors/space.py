@@ -15,6 +15,7 @@ from smcdar_jax.errors import ModelError, SmcError
 from smcdar_jax.evaluation.compiled.staging import Staged, stage, vector
 from smcdar_jax.evaluation.compiled.tracing import headline, needs_concrete_values
 from smcdar_jax.modelling.priors.checks import check_prior, prepare_priors
+from smcdar_jax.modelling.priors.relabellings import relabellings
 from smcdar_jax.modelling.priors.unconstrained import Unconstrained, unconstrained
 
 Site = dict[str, Any]
@@ -32,6 +33,8 @@ class ParameterSpace:
 
     Attributes:
         dimension: The length of a position.
+        bounded: The coordinates of a position that are logits of a bounded parameter.
+        relabellings: Permutations of a position that might leave the posterior unchanged.
         shapes: The natural shape of each parameter, in the user's order.
         deterministic_names: The sites that `report` adds to the parameters.
     """
@@ -42,7 +45,10 @@ class ParameterSpace:
         self.deterministic_names: list[str] = []
         self.has_observations = False
         self._free_shapes: dict[str, tuple[int, ...]] = {}
+        self._is_bounded: list[bool] = []
         self._stage(self._discover)
+        self.bounded = np.flatnonzero(self._is_bounded)
+        self.relabellings = relabellings(self._free_shapes)
         self.dimension = sum(map(math.prod, self._free_shapes.values()))
         if self.dimension == 0:
             raise ModelError(f"{subject} has no parameter to sample. Give it at least one.")
@@ -118,6 +124,7 @@ class ParameterSpace:
                 with _broadcasting():
                     view = _view(site)
                 self.shapes[name], self._free_shapes[name] = view.natural_shape, view.shape
+                self._is_bounded += [view.is_bounded] * math.prod(view.shape)
             elif site["type"] == "sample":
                 self.has_observations = True
             elif site["type"] == "deterministic" and _is_array(site["value"]):

@@ -43,6 +43,10 @@ class Unconstrained:
         self.transform = self._bijection()
         self.shape = tuple(self.transform.inverse_shape(self.natural_shape))
 
+    @property
+    def is_bounded(self) -> bool:
+        return hasattr(self.support, "lower_bound") and hasattr(self.support, "upper_bound")
+
     def constrain(self, free: jax.Array) -> jax.Array:
         return jnp.broadcast_to(self.transform(free), self.natural_shape)
 

@@ -37,6 +37,11 @@ def summarise(result: RunRecord, max_rows: int | None) -> Report:
     if math.isfinite(result.function_seconds) and result.seconds > 0:
         cost += f" ({min(result.function_seconds / result.seconds, 1):.0%} in the model)"
     notes.append(cost)
+    if result.search_draws:
+        notes.append(
+            f"Search: {count(result.search_draws, 'draw')} of the prior would probably hit a mode "
+            f"whose basin is {100 * result.search_share:.2g}% of it"
+        )
     return build_report(
         f"SMC result ({result.status}): {count(result.num_particles, 'particle')}, "
         f'{count(len(result.stages), "stage")}, method "{result.method}", seed {result.seed}',
@@ -112,6 +117,7 @@ def to_dict(result: RunRecord) -> dict[str, Any]:
         "num_full_evaluations": int(result.num_full_evaluations),
         "num_surrogate_evaluations": int(result.num_surrogate_evaluations),
         "seconds": json_number(result.seconds),
+        "search_share": json_number(result.search_share),
         "diagnostics": list(result.diagnostics),
         "parameters": {
             label: {name: json_number(value) for name, value in describe(draws).items()}

@@ -5,24 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.leads import is_uphill, log_prior, rival_peaks
 from smcdar_jax.core.covariance import Cloud, safe_cholesky
-from smcdar_jax.core.particles import Population, Target, log_density
-from smcdar_jax.kernels.mutator import Workshop
+from smcdar_jax.core.particles import Population
+from smcdar_jax.kernels.stage import Workshop
 
 _HOLE_PROBES = 32
 _LEADING_SHARE = 1 / 8  # of the probes stand for the posterior
 _REQUIRED_GAIN = 0.5  # the surrogate must promise to halve the divergence from them
-_CLEAR_AGREEMENT = 4.0  # standard errors of rank correlation
-_DISDAIN = 0.1  # a probe's relative weight under the surrogate, for it to be left behind
-_CAUTIOUS_STEP = 2.0  # times the power so far
 _STEPS = np.logspace(-14, 0, 169)
 
 
 class Advice(NamedTuple):
     step: float  # how much more power the surrogate can take; 0 to stop here
     within_reach: bool  # the probes already cover the posterior, so no more are needed
-    suspects: np.ndarray  # probes that the step leaves behind though the likelihood favours them
 
 
 def highest_temperature(dimension: int) -> float:
@@ -35,13 +30,12 @@ def advise(surrogate: np.ndarray, log_likelihood: np.ndarray, temperature: float
 
     Weighted towards the posterior as far as their number allows, the probes show where the run
     has to go. A step is safe while it leaves the population no further from them, in χ²
-    divergence, than it is now. A surrogate that agrees on the whole may disdain a few leading
-    probes, as a coarse solver does far from the posterior: they become suspects, to follow up.
+    divergence, than it is now.
     """
     rows = np.flatnonzero(np.isfinite(log_likelihood))
     centred = np.maximum(surrogate - surrogate.max(), -1e300)
     if len(rows) < 8 or not centred.any():
-        return Advice(0.0, False, rows[:0])
+        return Advice(0.0, False)
     direction = log_likelihood[rows] - temperature * surrogate[rows]
     direction -= direction.max()
     reach = _furthest_step(direction, min(_LEADING_SHARE * len(log_likelihood) / len(rows), 0.9))
@@ -51,22 +45,13 @@ def advise(surrogate: np.ndarray, log_likelihood: np.ndarray, temperature: float
     population = centred[:2000]
     log_mean = _log_sum(_STEPS[:, None] * population) - np.log(len(population))
     log_ratios = _STEPS[:, None] * centred[rows] - log_mean[:, None]
-    excused = np.zeros(len(rows), bool)
-    if not within_reach and _agreement(direction, centred[rows]) > _CLEAR_AGREEMENT:
-        excused = log_ratios[_furthest_step(population, _LEADING_SHARE)] < np.log(_DISDAIN)
-    leading = np.argsort(-direction)[: int(_LEADING_SHARE * 2 * len(log_likelihood))]
-    suspects = rows[leading[excused[leading]]]
-
-    squared = 2 * log_weights[None, ~excused]
-    divergence = _log_sum(squared - log_ratios[:, ~excused]) - _log_sum(squared)
+    squared = 2 * log_weights[None]
+    divergence = _log_sum(squared - log_ratios) - _log_sum(squared)
     best = int(divergence.argmin())
     if divergence[best] > np.log(0.8 if within_reach else _REQUIRED_GAIN):
-        return Advice(0.0, within_reach, rows[:0])
+        return Advice(0.0, within_reach)
     furthest = best if within_reach else np.flatnonzero(divergence <= np.log(0.7))[-1]
-    step = float(_STEPS[furthest])
-    if temperature > 0 and len(suspects):  # they may be right, so look again soon
-        step = min(step, _CAUTIOUS_STEP * temperature)
-    return Advice(step, within_reach, suspects)
+    return Advice(float(_STEPS[furthest]), within_reach)
 
 
 def _log_sum(values: np.ndarray) -> np.ndarray:
@@ -84,25 +69,6 @@ def _furthest_step(log_ratio: np.ndarray, share: float) -> int:
     return max(bisect_left(_STEPS.tolist(), True, key=is_too_far) - 1, 0)
 
 
-def _agreement(first: np.ndarray, second: np.ndarray) -> float:
-    """Spearman's correlation, in standard errors from none."""
-    ranks = [np.argsort(np.argsort(values, kind="stable")) for values in (first, second)]
-    return float(np.asarray(np.corrcoef(ranks))[0, 1] * np.sqrt(len(first) - 1))
-
-
-def hides_a_mode(
-    suspects: np.ndarray, scale: np.ndarray, sample: Population, target: Target, workshop: Workshop
-) -> bool:
-    """Whether climbing from the suspects ends somewhere good that the sample will not reach."""
-    peaks = rival_peaks(suspects, scale, sample, workshop)
-    surrogate = workshop.ledger.surrogate(peaks)
-    if np.isnan(surrogate).any():
-        return True
-    covered = log_prior(workshop, peaks) + target.powers.surrogate * surrogate
-    missed = peaks[covered < np.min(log_density(sample, target))]
-    return not all(is_uphill(peak, sample, workshop) for peak in missed)
-
-
 def find_holes(population: Population, workshop: Workshop, look_around: bool) -> np.ndarray:
     """Some positions among the particles, or next to them, where the surrogate is not finite."""
     position = np.asarray(population.position)[:4000]
@@ -113,12 +79,3 @@ def find_holes(population: Population, workshop: Workshop, look_around: bool) ->
         nearby = position[:1000] + min(1.0, 2 / len(cholesky) ** 0.5) * noise @ cholesky.T
         holes = np.vstack([holes, nearby[np.isnan(workshop.ledger.surrogate(nearby))]])
     return holes[:_HOLE_PROBES]
-
-
-def promising_holes(
-    holes: np.ndarray, reference: np.ndarray, level: float, workshop: Workshop
-) -> np.ndarray:
-    """Those whose likelihood beats the `level` quantile of the reference values, best first."""
-    values = workshop.ledger.log_likelihood_once(holes)
-    order = np.argsort(-values)
-    return holes[order[values[order] > np.quantile(reference, level, method="lower")]]

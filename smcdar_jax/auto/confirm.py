@@ -1,0 +1,159 @@
+"""Confirm: evaluate draws of the guide, and keep each in proportion to likelihood over emulator."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from smcdar_jax.auto.explore import MEASURE, Draws
+from smcdar_jax.auto.frontier import evaluate_frontier
+from smcdar_jax.auto.guide import Guide, Scored
+from smcdar_jax.auto.learn import FIRST_TEST, batch_size, efficiency
+from smcdar_jax.auto.learner import Learner
+from smcdar_jax.auto.lost_mass import MAX_LOST, lost_share
+from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
+from smcdar_jax.core.particles import POSTERIOR, Target, distinct_share
+from smcdar_jax.core.resampling import resample_on_host
+from smcdar_jax.core.weights import normalised
+from smcdar_jax.kernels.stage import Moves, Place, Step
+
+_SPARE = 1.05  # effective draws for each particle, so that few are taken twice
+_LEAST_EFFICIENCY = 0.25  # below this the weights' tail is too heavy to be trusted
+_HEAVY, _MAX_HEAVY = 10.0, 0.01  # weights this many times the mean may hold so much of the mass
+_TOLERATED_WASTE = 0.1  # of the particles' number, before learning more is worth a try
+_MAX_GROWTH = 0.01  # of the guide's log mass since it last lacked some, for it to be whole
+_UNDERSTATEMENT = 4.0  # a few straight probes see only part of what lies beyond a bend
+
+
+class Confirmed(NamedTuple):
+    step: Step
+    evidence: Estimate
+
+
+class _Sample:
+    """Draws of one guide that have met the likelihood."""
+
+    def __init__(self, learner: Learner, draws: Draws, count: int) -> None:
+        self.learner, self.draws, self.points = learner, draws, draws.take(count)
+        self.surprise, self.values = learner.surprise(draws.guide, self.points)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def extend(self, count: int) -> None:
+        if count <= 0:
+            return
+        points = self.draws.take(count)
+        new = (points, *self.learner.surprise(self.draws.guide, points))
+        self.points, self.surprise, self.values = jax.tree.map(
+            lambda *parts: np.concatenate(parts), (self.points, self.surprise, self.values), new
+        )
+
+    @property
+    def evidence(self) -> Estimate:
+        return self.draws.log_mass.times(importance(self.surprise))
+
+    @property
+    def log_covered(self) -> float:
+        """The real mass where the guide is, which a few heavy weights do not sway."""
+        usual = np.minimum(self.surprise, np.quantile(self.surprise, 0.9, method="higher"))
+        return self.draws.log_mass.value + importance(usual).value
+
+    @property
+    def is_heavy(self) -> bool:
+        weights = normalised(self.surprise)
+        return bool(weights[len(self) * weights > _HEAVY].sum() > _MAX_HEAVY)
+
+    def is_affordable(self, allowed: float) -> bool:
+        """Whether to go on with this guide. Starting again would waste the draws so far."""
+        return self.needed() <= allowed + 2 * len(self)
+
+    def complete(self, allowed: float) -> bool:
+        """Draw until there are enough, unless the guide turns out too poor."""
+        while self.is_affordable(allowed):
+            if len(self) >= (needed := self.needed()):
+                return True
+            self.extend(int(min(1.005 * needed + 1 - len(self), 3 * len(self))))
+        return False
+
+    def needed(self) -> float:
+        """How many draws it takes, at this efficiency, to give particles with few copies."""
+        workshop, share = self.learner.workshop, efficiency(self.surprise)
+        if share < _LEAST_EFFICIENCY or self.is_heavy:
+            return np.inf
+        wanted, relative = workshop.num_particles, len(self) * normalised(self.surprise)
+        size = _SPARE * wanted / share
+        while True:
+            copies = relative * wanted / size
+            squares = copies**2 + (copies % 1) * (1 - copies % 1)
+            if size * squares.mean() * workshop.method.moved_share <= wanted:
+                return size
+            size *= 1.05
+
+
+def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirmed | None:
+    """The posterior and the evidence. None if `patience` evaluations give no guide good enough.
+
+    Learning goes on until it has cost as much as the guide's errors would waste, and for as long
+    as it brings in mass that the guide lacked.
+    """
+    workshop, ledger = learner.workshop, learner.workshop.ledger
+    spent, has_searched = 0, False
+    lacking = np.inf  # the log mass of the last guide that was found to lack some
+    for rounds in range(1, workshop.method.max_cycles + 1):
+        guide, exploration, _ = learner.refit(POSTERIOR, MEASURE)
+        before, draws = ledger.num_full, Draws(learner.explorer, guide, exploration, MEASURE)
+        sample = _Sample(learner, draws, 2 * FIRST_TEST)
+        if not learner.is_mirage(sample.surprise):
+            allowed, lost = (_SPARE + _TOLERATED_WASTE) * workshop.num_particles + spent, 0.0
+            if sample.is_affordable(allowed):
+                if not has_searched or learner.candidates.leads.has_sure_one:
+                    start = ledger.num_full
+                    lost = float(
+                        np.isfinite(
+                            learner.follow_leads(guide, draws.log_mass.value, search_allowance)
+                        )
+                    )
+                    before, has_searched = before + ledger.num_full - start, not lost
+                lost = lost or _lost_beyond(learner, guide, exploration.points, sample.surprise)
+                growth = sample.log_covered - lacking - 2 * sample.evidence.standard_error
+                if lost <= MAX_LOST and growth <= _MAX_GROWTH and sample.complete(allowed):
+                    unseen = np.hypot(_UNDERSTATEMENT * lost, max(growth, 0))
+                    return _resampled(sample, rounds, unseen)
+            if lost > MAX_LOST or sample.is_heavy or np.isfinite(lacking):
+                lacking = sample.log_covered
+            count = batch_size(guide, spent)
+            sample.extend(count - len(sample))
+            evaluate_frontier(learner.explorer, guide, draws.take(max(1024, 2 * count)), count)
+        if (spent := spent + ledger.num_full - before) > patience:
+            break
+    return None
+
+
+def _lost_beyond(learner: Learner, guide: Guide, explorers: Scored, surprise: np.ndarray) -> float:
+    # Points on the envelope's floor are not where the emulated posterior runs out.
+    body = explorers.position[explorers.excess > guide.envelope.low + 1e-6]
+    return (
+        lost_share(learner, guide, body, surprise)
+        if 2 * len(body) > len(explorers.position)
+        else 1.0
+    )
+
+
+def _resampled(sample: _Sample, rounds: int, unseen: float) -> Confirmed:
+    workshop, guide = sample.learner.workshop, sample.draws.guide
+    method, weights = workshop.method, normalised(sample.surprise)
+    uniforms = workshop.generator.random(workshop.num_particles)
+    rows = resample_on_host(weights, uniforms, method.resampling, method.num_strata)
+    rows = workshop.generator.permutation(rows)
+    points = sample.points.rows(rows)
+    evidence = sample.evidence.times(Estimate(0.0, unseen))
+    place = Place(
+        points.as_particles(sample.values[rows]),
+        Target(POSTERIOR, 0.0),
+        PathEvidence.start(len(rows))._replace(log_evidence=evidence.value),
+    )
+    share, modes = efficiency(sample.surprise), int(np.count_nonzero(guide.mixture.weights))
+    step_size, moved = sample.learner.explorer.step_size(guide), distinct_share(points.position)
+    moves = Moves(step_size, rounds, 1.0, share, share, moved, modes)
+    return Confirmed(Step(place, share * len(sample), moves), evidence)

@@ -1,0 +1,76 @@
+"""Reasons not to trust a run of "auto", each with advice that fits the model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from smcdar_jax.auto.cross import CrossState
+from smcdar_jax.auto.guide import Guide
+from smcdar_jax.core.evidence import Estimate
+from smcdar_jax.core.mixture import group_into_modes
+from smcdar_jax.kernels.stage import Workshop
+
+_MANY_PARAMETERS = 20  # beyond this, an emulator learns little more than a quadratic
+_DISAGREEMENT = 3.5  # standard errors between two estimates of the evidence
+_MAX_MISSED = 0.02  # the share of the posterior at which a surrogate may fail
+_FAR_TOO_LOW = 50.0  # in log-likelihood
+
+
+def advice(workshop: Workshop, dimension: int, guide: Guide | None) -> str:
+    """What would most help particles that cannot move."""
+    if dimension > _MANY_PARAMETERS and workshop.ledger.surrogate_evaluator is None:
+        return (
+            f"With {dimension} parameters, give a surrogate that JAX can differentiate, or raise "
+            "max_cycles."
+        )
+    if (
+        guide is not None
+        and len(set(group_into_modes(guide.mixture)[guide.mixture.weights > 0])) > 1
+    ):
+        return (
+            "The posterior has separate modes: remove any symmetry, narrow the prior around the "
+            "mode that you want, or raise working_particles."
+        )
+    return "Narrow the prior, or raise max_cycles and working_particles."
+
+
+def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, list[str]]:
+    """The evidence, whose error bar widens if the estimate along the path disagrees."""
+    assert state.evidence is not None
+    evidence, found = state.evidence, []
+    if not state.settled:
+        found.append(
+            "The particles had not settled when the run ended: they were still spreading into a "
+            "tail or a mode, so the samples may be biased. Raise max_cycles, and compare seeds."
+        )
+    gap = path.value - evidence.value
+    # A path that never counted a mode is known to be low.
+    if (gap if not state.path_is_whole else abs(gap)) > _DISAGREEMENT * path.times(
+        evidence
+    ).standard_error:
+        evidence = evidence.times(Estimate(0.0, abs(gap) / 2))
+        found.append(
+            f"The log evidence along the path is {abs(gap):.2g} {'above' if gap > 0 else 'below'} "
+            "that of the final particles, so a part of the posterior was lost or found late, and "
+            "the error bar was widened. Raise working_particles, and compare seeds."
+        )
+    return evidence, found
+
+
+def about_surrogate(surrogate: np.ndarray, values: np.ndarray, agrees: bool) -> Iterator[str]:
+    """Judge it by the search, and by its values at the final particles."""
+    error = values - surrogate
+    finite = error[np.isfinite(error)]
+    low, middle = np.quantile(finite if len(finite) else [0.0], [0.1, 0.5])
+    if np.mean(~(error < middle + 10 * (middle - low) + _FAR_TOO_LOW)) > _MAX_MISSED:
+        yield (
+            "The surrogate did not help in part of the posterior: it is NaN, infinite or far too "
+            "low there, so one learned from the evaluations took its place. That cost "
+            "evaluations, not accuracy. Mend it there."
+        )
+    elif not agrees and not np.std(finite) < np.std(values) / 2 + 1e-9:
+        yield (
+            "The surrogate did not help: it disagrees with the likelihood, so one learned from the "
+            "evaluations took its place. That cost time, not accuracy. Check that it approximates "
+            "the log-likelihood (result.plot_surrogate()), or leave it out."
+        )

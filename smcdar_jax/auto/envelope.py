@@ -1,0 +1,54 @@
+"""The envelope is a guide's trust region. Here it is set, and widened when it has been outgrown."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from smcdar_jax.auto.chain_runner import ChainRunner
+from smcdar_jax.auto.guide import UNBOUNDED, Envelope, Guide, Scored
+from smcdar_jax.auto.training import Known
+from smcdar_jax.core.covariance import Cloud
+from smcdar_jax.core.mixture import draw_from_mixture
+from smcdar_jax.core.weights import highest_power, normalised
+
+REFERENCE_POINTS = 512
+_MAX_WITHHELD = 0.01  # of the emulator's mass, that the upper bound may keep from the explorers
+_KEPT_SHARE = 0.25  # of effective explorers, when they are weighted towards that mass
+_STRAY_WEIGHT, _MAX_STRAY_WEIGHT = 0.003, 0.1  # in the mixture's fit: of each, and of all
+
+
+def enveloped(runner: ChainRunner, guide: Guide, reference: np.ndarray, reach: float) -> Guide:
+    """An upper bound well above most reference points, and a floor that holds little mass.
+
+    `reach` is the share of the method's bound that the emulator has earned.
+    """
+    tries = draw_from_mixture(guide.mixture, runner.workshop.generator, len(reference))
+    scored = runner.score(guide._replace(envelope=UNBOUNDED), np.vstack([reference, tries]))
+    at_reference, at_tries = np.split(np.maximum(scored.excess, -1e100), 2)
+    middle, upper = np.quantile(np.maximum(at_reference, np.median(at_tries)), [0.6, 0.9])
+    log_bound = np.log(runner.workshop.method.screen_bound)
+    high = upper + min(upper - middle, -log_bound) - reach * log_bound
+    log_mass = min(logsumexp(np.minimum(at_tries, high)) - np.log(len(tries)), upper)
+    return guide._replace(envelope=Envelope(log_mass + log_bound, log_mass, high))
+
+
+def pressing(runner: ChainRunner, guide: Guide, explorers: Scored) -> Cloud | None:
+    """The explorers weighted towards what the upper bound withholds, if that is much."""
+    withheld, rows = (
+        np.zeros(len(explorers.position)),
+        explorers.excess > guide.envelope.high - 1e-6,
+    )
+    if rows.any():
+        free = runner.score(guide._replace(envelope=UNBOUNDED), explorers.position[rows])
+        withheld[rows] = np.maximum(free.log_guide - explorers.log_guide[rows], 0)
+    if logsumexp(withheld) - np.log(len(withheld)) <= _MAX_WITHHELD:
+        return None
+    return Cloud(explorers.position, normalised(highest_power(withheld, _KEPT_SHARE) * withheld))
+
+
+def with_strays(cloud: Cloud, guide: Guide, known: Known) -> Cloud | None:
+    """The cloud with the good evaluations that lie beyond the upper bound, if there are any."""
+    is_beyond = known.log_target - known.points.log_mixture > guide.envelope.high
+    strays = known.points.position[is_beyond & (known.depth == 0)]
+    if not len(strays):
+        return None
+    return cloud.joined(strays, min(_STRAY_WEIGHT * len(strays), _MAX_STRAY_WEIGHT))

@@ -1,0 +1,55 @@
+"""Choosing the evaluations from which an emulator will learn most."""
+
+import numpy as np
+
+from smcdar_jax.auto.explore import Explorer
+from smcdar_jax.auto.guide import Guide, Scored
+from smcdar_jax.core.host_threads import single_threaded
+from smcdar_jax.emulation.emulator import embed
+
+_FLATTENING = 0.6  # so that the emulator interpolates the tails, and need not extrapolate
+_HIGHEST = 0.25  # the share of a batch that goes to the best predictions, as in a funnel's neck
+_STEPS = 10
+_COMPARED = 4096  # latest evaluations
+
+
+@single_threaded
+def evaluate_frontier(explorer: Explorer, guide: Guide, points: Scored, count: int) -> None:
+    """Let the points wander outwards, and evaluate those that are least like any evaluation."""
+    ledger, lengths = (
+        explorer.workshop.ledger,
+        np.full(len(points.position), min(_STEPS, explorer.length(guide))),
+    )
+    flattened, start = (
+        guide._replace(flattening=_FLATTENING),
+        points._replace(log_guide=_FLATTENING * points.log_guide),
+    )
+    position = explorer.runner.run(
+        flattened, start, lengths, 0.0, explorer.step_size(guide)
+    ).point.position
+    labels, places = embed(guide.emulator, position)
+    seen_labels, seen = embed(
+        guide.emulator, ledger.history(position.shape[1]).position[-_COMPARED:]
+    )
+    rows: list[int] = []
+    # Metrics differ between regions, so each has its own share: more than its mass, if it is small.
+    shares = np.sqrt(np.bincount(labels))
+    for label, wanted in enumerate(
+        np.round((1 - _HIGHEST) * count * shares / shares.sum()).astype(int)
+    ):
+        own = np.flatnonzero(labels == label)
+        rows += own[_furthest(places[own], seen[seen_labels == label], wanted)].tolist()
+    highest = points.position[
+        np.argsort(points.log_prior - points.log_guide)[: int(_HIGHEST * count)]
+    ]
+    ledger.log_likelihood_once(np.vstack([position[rows], highest]))
+
+
+def _furthest(points: np.ndarray, seen: np.ndarray, count: int) -> list[int]:
+    """Greedily, the rows furthest from those seen and from each other."""
+    lengths, rows = (points**2).sum(axis=1), []
+    distance = lengths + ((seen**2).sum(axis=1) - 2 * points @ seen.T).min(axis=1, initial=1e300)
+    for _ in range(min(count, len(points))):
+        rows.append(row := int(distance.argmax()))
+        distance = np.minimum(distance, lengths + lengths[row] - 2 * points @ points[row])
+    return rows

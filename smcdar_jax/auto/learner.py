@@ -1,0 +1,190 @@
+"""Keeping the guide up to date: a mixture from the explorers, an emulator from the evaluations."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from smcdar_jax.auto.candidate_modes import CandidateModes, CandidateState
+from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, pressing, with_strays
+from smcdar_jax.auto.explore import SKETCH, Effort, Exploration, Explorer
+from smcdar_jax.auto.guide import Guide, Scored, log_target
+from smcdar_jax.auto.training import Known, by_relevance, recall, split_into_modes
+from smcdar_jax.core.covariance import Cloud
+from smcdar_jax.core.mixture import Mixture
+from smcdar_jax.core.mixture_fit import fit_mixture
+from smcdar_jax.core.particles import Population, Powers, take
+from smcdar_jax.core.weights import draw_rows, highest_power, normalised
+from smcdar_jax.emulation.fitting import Request, fit_emulator
+from smcdar_jax.emulation.ladder import TrainingSet
+
+# The error, in log density, up to which a quadratic will do.
+_PATH_TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.06
+_KEPT_SHARE = 0.25  # of effective explorers, when they are reweighted to a new temperature
+_REAL_SHARE = 0.35  # of the mixture's cloud, for real particles if there are any
+_FULL_REACH, _MAX_TRUST = 2.5, 4  # the trust at which the envelope is at its widest, and the most
+# By which a prediction may top the best evaluation: at the least, and for each degree of trust.
+_LEAST_HEADROOM, _HEADROOM = 0.45, 1.5
+_MIRAGE = 1.0  # log(guide's mass / real mass), from which a guide has chased a false peak
+
+
+class Explorers(NamedTuple):
+    """The latest cheap population, and the density that it follows."""
+
+    position: Any
+    log_prior: Any
+    log_initial: Any
+    log_guide: np.ndarray
+    powers: Powers
+
+    @property
+    def emulated(self) -> np.ndarray:
+        """The tempered log-likelihood that the guide implies."""
+        return self.log_guide - self.log_prior - self.powers.initial * self.log_initial
+
+    def towards(self, powers: Powers) -> tuple[Cloud, np.ndarray]:
+        """Weighted towards a colder target as far as their number allows, with its log density."""
+        if self.powers.likelihood == 0:
+            return Cloud.of(self.position), np.full(len(self.position), np.inf)
+        with np.errstate(over="ignore"):
+            change = (powers.likelihood / self.powers.likelihood - 1) * self.emulated
+        change = (
+            np.clip(change, -1e300, 1e300)
+            + (powers.initial - self.powers.initial) * self.log_initial
+        )
+        weights = normalised(highest_power(change, _KEPT_SHARE) * change)
+        return Cloud(self.position, weights), self.log_guide + change
+
+
+@dataclass
+class LearnerState:
+    explorers: Explorers | None = None
+    guide: Guide | None = None
+    tuning: np.ndarray | None = None  # of the emulator's kernel
+    trust: int = 2  # how many times over the mixture may follow one emulator outwards
+
+
+class Refit(NamedTuple):
+    guide: Guide
+    exploration: Exploration
+    at_rest: bool  # false if the explorers are still pressing on the envelope
+
+
+class Learner:
+    def __init__(self, explorer: Explorer, candidates: CandidateState, state: LearnerState) -> None:
+        self.explorer, self.candidates, self.state = explorer, candidates, state
+        self.runner, self.workshop = explorer.runner, explorer.workshop
+        self._latest = None if state.guide is None else state.guide.emulator
+        self._before = state.guide, state.explorers  # the last refit
+
+    def adopt(self, population: Population, log_density: np.ndarray, powers: Powers) -> None:
+        """Take these particles, which follow that density, as the explorers."""
+        rows = np.isfinite(log_density) & np.isfinite(population.log_initial)
+        position, log_prior, log_initial, *_ = take(population, rows)
+        self.state.explorers = Explorers(
+            position, log_prior, log_initial, log_density[rows], powers
+        )
+
+    def refit(self, powers: Powers, effort: Effort, particles: Population | None = None) -> Refit:
+        """A guide to this target from all that is known, and new explorers that follow it.
+
+        Real `particles` shape the mixture. The emulator is kept from their values, because a
+        kernel that knows the very points that it moves is biased.
+        """
+        state = self.state
+        cloud, reference, expected = self._cloud(powers, particles)
+        previous = None if state.guide is None else state.guide.mixture
+        mixture = fit_mixture(cloud, self.workshop.generator, previous)
+        log_mixture = self.runner.locate(mixture, reference).log_mixture
+        typical = float(np.median(expected - log_mixture))
+        bare = Guide(powers, mixture, self.runner.blank_emulator())
+        mixture, cloud = CandidateModes(self.runner, self.candidates, bare, typical).include(cloud)
+
+        known = recall(self.runner, mixture, powers, expected, particles)
+        guide = self._with_emulator(mixture, cloud, known, powers, log_mixture)
+        guide = self._enveloped(guide, reference)
+        if (wider := with_strays(cloud, guide, known)) is not None:
+            guide = self._enveloped(guide, reference, wider)
+        if particles is None:
+            refit = self._follow_emulator(guide, effort)
+        else:  # they hold the mixture in place
+            refit = Refit(guide, self.explorer.explore(guide, effort), True)
+
+        self._before = state.guide, state.explorers
+        position, log_prior, log_initial, log_guide, *_ = refit.exploration.points
+        state.guide = refit.guide
+        state.explorers = Explorers(position, log_prior, log_initial, log_guide, powers)
+        return refit
+
+    def follow_leads(self, guide: Guide, log_mass: float, allowance: float) -> float:
+        return CandidateModes(self.runner, self.candidates, guide, log_mass).follow(allowance)
+
+    def is_mirage(self, surprise: np.ndarray) -> bool:
+        """Judge the latest refit, and take its explorers back if they chased a false peak."""
+        if mirage := bool(logsumexp(surprise) - np.log(len(surprise)) < -_MIRAGE):
+            self.state.guide, self.state.explorers = self._before
+        self.state.trust = 1 if mirage else min(self.state.trust + 1, _MAX_TRUST)
+        return mirage
+
+    def surprise(self, guide: Guide, points: Scored) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluate the points. Returns log(target / guide), and the log-likelihood."""
+        values = self.workshop.ledger.log_likelihood_once(points.position)
+        return log_target(points, guide.powers, values) - points.log_guide, values
+
+    def _cloud(
+        self, powers: Powers, particles: Population | None
+    ) -> tuple[Cloud, np.ndarray, np.ndarray]:
+        """Points that follow the target roughly, some draws of them, and the log density there."""
+        assert self.state.explorers is not None
+        cloud, expected = self.state.explorers.towards(powers)
+        if particles is not None:
+            real = take(particles, slice(2 * self.explorer.size))
+            cloud = cloud.joined(np.asarray(real.position), _REAL_SHARE)
+            expected = np.append(expected, log_target(real, powers, real.log_likelihood))
+        rows = draw_rows(cloud.weights, REFERENCE_POINTS, self.workshop.generator)
+        return cloud, cloud.position[rows], expected[rows]
+
+    def _enveloped(self, guide: Guide, reference: np.ndarray, cloud: Cloud | None = None) -> Guide:
+        """With a new envelope, and a new mixture too if there is a cloud to fit it to."""
+        if cloud is not None:
+            guide = guide._replace(
+                mixture=fit_mixture(cloud, self.workshop.generator, guide.mixture)
+            )
+        return enveloped(self.runner, guide, reference, min(self.state.trust / _FULL_REACH, 1.0))
+
+    def _follow_emulator(self, guide: Guide, effort: Effort) -> Refit:
+        """Let the mixture grow towards what its envelope withholds, as far as trust allows."""
+        for remaining in reversed(range(self.state.trust)):
+            exploration = self.explorer.explore(guide, SKETCH)
+            if (wider := pressing(self.runner, guide, exploration.points)) is None or not remaining:
+                break
+            rows = draw_rows(wider.weights, REFERENCE_POINTS, self.workshop.generator)
+            guide = self._enveloped(guide, wider.position[rows], wider)
+        if effort != SKETCH:
+            exploration = self.explorer.explore(guide, effort)
+        return Refit(guide, exploration, wider is None)
+
+    def _with_emulator(
+        self, mixture: Mixture, cloud: Cloud, known: Known, powers: Powers, log_mixture: np.ndarray
+    ) -> Guide:
+        rows = by_relevance(known, log_mixture, self.workshop.generator)
+        position = known.points.position[rows]
+        temperature = powers.likelihood
+        components = temperature * self.workshop.ledger.components(position)
+        fitted = fit_emulator(
+            self.runner.blank_emulator(),
+            TrainingSet(position, temperature * known.values[rows], components, known.depth[rows]),
+            split_into_modes(self.runner, mixture, cloud),
+            Request(
+                tolerance=_FINAL_TOLERANCE if temperature == 1 else _PATH_TOLERANCE,
+                headroom=_LEAST_HEADROOM + _HEADROOM * (self.state.trust - 1),
+                tuning=self.state.tuning,
+                previous=self._latest,
+            ),
+        )
+        self.state.tuning, self._latest = fitted.tuning, fitted.emulator
+        self.candidates.leads.note(
+            position, np.where(fitted.errors > powers.likelihood, fitted.scores, 0)
+        )
+        return Guide(powers, mixture, fitted.emulator)

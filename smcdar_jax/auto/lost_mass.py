@@ -1,0 +1,101 @@
+"""Looking for mass beyond a sample, with evaluations that owe nothing to the fitted proposal.
+
+Importance weights cannot see where nothing was proposed. So the outermost points in some direction
+are pushed further, along the line on which the sample runs out. That follows a bent tail. Points
+at one end of a bounded range are also tried at the other, which is next door if it is an angle,
+and a few are tried with two labels swapped.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logit
+
+from smcdar_jax.auto.guide import Guide
+from smcdar_jax.auto.learner import Learner
+from smcdar_jax.auto.training import split_into_modes
+from smcdar_jax.core.covariance import Cloud
+
+_DIRECTIONS = 24
+_TIP, _NECK = 0.01, 0.06  # the shares of a mode that are outermost, and next to those
+_PUSHES = np.array([0.4, 1.0])  # in units of the distance from the neck to the tip
+_MAX_REPEATS, _ROUNDS = 4, 5
+_WORTH_FOLLOWING = 0.1  # the density at a probe over that at its start; less if it was underrated
+_UNDERRATED = 0.7  # log(target / guide) beyond the usual, which importance weights take in stride
+MAX_LOST = 0.0015  # the share of the posterior that a guide may seem to lack
+_RELABELLED = 2  # points for each relabelling
+_EDGE = logit(0.98)
+
+
+class _Probes(NamedTuple):
+    starts: np.ndarray
+    steps: np.ndarray
+    shares: np.ndarray  # of the sample, that each start stands for
+
+
+def lost_share(learner: Learner, guide: Guide, sample: np.ndarray, surprise: np.ndarray) -> float:
+    """Roughly, the share of the posterior that lies beyond both the sample and the guide.
+
+    `surprise` is log(target / guide) at some ordinary points.
+    """
+    generator, runner = learner.workshop.generator, learner.runner
+    modes, total = split_into_modes(runner, guide.mixture, Cloud.of(sample)), len(sample)
+    usual_surprise = np.quantile(surprise, 0.9, method="lower")
+    parts = [_push(*pair, total, generator) for pair in _directions(modes, generator)]
+    num_pushed = sum(len(part.starts) for part in parts)
+    parts += [
+        _mirror(sample, axis, side) for axis in runner.space.bounded.tolist() for side in (1, -1)
+    ]
+    some = sample[:_RELABELLED]
+    parts += [
+        _Probes(some, some[:, order] - some, np.ones(len(some)) / 2)
+        for order in runner.space.relabellings
+    ]
+    position, steps, shares = map(np.concatenate, zip(*parts, strict=True))
+
+    start = runner.score(guide, position)
+    log_start = learner.surprise(guide, start)[0] + start.log_guide
+    lost, rows = np.zeros(len(position)), np.flatnonzero(np.isfinite(log_start))
+    for _ in range(_ROUNDS):
+        if not len(rows):
+            break
+        position[rows] += steps[rows]
+        probes = runner.score(guide, position[rows])
+        possible = np.isfinite(probes.log_guide)
+        probes, rows = probes.rows(possible), rows[possible]
+        surprise = learner.surprise(guide, probes)[0]
+        density = np.exp(np.minimum(surprise + probes.log_guide - log_start[rows], 0))
+        unseen = -np.expm1(-np.maximum(surprise - usual_surprise - _UNDERRATED, 0))
+        lost[rows] += density * unseen
+        is_lead = (rows >= num_pushed) & (lost[rows] > _WORTH_FOLLOWING)
+        learner.candidates.leads.note(probes.position, np.where(is_lead, np.inf, 0))
+        rows = rows[(density > _WORTH_FOLLOWING ** (1 + unseen)) & (rows < num_pushed)]
+    return float(shares @ lost)
+
+
+def _directions(
+    modes: list[Cloud], generator: np.random.Generator
+) -> list[tuple[Cloud, np.ndarray, int]]:
+    """Each mode in turn, both ways along the axes. With each, how often it recurs."""
+    dimension = modes[0].position.shape[1]
+    axes = generator.permutation(np.vstack([np.eye(dimension), -np.eye(dimension)]))
+    pairs = [(mode, axis) for axis in axes for mode in modes][: 2 * _DIRECTIONS]
+    repeats = min(-(-_DIRECTIONS // len(pairs)), _MAX_REPEATS)
+    return [(mode, axis, repeats) for mode, axis in pairs]
+
+
+def _push(
+    mode: Cloud, direction: np.ndarray, repeats: int, total: int, generator: np.random.Generator
+) -> _Probes:
+    ranked = mode.position[np.argsort(-mode.position @ direction)]
+    count, pushes = max(int(_TIP * len(ranked)), 2), np.tile(_PUSHES, repeats)
+    tip, neck = ranked[:count], ranked[count : count + max(int(_NECK * len(ranked)), 2)]
+    steps = pushes[:, None] * (tip.mean(axis=0) - neck.mean(axis=0))
+    return _Probes(generator.choice(tip, len(pushes)), steps, count / total * pushes / pushes.sum())
+
+
+def _mirror(position: np.ndarray, axis: int, side: int) -> _Probes:
+    at_edge = position[side * position[:, axis] > _EDGE]
+    starts = at_edge[np.argsort(-side * at_edge[:, axis])[: len(_PUSHES)]]
+    steps = -2 * starts * (np.arange(position.shape[1]) == axis)
+    return _Probes(starts, steps, np.full(len(starts), len(at_edge) / len(position) / len(_PUSHES)))

@@ -1,0 +1,121 @@
+"""One round of real moves: a proposal for each particle, which the likelihood accepts or rejects.
+
+There are three kinds. A fresh draw of the guide is best if the emulator is right, and a short
+subchain if it is right nearby. A differential-evolution step owes nothing to either.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from smcdar_jax.auto.explore import Draws, Explorer
+from smcdar_jax.auto.guide import Scored, log_target
+from smcdar_jax.auto.movement import Movement
+from smcdar_jax.core.particles import Population, Powers, take
+
+_FRESH, _SUBCHAIN, _DIFFERENCE = range(3)
+_LEAST_SHARES = np.array([0.1, 0.05, 0.15])  # so that each kind can show its worth
+_WANTED_ACCEPTANCE = 0.25  # of differential-evolution steps
+
+
+@dataclass
+class MoveState:
+    shares: np.ndarray = field(default_factory=lambda: np.array([0.6, 0.2, 0.2]))
+    least_step: float = 0.3  # of differential evolution, over the size that suits a normal target
+    fresh_acceptance: float = 0.0  # in the latest round
+    unguided: bool = False  # whether to make only the moves that owe nothing to the guide
+
+
+class Tally(NamedTuple):
+    proposed: int
+    passed: int
+    accepted: int
+    progress: float  # the sum of accepted jumps, each counted up to one whole move
+
+
+def move_once(
+    explorer: Explorer,
+    draws: Draws,
+    state: MoveState,
+    population: Population,
+    rows: np.ndarray,
+    movement: Movement,
+) -> tuple[Population, Tally]:
+    """Move these rows, which must be chosen without looking at the particles."""
+    guide, runner, generator = draws.guide, explorer.runner, explorer.workshop.generator
+    everyone = np.asarray(population.position)
+    kinds = np.sort(
+        generator.choice(3, len(rows), p=np.eye(3)[_DIFFERENCE] if state.unguided else state.shares)
+    )
+    counts = np.bincount(kinds, minlength=3).tolist()
+    old, parts = runner.score(guide, everyone[rows]), []
+    if count := counts[_FRESH]:
+        parts.append(draws.take(count))
+    if count := counts[_SUBCHAIN]:
+        lengths = np.ceil(explorer.length(guide) ** generator.uniform(0.3, 1, count)).astype(int)
+        parts.append(explorer.walk(guide, old.rows(kinds == _SUBCHAIN), lengths, 0.0).point)
+    if count := counts[_DIFFERENCE]:
+        steps = _differences(everyone, count, state.least_step, generator)
+        parts.append(runner.score(guide, old.position[kinds == _DIFFERENCE] + steps))
+    new: Scored = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+
+    passed = (new.position != old.position).any(axis=1) & np.isfinite(new.log_prior)
+    proposed = np.full(len(rows), -np.inf)
+    proposed[passed] = explorer.workshop.ledger.log_likelihood(new.position[passed], remember=True)
+    credit = np.where(passed & (kinds != _DIFFERENCE), new.log_guide - old.log_guide, 0.0)
+    population, accepted = accept(population, rows, new, proposed, credit, guide.powers, generator)
+    gain = accepted * np.where(kinds == _FRESH, 1.0, movement.progress(new.position, old.position))
+    movement.update(np.asarray(population.position), rows[accepted & (kinds == _FRESH)])
+    _adapt(state, kinds, passed, accepted, gain)
+    return population, Tally(len(rows), int(passed.sum()), int(accepted.sum()), float(gain.sum()))
+
+
+def accept(
+    population: Population,
+    rows: np.ndarray,
+    offered: Scored,
+    values: np.ndarray,
+    credit: np.ndarray,
+    powers: Powers,
+    generator: np.random.Generator,
+) -> tuple[Population, np.ndarray]:
+    """Metropolis-Hastings, where `credit` is the log ratio that the proposal allowed for."""
+    current = take(population, rows)
+    log_ratio = log_target(offered, powers, values) - log_target(
+        current, powers, current.log_likelihood
+    )
+    accepted = log_ratio - credit > -generator.standard_exponential(len(rows))
+    columns = [np.array(column) for column in population]
+    for column, new in zip(columns, offered.as_particles(values), strict=True):
+        column[rows[accepted]] = new[accepted]
+    return Population(*columns), accepted
+
+
+def _differences(
+    position: np.ndarray, count: int, least: float, generator: np.random.Generator
+) -> np.ndarray:
+    """Scaled differences between two particles, half of them on a few coordinates only."""
+    dimension = position.shape[1]
+    first, second = generator.choice(position, (2, count))
+    share = np.where(
+        generator.random(count) < 0.5, 1.0, float(dimension) ** -generator.random(count)
+    )
+    noise = generator.random((count, dimension))
+    changed = (noise < share[:, None]) | (noise == noise.min(axis=1, keepdims=True))
+    sizes = np.minimum(1.7 / np.sqrt(changed.sum(axis=1)), 1.0) * least ** generator.random(count)
+    return sizes[:, None] * changed * (first - second)
+
+
+def _adapt(
+    state: MoveState, kinds: np.ndarray, passed: np.ndarray, accepted: np.ndarray, gain: np.ndarray
+) -> None:
+    """Favour the kinds that went furthest for each evaluation."""
+    worth = (np.bincount(kinds, gain, 3) + 0.1) / (np.bincount(kinds, passed, 3) + 3)
+    state.fresh_acceptance = float(worth[_FRESH])
+    state.shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * worth**3 / (worth**3).sum()
+    if (tried := passed & (kinds == _DIFFERENCE)).any():
+        factor = math.exp(4 * (accepted[tried].mean() - _WANTED_ACCEPTANCE))
+        state.least_step = float(np.clip(state.least_step * factor, 1e-8, 0.5))

@@ -1,0 +1,71 @@
+"""Choosing the evaluations that an emulator learns from, and the modes that it tells apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smcdar_jax.auto.chain_runner import ChainRunner
+from smcdar_jax.auto.guide import Scored, log_target
+from smcdar_jax.core.covariance import Cloud
+from smcdar_jax.core.mixture import Mixture, group_into_modes
+from smcdar_jax.core.particles import Population, Powers
+
+_LATEST, _BEST = 15_000, 200  # evaluations that are considered, so that a fit's time is bounded
+_EVENNESS = 0.3  # the power by which sparse places are preferred to the crowded centre
+
+
+class Known(NamedTuple):
+    """Evaluations, as they bear on one target and one mixture."""
+
+    points: Scored
+    values: np.ndarray  # the log-likelihood
+    log_target: np.ndarray
+    depth: np.ndarray  # below the lowest log density that matters; 0 above it
+
+
+def recall(
+    runner: ChainRunner,
+    mixture: Mixture,
+    powers: Powers,
+    expected: np.ndarray,
+    without: Population | None,
+) -> Known:
+    """`expected` is the log density, as far as it is known, at some draws of the target."""
+    dimension = mixture.means.shape[1]
+    position, values = runner.workshop.ledger.history(dimension)
+    rows = np.union1d(np.arange(len(values))[-_LATEST:], np.argsort(values)[-_BEST:])
+    if without is not None:
+        others = rows[
+            ~np.isin(position[rows].sum(axis=1), np.asarray(without.position).sum(axis=1))
+        ]
+        rows = others if np.isfinite(values[others]).sum() > dimension else rows
+    points = runner.locate(mixture, position[rows])
+    heights = log_target(points, powers, values[rows])
+    # The second level is that of a normal distribution's tail, below the best that is known.
+    level = min(
+        np.quantile(expected, 0.05, method="lower") - 1,
+        heights.max() - dimension / 2 - 3 * (dimension / 2) ** 0.5 - 2,
+    )
+    return Known(points, values[rows], heights, np.maximum(level - heights, 0))
+
+
+def by_relevance(
+    known: Known, log_mixture: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """The rows in a random order that favours those that are high, or lie where the mixture is."""
+    inside = known.points.log_mixture - np.quantile(log_mixture, 0.02)
+    relevance = np.minimum(np.maximum(inside, -known.depth), 0) - _EVENNESS * np.maximum(inside, 0)
+    relevance[known.log_target.argmax()] = np.inf
+    return np.argsort(-relevance - generator.gumbel(size=len(relevance)))
+
+
+def split_into_modes(runner: ChainRunner, mixture: Mixture, cloud: Cloud) -> list[Cloud]:
+    """The cloud's points by mode, the heaviest first, but for any too slight to have a shape."""
+    components = runner.locate(mixture, cloud.position).responsibilities.argmax(axis=1)
+    labels = group_into_modes(mixture)[components]
+    masses = np.bincount(labels, cloud.weights)
+    modes = [
+        Cloud(cloud.position[labels == label], cloud.weights[labels == label] / masses[label])
+        for label in np.argsort(-masses)[: np.count_nonzero(masses)]
+    ]
+    return [mode for mode in modes if mode.ess > 2 * cloud.position.shape[1] + 2] or [cloud]

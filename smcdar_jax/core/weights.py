@@ -1,0 +1,45 @@
+"""Importance weights on the host, for samples of any size."""
+
+import numpy as np
+
+from smcdar_jax.core.resampling import resample_on_host
+
+_SMALLEST_LOG_POWER = -706.0  # about 1e-307, the edge of float64
+_BISECTIONS = 18
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to 1. At least one must be finite; NaN counts as 0."""
+    finite = np.isfinite(log_weights)
+    weights = np.where(finite, np.exp(np.minimum(log_weights - log_weights[finite].max(), 0)), 0.0)
+    return weights / weights.sum()
+
+
+def effective_share(log_weights: np.ndarray) -> float:
+    """The effective sample size, as a share of the real one."""
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    return float(1 / (normalised(log_weights) ** 2).sum() / len(log_weights))
+
+
+def highest_power(log_weights: np.ndarray, share: float) -> float:
+    """The highest power, up to 1, at which the finite weights keep this effective share."""
+    finite = log_weights[np.isfinite(log_weights)]
+    finite = finite - finite.max()
+
+    def is_enough(log_power: float) -> bool:
+        weights = np.exp(np.exp(log_power) * finite)
+        return bool(weights.sum() ** 2 >= share * len(weights) * (weights @ weights))
+
+    low, high = _SMALLEST_LOG_POWER, 0.0
+    if is_enough(high):
+        return 1.0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if is_enough(middle) else (low, middle)
+    return float(np.exp(low))
+
+
+def draw_rows(weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Rows in proportion to the weights, with as few repeats as can be, in random order."""
+    return generator.permutation(resample_on_host(weights, generator.random(count), "systematic"))

@@ -1,0 +1,93 @@
+"""Fitting an emulator: a region for each mode, and in each the simplest regression that will do."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
+from smcdar_jax.core.host_threads import single_threaded
+from smcdar_jax.emulation.emulator import BLOCK_SIZE, NUM_BLOCKS, Emulator, Frame, inputs_at
+from smcdar_jax.emulation.ladder import DEEP, KERNEL_SIZE, Ladder, RegionFit, TrainingSet
+
+
+class Request(NamedTuple):
+    tolerance: float  # the error up to which a quadratic will do
+    headroom: float  # by which a prediction may top the best evaluation, at the least
+    tuning: np.ndarray | None = None  # an earlier kernel's, to start from
+    previous: Emulator | None = None  # whose network, if it has one, is started from
+
+
+class Fitted(NamedTuple):
+    emulator: Emulator
+    errors: np.ndarray  # for each row of the training set, mostly held out; 0 if it was not used
+    scores: np.ndarray  # the same, in the robust standard deviations of its region
+    tuning: np.ndarray | None
+
+
+@single_threaded
+def fit_emulator(
+    blank: Emulator, training_set: TrainingSet, modes: Sequence[Cloud], request: Request
+) -> Fitted:
+    """Fill in `blank`, for use where the points of `modes` lie; the main mode comes first."""
+    emulator, size = jax.tree.map(np.array, blank), len(training_set.values)
+    inputs = inputs_at(training_set.position, emulator.bounded)
+    clouds = [mode._replace(position=inputs_at(mode.position, emulator.bounded)) for mode in modes]
+    errors, scores, tunings = np.zeros(size), np.zeros(size), []
+    territories = _territories(clouds, inputs, training_set)
+    for slot, (cloud, frame, rows) in enumerate(territories):
+        ladder = Ladder(
+            cloud,
+            frame,
+            inputs[rows],
+            TrainingSet(*(part[rows] for part in training_set)),
+            request.tolerance,
+        )
+        room = min(KERNEL_SIZE, BLOCK_SIZE * (NUM_BLOCKS - int(emulator.num_blocks)))
+        # There is one network, and it serves the main mode.
+        fit = ladder.climb(request.tuning, room, None if slot else request.previous or blank)
+        emulator = _store(emulator, slot, fit, inputs[rows])
+        errors[rows[fit.rows]] = fit.errors
+        scores[rows[fit.rows]] = fit.scores / (1.5 * np.median(abs(fit.scores)) + 1e-100)
+        tunings += [] if fit.kernel is None else [fit.kernel.tuning]
+    emulator.regions.ceiling[...] += request.headroom
+    emulator.regions.correction_ceiling[...] += request.headroom
+    emulator.num_regions[...] = len(territories)
+    return Fitted(emulator, errors, scores, tunings[0] if tunings else request.tuning)
+
+
+def _store(emulator: Emulator, slot: int, fit: RegionFit, inputs: np.ndarray) -> Emulator:
+    for stack, field in zip(*map(jax.tree.leaves, (emulator.regions, fit.region)), strict=True):
+        stack[slot] = field
+    if fit.kernel is not None:
+        blocks, places = np.divmod(np.arange(len(fit.rows)), BLOCK_SIZE)
+        blocks += emulator.num_blocks
+        centred = inputs[fit.rows] - fit.region.frame.centre
+        emulator.blocks.centres[blocks, places] = centred @ fit.kernel.projection
+        emulator.blocks.coefficients[blocks, places] = fit.kernel.coefficients
+        emulator.blocks.region[blocks] = slot
+        emulator.num_blocks[...] = blocks[-1] + 1
+    if fit.network is None:
+        return emulator
+    return emulator._replace(network=fit.network, has_network=np.array(1))
+
+
+def _territories(
+    clouds: list[Cloud], inputs: np.ndarray, training_set: TrainingSet
+) -> list[tuple[Cloud, Frame, np.ndarray]]:
+    """Each mode's frame and rows. One with too few examples is left to its neighbours."""
+    dimension = training_set.position.shape[1]
+    frames = [_frame(cloud, dimension) for cloud in clouds]
+    closeness = np.array([frame.closeness(frame.whiten(inputs)) for frame in frames])
+    counts = np.bincount(closeness.argmax(axis=0), training_set.depth < DEEP, len(frames))
+    kept = np.flatnonzero(counts >= min(3 * (dimension + 1), counts.max()))
+    labels = kept[closeness[kept].argmax(axis=0)]
+    return [(clouds[label], frames[label], np.flatnonzero(labels == label)) for label in kept]
+
+
+def _frame(cloud: Cloud, dimension: int) -> Frame:
+    covariance = cloud.covariance()
+    cholesky, spread = safe_cholesky(covariance[:dimension, :dimension]), np.diag(covariance) ** 0.5
+    log_volume = np.log(np.diag(cholesky)).sum()
+    return Frame(cloud.weights @ cloud.position, whitener(cholesky), log_volume, spread + 1e-100)

@@ -1,0 +1,211 @@
+"""One region's regression: a quadratic, then a kernel, then a network, as far as the errors ask."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from smcdar_jax.core.covariance import Cloud
+from smcdar_jax.emulation.emulator import NO_WARP, Emulator, Frame, Quadratic, Region, Warp
+from smcdar_jax.emulation.kernel import Examples, KernelFit, fit_kernel
+from smcdar_jax.emulation.network import MAX_EXAMPLES, Network, fit_network
+from smcdar_jax.emulation.ridge import bounded_loss
+from smcdar_jax.emulation.trend import fit_trend, wanted_examples
+from smcdar_jax.emulation.veto import fit_soundness
+
+# Depths, in log density below the level that matters.
+SHALLOW = 5.0  # a point here is as good as inside
+DEEP = 15.0  # to predict that a point here is shallow is a disappointment
+_HOPELESS = 100.0  # on its own scale, the value says nothing of the shape further up
+_BOTTOMLESS = 1e9  # nor does it on any scale: it stands for -inf
+_NOISE_DEPTH = 3.0  # here an example counts half
+
+KERNEL_SIZE = 1150  # examples; a fit takes their number cubed
+_NETWORK_SIZE = 1500  # shallow examples, from which a network does as well as a kernel
+_RUNNERS_UP = 12  # evaluations from which the best one may stand out
+
+
+class TrainingSet(NamedTuple):
+    """Evaluated points, the most relevant first. Values are in the units of a log density."""
+
+    position: np.ndarray
+    values: np.ndarray
+    components: np.ndarray  # of the surrogate, in the same units
+    depth: np.ndarray  # how far below the level that matters; 0 above it
+
+
+class RegionFit(NamedTuple):
+    region: Region
+    rows: np.ndarray  # those that it has errors for
+    errors: np.ndarray
+    scores: np.ndarray  # the errors over their expected sizes, but for a common factor
+    kernel: KernelFit | None = None
+    network: Network | None = None
+
+
+class Ladder:
+    """Fits the quadratic at once, since the higher rungs build on it."""
+
+    def __init__(
+        self,
+        cloud: Cloud,
+        frame: Frame,
+        inputs: np.ndarray,
+        examples: TrainingSet,
+        tolerance: float,
+    ) -> None:
+        self.frame, self.inputs, self.whitened = frame, inputs, frame.whiten(inputs)
+        self.tolerance = tolerance
+        _, self.values, self.components, self.depth = examples
+        self.dimension, self.weights = len(frame.whitener), _weights(self.depth)
+        reach = 2 * np.quantile((frame.whiten(cloud.position) ** 2).sum(axis=1), 0.999)
+        self.is_near = (self.whitened**2).sum(axis=1) <= reach
+
+        rows = np.flatnonzero(self.depth < _HOPELESS)[
+            : max(KERNEL_SIZE, wanted_examples(self.dimension))
+        ]
+        self.design, ridge = fit_trend(
+            self.whitened[rows],
+            self.components[rows],
+            self.values[rows],
+            self.weights[rows],
+            2 * tolerance**2,
+        )
+        rows, self.scale = rows[self.design.rows], ridge.coefficients[0]
+        component_weights, trend = self._split(ridge.coefficients, ridge.intercept)
+        # The correction is a guess outside the cloud, so it must not make a peak of its own.
+        scale = max(component_weights.mean(), 0.0)
+        corrections = self.values[rows] - scale * self.design.columns[:, 0]
+        middle, upper = np.quantile(
+            corrections, [0.5, 0.9], weights=self.weights[rows], method="inverted_cdf"
+        )
+        region = Region(
+            frame=frame,
+            component_weights=component_weights,
+            trend=trend,
+            projection=np.zeros((inputs.shape[1],) * 2),
+            warp=NO_WARP,
+            ceiling=_ceiling(self.values[rows]),
+            surrogate_scale=np.array(scale),
+            correction_ceiling=upper + 3 * (upper - middle) if scale else np.array(np.inf),
+            soundness=Quadratic.flat(0.0, self.dimension),
+        )
+        self.quadratic = RegionFit(region, rows, ridge.errors, ridge.errors * self.weights[rows])
+
+    def climb(self, tuning: np.ndarray | None, room: int, previous: Emulator | None) -> RegionFit:
+        """The best fit. `room` bounds a kernel's examples, and a network needs `previous`."""
+        best = self.quadratic
+        squares = np.minimum(best.errors**2, SHALLOW**2)
+        if np.average(squares, weights=self.weights[best.rows] ** 2) <= self.tolerance**2:
+            return self._with_veto(best)
+        if previous is not None and np.count_nonzero(self.depth < SHALLOW) > _NETWORK_SIZE:
+            held_out = best.rows[7::8]
+            if self._beats_quadratic(fit := self._network(held_out, previous), held_out):
+                return fit
+        if min(room, len(best.rows)) > 3 * (self.dimension + 1):
+            kernel = self._kernel(tuning, room)
+            if kernel is not None and self._beats_quadratic(kernel, best.rows):
+                best = kernel
+        return self._with_veto(best)
+
+    def _beats_quadratic(self, fit: RegionFit, rows: np.ndarray) -> bool:
+        rows = np.intersect1d(rows, fit.rows)
+
+        def loss(fit: RegionFit) -> float:
+            errors = np.zeros(len(self.values))
+            errors[fit.rows] = fit.errors
+            return bounded_loss(errors[rows], self.weights[rows] ** 2)
+
+        return loss(fit) < loss(self.quadratic)
+
+    def _kernel(self, tuning: np.ndarray | None, room: int) -> RegionFit | None:
+        quadratic, design, warp = self.quadratic, self.design, NO_WARP
+        rows, linear = quadratic.rows[:room], design.columns[:room]
+        weights = self.weights[rows]
+        is_cliff = self.is_near & (self.depth >= _HOPELESS) & (self.depth < _BOTTOMLESS)
+        if quadratic.region.component_weights.any():
+            # The surrogate's share comes off first. Where it fails, it does so at random.
+            values = self.values[rows] - self.scale * linear[:, 0]
+            weights = weights / np.hypot(
+                1, quadratic.errors[:room] / (10 * np.median(abs(quadratic.errors)) + 1)
+            )
+        elif is_cliff.any():
+            rows = np.flatnonzero(self.depth < _BOTTOMLESS)[:room]
+            linear, top = design.without_surrogate(self.whitened[rows]), self.values[rows].max()
+            warp = Warp(top, np.array(DEEP))
+            values, weights = (
+                warp.compress(self.values[rows]),
+                _weights(np.minimum(self.depth[rows], DEEP)),
+            )
+        else:
+            values = self.values[rows]
+        frame, centred = self.frame, self.inputs[rows] - self.frame.centre
+        kernel = fit_kernel(
+            Examples(
+                centred, frame.spread, frame.whitener, linear, design.num_free, values, weights
+            ),
+            tuning,
+        )
+        if kernel is None:
+            return None
+        coefficients = np.append(kernel.trend[0] + self.scale, kernel.trend[1:])
+        component_weights, trend = self._split(coefficients, kernel.constant)
+        region = quadratic.region._replace(
+            component_weights=component_weights,
+            trend=trend,
+            projection=kernel.projection,
+            warp=warp,
+        )
+        errors = warp.expand(values) - warp.expand(values - kernel.errors)
+        return RegionFit(region, rows, errors, kernel.scores, kernel)
+
+    def _network(self, held_out: np.ndarray, previous: Emulator) -> RegionFit:
+        """A network in place of the quadratic. It learns walls too, as steep slopes."""
+        region = self.quadratic.region
+        with np.errstate(invalid="ignore"):
+            offset = (
+                np.where(region.component_weights == 0, 0.0, self.components)
+                @ region.component_weights
+            )
+        rows = np.setdiff1d(np.flatnonzero(np.isfinite(offset)), held_out)
+        rows = np.append(rows[: MAX_EXAMPLES - len(held_out)], held_out)
+        depth, is_shallow = self.depth[rows], self.depth[rows] < SHALLOW
+        # Of a deep point it need only learn that it is deep.
+        softened = np.minimum(SHALLOW * np.log1p(depth / SHALLOW), 2 * DEEP)
+        surface = np.full(len(rows), np.quantile(self.values[rows][is_shallow], 0.01))
+        surface[depth < _HOPELESS] = self.values[rows][depth < _HOPELESS] + depth[depth < _HOPELESS]
+        target = surface - softened - offset[rows]
+        level = np.median(target[is_shallow])
+
+        features, start = self.frame.features(self.inputs[rows]), None
+        if previous.has_network:
+            frame = jax.tree.map(lambda field: field[0], previous.regions.frame)
+            some = np.flatnonzero(is_shallow)[:KERNEL_SIZE]
+            start = previous.network.reframed(
+                frame.features(self.inputs[rows[some]]), features[some]
+            )
+        target = np.clip(target - level, -_HOPELESS, _HOPELESS)
+        network, errors = fit_network(features, target, softened, len(held_out), start)
+        region = region._replace(trend=Quadratic.flat(level, self.dimension))
+        return RegionFit(region, rows, errors, errors * self.weights[rows], network=network)
+
+    def _with_veto(self, fit: RegionFit) -> RegionFit:
+        """Learn where the regression promises what the likelihood does not deliver."""
+        unsound, depth = self.depth >= _HOPELESS, self.depth[fit.rows]
+        unsound[fit.rows] = (depth > DEEP) & (depth + fit.errors < SHALLOW)
+        shown = np.flatnonzero(self.is_near & (unsound | (self.depth < DEEP)))[:KERNEL_SIZE]
+        soundness = fit_soundness(self.whitened[shown], ~unsound[shown])
+        return fit._replace(region=fit.region._replace(soundness=soundness))
+
+    def _split(self, coefficients: np.ndarray, constant: float) -> tuple[np.ndarray, Quadratic]:
+        return self.design.split(coefficients, constant, self.dimension, self.components.shape[1])
+
+
+def _weights(depth: np.ndarray) -> np.ndarray:
+    return 1 / (1 + (np.minimum(depth, _BOTTOMLESS) / _NOISE_DEPTH) ** 2)
+
+
+def _ceiling(values: np.ndarray) -> np.ndarray:
+    """How high a prediction may go: further above the best value, the more that stands out."""
+    best = np.sort(values)[-_RUNNERS_UP:]
+    return best[-1] + 2 * (best[-1] - best[0])

@@ -1,0 +1,45 @@
+"""Reasons not to trust a run of one of the paper's methods."""
+
+from collections.abc import Iterator, Sequence
+
+from smcdar_jax.methods import Method
+from smcdar_jax.results.records import Stage
+
+_LEAST_MOVED = 0.25
+_LEAST_TRAVEL = 0.6
+_LEAST_SECOND_ACCEPTANCE = 0.15
+_REMEDY = 'Use method="auto", which stops on real movement, or raise jump_threshold.'
+
+
+def doubts(
+    method: Method, stages: Sequence[Stage], least_travel: float, abandoned: bool
+) -> Iterator[str]:
+    remedy = "Use more particles." if method.kernel == "subchain" else _REMEDY
+    stiffest = min(stages, key=lambda stage: stage.moved)
+    if stiffest.moved < min(_LEAST_MOVED, 0.6 * method.min_probability):
+        yield (
+            f"Particles did not move: only {stiffest.moved:.0%} did at temperature "
+            f"{stiffest.temperature:.3g}, so the samples may be far from the posterior. {remedy}"
+        )
+    elif least_travel < _LEAST_TRAVEL:
+        yield (
+            f"Particles did not move far: in one stage their real jumps came to {least_travel:.0%} "
+            f"of the usual threshold, so the samples may be far from the posterior. {remedy}"
+        )
+    if abandoned:
+        yield (
+            "The surrogate did not help on the way to the posterior: it is NaN or infinite "
+            "somewhere that the likelihood is high, so surrogate-first annealing was skipped. "
+            "That cost evaluations, not accuracy. Mend it there."
+        )
+    elif (
+        method.kernel == "delayed"
+        and stages[-1].second_acceptance < _LEAST_SECOND_ACCEPTANCE
+        and not method.surrogate_only
+    ):
+        yield (
+            "The surrogate did not help: the likelihood accepted only "
+            f"{stages[-1].second_acceptance:.0%} of the proposals that it passed. Use "
+            'method="auto", or '
+            "a better surrogate."
+        )

@@ -1,0 +1,76 @@
+"""Reading the state in a checkpoint of format 1, whose parts kept loose tables of values."""
+
+from typing import Any
+
+import numpy as np
+
+from smcdar_jax.auto.route import AutoRoute
+from smcdar_jax.core.evidence import PathEvidence
+from smcdar_jax.core.particles import Population, Powers, Target, distinct_rows
+from smcdar_jax.evaluation.ledger import Account, Evaluations, Usage
+from smcdar_jax.kernels.stage import Place
+from smcdar_jax.paper.random_walk import WalkState
+from smcdar_jax.paper.route import PaperState
+from smcdar_jax.run.checkpoint_file import Snapshot
+from smcdar_jax.run.stage_loop import Run
+from smcdar_jax.run.state_fields import rebuild
+
+_COUNTS = (
+    "num_full num_surrogate num_nan num_failed num_components nan_example failure_example seconds"
+)
+
+
+def restore(run: Run, snapshot: Snapshot) -> None:
+    table = snapshot.meta["scalars"] | snapshot.arrays
+    powers = Powers(*(table[f"target.{name}"] for name in Powers._fields))
+    run.place = Place(
+        rebuild(Population, table, "population"),
+        Target(powers, table["target.floor"]),
+        rebuild(PathEvidence, table, "evidence"),
+    )
+    run.workshop.ledger.account = Account(
+        **{name: table[f"ledger.{name}"] for name in _COUNTS.split()},
+        likelihood=_usage(table, "likelihood"),
+        surrogate=_usage(table, "surrogate"),
+        history=_evaluations(table, "history"),
+    )
+    if isinstance(run.route, AutoRoute):
+        _keep_evaluations(run, snapshot.journal)
+        run.route.adopt(run.place)
+    else:
+        walk = WalkState(table.get("mutator.cholesky"), table.get("mutator.least_travel", np.inf))
+        flags = {
+            name: table[f"route.{name}"]
+            for name in ("goal", "probing", "begun", "crossed", "abandoned")
+        }
+        run.route.state = PaperState(**flags, walk=walk)
+
+
+def _keep_evaluations(run: Run, journal: list[dict[str, np.ndarray]]) -> None:
+    """Today's "auto" will not ask for the journal's points again, so it learns from them."""
+    account, population = run.workshop.ledger.account, run.place.population
+    known = np.isfinite(population.log_likelihood)
+    parts = [] if account.history is None else [account.history]
+    parts.append(
+        Evaluations(
+            np.asarray(population.position)[known], np.asarray(population.log_likelihood)[known]
+        )
+    )
+    for entry in journal:
+        is_nan = np.isnan(entry["values"])
+        parts.append(Evaluations(entry["position"], np.where(is_nan, -np.inf, entry["values"])))
+        account.num_full += len(is_nan)
+    position, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+    rows = distinct_rows(position)
+    account.history = Evaluations(position[rows], values[rows])
+
+
+def _usage(table: dict[str, Any], role: str) -> Usage:
+    seconds, timed = table.get(f"ledger.{role}_seconds", 0.0), table.get(f"ledger.{role}_timed", 0)
+    return Usage(seconds, timed, _evaluations(table, f"{role}_witness"))
+
+
+def _evaluations(table: dict[str, Any], name: str) -> Evaluations | None:
+    if f"ledger.{name}_position" not in table:
+        return None
+    return Evaluations(table[f"ledger.{name}_position"], table[f"ledger.{name}_values"])

@@ -1,0 +1,155 @@
+"""Bent tails, narrow modes and faulty emulators: what "auto" finds, and what it owns up to."""
+
+import re
+import warnings
+from functools import cache
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import special, stats
+
+import smcdar_jax as smc
+from benchmarks import targets
+from smcdar_jax.auto import confirm, doubts, learner
+from smcdar_jax.auto.cross import CrossState
+from smcdar_jax.core.evidence import Estimate
+from smcdar_jax.errors import SamplingError
+from smcdar_jax.modelling.priors.relabellings import relabellings
+from smcdar_jax.run.checkpoint_file import CheckpointFile
+from tests.monte_carlo import assert_within_error
+from tests.test_auto import PROMISED_ESS, assert_right
+
+NORMAL = targets.gaussian(2)
+normal_model = cache(NORMAL.model)
+
+
+def assert_share(events, truth, ess):
+    assert_within_error((np.mean(events) - truth) / np.sqrt(truth * (1 - truth)), ess)
+
+
+def test_a_bent_tail_keeps_its_far_end():
+    target = targets.bent_tail()
+    model, far = (
+        target.model(),
+        np.quantile(target.draw(np.random.default_rng(0), 10**6)[:, 0], 0.99),
+    )
+    results = [smc.sample(model, 4000, seed, progress=False) for seed in range(2)]
+    assert_share([result.samples["a"] > far for result in results], 0.01, 4 * PROMISED_ESS)
+    for result in results:
+        assert_within_error((result.log_evidence - target.log_evidence) / result.log_evidence_se, 1)
+
+
+def test_a_wide_search_finds_a_narrow_mode_and_says_how_wide_it_was():
+    target = targets.narrow_mode()
+    result = smc.sample(target.model(), method=smc.Method(search_draws=6000), progress=False)
+    assert_right(target, result)
+    assert (1 - result.search_share) ** 6000 == pytest.approx(0.1)
+    assert "basin is 0.038% of it" in " ".join(result.summary().split())
+
+
+def test_every_labelling_gets_its_share():
+    target = targets.label_switching()
+    result = smc.sample(target.model(), progress=False)
+    assert_right(target, result)
+    counts = np.unique(result.samples["x"].argsort(axis=1), axis=0, return_counts=True)[1]
+    assert len(counts) == 24
+    assert_within_error((counts / 2000 - 1 / 24) / np.sqrt(23 / 24**2), PROMISED_ESS)
+
+
+def test_a_labelling_that_nothing_leads_to_is_found():
+    target = targets.two_signals()
+    assert_right(target, smc.sample(target.model(), progress=False))
+
+
+def test_labels_are_swapped_in_names_and_in_vectors():
+    shapes = {"c": (), "p1": (), "k1": (2,), "p2": (), "k2": (2,), "mean": (2,), "sd": (2,)}
+    assert [order.tolist() for order in relabellings(shapes)] == [
+        [0, 4, 5, 6, 1, 2, 3, 7, 8, 9, 10],
+        [0, 1, 2, 3, 4, 5, 6, 8, 7, 10, 9],
+    ]
+
+
+def test_the_part_of_an_angle_beyond_the_end_of_its_range_is_found():
+    # The run starts where the rest is, and so only a look at the other end can find it.
+    prior, sd, centre = dist.Uniform(0.0, 2 * np.pi), 0.02, 0.025
+    model = smc.Model({"x": prior}, lambda p: (jnp.cos(p["x"] - centre) - 1) / sd**2)
+    with warnings.catch_warnings(action="ignore", category=smc.SmcWarning):
+        near = smc.sample(
+            smc.Model({"x": dist.Uniform(0.0, 1.0)}, model.log_likelihood),
+            200,
+            method="mh",
+            progress=False,
+        )
+    result = smc.sample(model, initial=near, progress=False)
+    assert_share(result.samples["x"] > np.pi, stats.norm.cdf(-centre / sd), PROMISED_ESS)
+    assert_within_error(
+        (result.log_evidence - np.log(special.i0e(sd**-2))) / result.log_evidence_se, 1
+    )
+
+
+@pytest.mark.parametrize("lasting", [False, True], ids=["once", "always"])
+def test_a_truncated_emulator_is_caught_and_its_tail_recovered(lasting, monkeypatch):
+    exact = NORMAL.draw(np.random.default_rng(0), 10**5)[:, 0]
+    edge, fit, look, found = np.quantile(exact, 0.97), learner.fit_emulator, confirm.lost_share, []
+
+    def truncated(*arguments):
+        fitted = fit(*arguments)
+        regions = fitted.emulator.regions
+        if lasting or not found:  # the first whitened coordinate is x₀
+            regions.soundness.constant[0] = 1e5 * (edge - regions.frame.centre[0, 0])
+            regions.soundness.slopes[0] = [-1e5 / regions.frame.whitener[0, 0, 0], 0]
+        return fitted
+
+    monkeypatch.setattr(learner, "fit_emulator", truncated)
+    monkeypatch.setattr(confirm, "lost_share", lambda *a: found.append(look(*a)) or found[-1])
+    # With next to no floor under the guide, its own draws cannot show what it lacks.
+    result = smc.sample(normal_model(), method=smc.Method(screen_bound=1e-6), progress=False)
+    assert found[0] > confirm.MAX_LOST
+    assert_share(result.samples["x"][:, 0] > edge, 0.03, PROMISED_ESS)
+    assert_within_error((result.log_evidence - NORMAL.log_evidence) / result.log_evidence_se, 1)
+
+
+def test_real_particles_can_cross_from_the_prior():
+    target = targets.banana()
+    method = smc.Method(surrogate_temperature=0, working_particles=200)
+    result = smc.sample(target.model(), method=method, progress=False)
+    assert [stage.num_particles for stage in result.stages[-2:]] == [200, 2000]
+    assert all(stage.temperature > 0 for stage in result.stages)
+    assert_right(target, result)
+
+
+@pytest.mark.parametrize("gap", [-2.0, 2.0])
+def test_estimates_that_disagree_either_way_widen_the_bar_and_warn(gap):
+    state = CrossState(evidence=Estimate(-10.0, 0.01))
+    evidence, (warning,) = doubts.about_crossing(state, Estimate(-10.0 + gap, 0.2))
+    assert evidence.value == -10.0
+    assert evidence.standard_error >= 1
+    assert ("above" if gap > 0 else "below") in warning
+    assert doubts.about_crossing(state, Estimate(-10.0 + gap / 10, 0.2)) == (state.evidence, [])
+
+
+@cache
+def rough_model():
+    return smc.Model(
+        {"x": dist.Normal(0, 1).expand([2])},
+        lambda params: 100 * jnp.tan(1e12 * params["x"].prod()),
+    )
+
+
+@pytest.mark.filterwarnings("ignore:Particles did not move")  # it may say that first
+def test_a_stuck_run_stops_early_and_saves_its_evaluations():
+    with pytest.raises(SamplingError, match="stuck at temperature") as caught:
+        smc.sample(rough_model(), 100, method=smc.Method(working_particles=50), progress=False)
+    path = Path(re.search(r"saved in (.*)\.$", str(caught.value))[1])
+    snapshot = CheckpointFile(path).read()
+    assert 1000 < len(snapshot.arrays["account.history.values"]) < 20_000
+
+
+def test_particles_that_hardly_move_are_reported_before_the_run_goes_on(tmp_path):
+    method, path = smc.Method(working_particles=50, max_cycles=2), tmp_path / "run.checkpoint"
+    with pytest.raises(smc.SmcWarning, match="Particles did not move"):
+        smc.sample(rough_model(), 100, method=method, progress=False, checkpoint=path)
+    assert "result" not in CheckpointFile(path).read().meta
