@@ -14,7 +14,7 @@ from benchmarks.records import Record, Records, parser, print_table
 # (problem, whether it has its surrogate)
 CASES = [
     *((name, True) for name in problems.NAMES),
-    *((name, False) for name in ("normal", "student", "lotka_volterra")),
+    *((name, False) for name in ("normal", "student")),
 ]
 ARFIMA = ("tree_rings", "paper_arfima")
 HEADER = (
@@ -44,8 +44,7 @@ def run(name: str, surrogate: bool, series: Path | None, particles: int, seed: i
 
 def main() -> None:
     flags = parser(__doc__)
-    flags.add_argument("--seeds", type=int, default=40)
-    flags.add_argument("--slow-seeds", type=int, default=20, help="for the ODE with no surrogate")
+    flags.add_argument("--seeds", type=int, default=20)
     flags.add_argument("--arfima-seeds", type=int, default=10)
     flags.add_argument("--series", type=Path, help="the paper's series of 8,001 values")
     flags.add_argument("--problems", nargs="+", choices=problems.NAMES, default=problems.NAMES)
@@ -58,9 +57,9 @@ def main() -> None:
         for name, surrogate in CASES[:1] if options.quick else CASES:
             if name not in options.problems or (name == "paper_arfima" and not options.series):
                 continue
-            slow = name == "lotka_volterra" and not surrogate
-            seeds = options.slow_seeds if slow else options.seeds
-            seeds = 2 if options.quick else options.arfima_seeds if name in ARFIMA else seeds
+            seeds = (
+                2 if options.quick else options.arfima_seeds if name in ARFIMA else options.seeds
+            )
             key, case = {"problem": name, "surrogate": surrogate}, (name, surrogate, options.series)
             found = [
                 records.get(key | {"seed": seed}, run, *case, particles, seed)

@@ -14,6 +14,8 @@ BENCHMARKS = (
     "auto_accuracy",
     "robustness",
     "field",
+    "many_parameters",
+    "ablation",
     "rank_calibration",
     "arfima_likelihood",
 )

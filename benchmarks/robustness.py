@@ -53,7 +53,7 @@ def run(name: str, method: str, ratio: float | None, particles: int, seed: int) 
 
 def main() -> None:
     flags = parser(__doc__)
-    flags.add_argument("--seeds", type=int, default=6, help="2 are used from 20 dimensions up")
+    flags.add_argument("--seeds", type=int, default=4, help="2 are used from 20 dimensions up")
     options = flags.parse_args()
     warnings.simplefilter("ignore", smc.SmcWarning)  # recorded with each run
     records, particles = Records(options, "robustness"), 200 if options.quick else 2000

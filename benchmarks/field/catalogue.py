@@ -75,6 +75,7 @@ def made_up() -> dict[str, Problem]:
         "wrapped angles": of(
             targets.wrapped_angles(),
             num_particles=1000,
+            max_evaluations=100_000,
             columns=lambda s: problems.flatten({"angle": (s["x"] + np.pi) % (2 * np.pi)}),
         ),
     }
