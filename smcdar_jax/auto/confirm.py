@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from smcdar_jax.auto.explore import MEASURE, Draws
@@ -12,9 +11,9 @@ from smcdar_jax.auto.learn import FIRST_TEST, batch_size, efficiency
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.lost_mass import MAX_LOST, lost_share
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
-from smcdar_jax.core.particles import POSTERIOR, Target, distinct_share
+from smcdar_jax.core.particles import POSTERIOR, Target, concatenated, distinct_share
 from smcdar_jax.core.resampling import resample_on_host
-from smcdar_jax.core.weights import normalised
+from smcdar_jax.core.weights import log_mean, normalised
 from smcdar_jax.kernels.stage import Moves, Place, Step
 
 _SPARE = 1.05  # effective draws for each particle, so that few are taken twice
@@ -45,8 +44,8 @@ class _Sample:
             return
         points = self.draws.take(count)
         new = (points, *self.learner.surprise(self.draws.guide, points))
-        self.points, self.surprise, self.values = jax.tree.map(
-            lambda *parts: np.concatenate(parts), (self.points, self.surprise, self.values), new
+        self.points, self.surprise, self.values = concatenated(
+            (self.points, self.surprise, self.values), new
         )
 
     @property
@@ -57,7 +56,7 @@ class _Sample:
     def log_covered(self) -> float:
         """The real mass where the guide is, which a few heavy weights do not sway."""
         usual = np.minimum(self.surprise, np.quantile(self.surprise, 0.9, method="higher"))
-        return self.draws.log_mass.value + importance(usual).value
+        return self.draws.log_mass.value + log_mean(usual)
 
     @property
     def is_heavy(self) -> bool:

@@ -1,14 +1,13 @@
 """The envelope is a guide's trust region. Here it is set, and widened when it has been outgrown."""
 
 import numpy as np
-from scipy.special import logsumexp
 
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.guide import UNBOUNDED, Envelope, Guide, Scored
 from smcdar_jax.auto.training import Known
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.mixture import draw_from_mixture
-from smcdar_jax.core.weights import highest_power, normalised
+from smcdar_jax.core.weights import highest_power, log_mean, normalised
 
 REFERENCE_POINTS = 512
 _MAX_WITHHELD = 0.01  # of the emulator's mass, that the upper bound may keep from the explorers
@@ -27,7 +26,7 @@ def enveloped(runner: ChainRunner, guide: Guide, reference: np.ndarray, reach: f
     middle, upper = np.quantile(np.maximum(at_reference, np.median(at_tries)), [0.6, 0.9])
     log_bound = np.log(runner.workshop.method.screen_bound)
     high = upper + min(upper - middle, -log_bound) - reach * log_bound
-    log_mass = min(logsumexp(np.minimum(at_tries, high)) - np.log(len(tries)), upper)
+    log_mass = min(log_mean(np.minimum(at_tries, high)), upper)
     return guide._replace(envelope=Envelope(log_mass + log_bound, log_mass, high))
 
 
@@ -40,7 +39,7 @@ def pressing(runner: ChainRunner, guide: Guide, explorers: Scored) -> Cloud | No
     if rows.any():
         free = runner.score(guide._replace(envelope=UNBOUNDED), explorers.position[rows])
         withheld[rows] = np.maximum(free.log_guide - explorers.log_guide[rows], 0)
-    if logsumexp(withheld) - np.log(len(withheld)) <= _MAX_WITHHELD:
+    if log_mean(withheld) <= _MAX_WITHHELD:
         return None
     return Cloud(explorers.position, normalised(highest_power(withheld, _KEPT_SHARE) * withheld))
 

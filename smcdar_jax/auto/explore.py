@@ -8,9 +8,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from scipy.special import logsumexp
 
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.guide import Guide, Scored
@@ -18,7 +16,8 @@ from smcdar_jax.auto.movement import Movement
 from smcdar_jax.auto.subchain import Chain
 from smcdar_jax.core.evidence import Estimate, importance
 from smcdar_jax.core.mixture import draw_from_mixture
-from smcdar_jax.core.weights import draw_rows, effective_share, highest_power, normalised
+from smcdar_jax.core.particles import concatenated
+from smcdar_jax.core.weights import draw_rows, effective_share, highest_power, log_mean, normalised
 
 _MAX_LENGTH = 30  # cheap steps, or tries, for each draw
 _SWEEP = 5  # steps between looks at how far the explorers have moved
@@ -112,9 +111,7 @@ class Explorer:
             min(math.ceil(effort.worth / max(share, 1e-3)), effort.max_tries, self.length(guide))
             - 1
         )
-        return (
-            jax.tree.map(lambda *parts: np.concatenate(parts), first, draw(more)) if more else first
-        )
+        return concatenated(first, draw(more)) if more else first
 
     def _move(
         self, guide: Guide, points: Scored, parents: np.ndarray, effort: Effort, jump_share: float
@@ -153,7 +150,7 @@ class Draws:
             points, log_mass = self.explorer.explore(self.guide, self.effort)
             parts.append(points)
             self.masses.append(log_mass)
-        points = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+        points = concatenated(*parts)
         self.unused = points.rows(slice(count, None))
         return points.rows(slice(count))
 
@@ -161,4 +158,4 @@ class Draws:
     def log_mass(self) -> Estimate:
         values, errors = np.array(self.masses).T
         error = np.linalg.norm(errors) / len(errors)
-        return Estimate(float(logsumexp(values) - np.log(len(values))), float(error))
+        return Estimate(log_mean(values), float(error))

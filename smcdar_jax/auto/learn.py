@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from smcdar_jax.auto.explore import SKETCH
 from smcdar_jax.auto.frontier import evaluate_frontier
@@ -11,7 +10,7 @@ from smcdar_jax.auto.guide import Guide
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import POSTERIOR, Population, Powers, Target
-from smcdar_jax.core.weights import effective_share, highest_power
+from smcdar_jax.core.weights import effective_share, highest_power, log_mean
 from smcdar_jax.kernels.stage import Moves, Place, Step
 
 FIRST_TEST = 48  # random explorers in a test; half as many again come from the frontier
@@ -32,7 +31,7 @@ class LearnState:
 def efficiency(surprise: np.ndarray) -> float:
     """The share of a guide's draws that count, given log(target / guide) at some."""
     share = effective_share(surprise)
-    is_level = share and abs(logsumexp(surprise) - np.log(len(surprise))) < _MAX_OFFSET
+    is_level = share and abs(log_mean(surprise)) < _MAX_OFFSET
     return share if is_level else 0.0
 
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from smcdar_jax.auto.candidate_modes import CandidateModes, CandidateState
 from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, pressing, with_strays
@@ -15,7 +14,7 @@ from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.core.particles import Population, Powers, take
-from smcdar_jax.core.weights import draw_rows, highest_power, normalised
+from smcdar_jax.core.weights import draw_rows, highest_power, log_mean, normalised
 from smcdar_jax.emulation.fitting import Request, fit_emulator
 from smcdar_jax.emulation.ladder import TrainingSet
 
@@ -122,7 +121,7 @@ class Learner:
 
     def is_mirage(self, surprise: np.ndarray) -> bool:
         """Judge the latest refit, and take its explorers back if they chased a false peak."""
-        if mirage := bool(logsumexp(surprise) - np.log(len(surprise)) < -_MIRAGE):
+        if mirage := log_mean(surprise) < -_MIRAGE:
             self.state.guide, self.state.explorers = self._before
         self.state.trust = 1 if mirage else min(self.state.trust + 1, _MAX_TRUST)
         return mirage

@@ -8,13 +8,12 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from smcdar_jax.auto.explore import Draws, Explorer
 from smcdar_jax.auto.guide import Scored, log_target
 from smcdar_jax.auto.movement import Movement
-from smcdar_jax.core.particles import Population, Powers, take
+from smcdar_jax.core.particles import Population, Powers, concatenated, take
 
 _FRESH, _SUBCHAIN, _DIFFERENCE = range(3)
 _LEAST_SHARES = np.array([0.1, 0.05, 0.15])  # so that each kind can show its worth
@@ -60,7 +59,7 @@ def move_once(
     if count := counts[_DIFFERENCE]:
         steps = _differences(everyone, count, state.least_step, generator)
         parts.append(runner.score(guide, old.position[kinds == _DIFFERENCE] + steps))
-    new: Scored = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+    new: Scored = concatenated(*parts)
 
     passed = (new.position != old.position).any(axis=1) & np.isfinite(new.log_prior)
     proposed = np.full(len(rows), -np.inf)

@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from smcdar_jax.auto.guide import UNBOUNDED, Guide, log_target
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.core.evidence import PathEvidence
-from smcdar_jax.core.particles import Population, take
+from smcdar_jax.core.particles import Population, concatenated, take
 from smcdar_jax.kernels.stage import Place, Workshop, nothing_finite
 
 _AIDED_DRAWS = 256  # when a surrogate or an initial distribution does most of the searching
@@ -36,7 +35,7 @@ def search(workshop: Workshop, first: Place, least: int) -> Search:
         nonlocal population, values
         while len(population.position) < count:
             more = workshop.draw(len(first.population.position)).population
-            population = jax.tree.map(lambda *parts: np.concatenate(parts), population, more)
+            population = concatenated(population, more)
         new = take(population, slice(len(values), max(count, len(values))))
         possible, found = np.isfinite(new.log_initial), np.full(len(new.position), -np.inf)
         found[possible] = ledger.log_likelihood_once(new.position[possible])

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit
 
 from smcdar_jax.core.tempering import Reweighting
-from smcdar_jax.core.weights import normalised
+from smcdar_jax.core.weights import log_mean, normalised
 
 
 class Estimate(NamedTuple):
@@ -59,7 +59,7 @@ def importance(log_ratios: np.ndarray) -> Estimate:
     """
     weights, size = normalised(log_ratios), len(log_ratios)
     variance = weights @ weights - 1 / size + (weights.max() - 1 / size) ** 2
-    return Estimate(float(logsumexp(log_ratios) - np.log(size)), float(np.sqrt(max(variance, 0))))
+    return Estimate(log_mean(log_ratios), float(np.sqrt(max(variance, 0))))
 
 
 def bridge(from_proposal: np.ndarray, from_target: np.ndarray, families: np.ndarray) -> Estimate:

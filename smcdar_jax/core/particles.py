@@ -83,6 +83,11 @@ def take(population: Population, rows: Array | slice) -> Population:
     return Population(*(np.asarray(field)[rows] for field in population))
 
 
+def concatenated(*batches: Any) -> Any:
+    """Pytrees of the same structure, joined row after row on the host."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+
 def first_copies(position: Array) -> tuple[np.ndarray, np.ndarray]:
     """The first row of each distinct position, in order; and for every row, that first row."""
     position = np.ascontiguousarray(position)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from smcdar_jax.core.particles import Array, Population, Powers, Target, log_tempered_factors
 
-_SMALLEST_LOG_STEP = -706.0  # about 1e-307, the edge of float64
+SMALLEST_LOG_STEP = -706.0  # about 1e-307, the edge of float64
 _BISECTIONS = 22  # a relative tolerance of 2e-4 on the step
 
 
@@ -40,7 +40,7 @@ def temper(log_ratio: Array, wanted_ess: Array | float, slack: float = 1.0) -> R
         enough = _scaled_ess(jnp.exp(jnp.exp(middle) * centred)) >= wanted_ess
         return jnp.where(enough, middle, low), jnp.where(enough, high, middle)
 
-    bounds = (jnp.full_like(top, _SMALLEST_LOG_STEP), jnp.zeros_like(top))
+    bounds = (jnp.full_like(top, SMALLEST_LOG_STEP), jnp.zeros_like(top))
     low, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, bounds)
     fraction = jnp.where(_scaled_ess(jnp.exp(centred)) >= slack * wanted_ess, 1.0, jnp.exp(low))
     scaled = jnp.exp(fraction * centred)

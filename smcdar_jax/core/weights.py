@@ -1,10 +1,11 @@
 """Importance weights on the host, for samples of any size."""
 
 import numpy as np
+from scipy.special import logsumexp
 
 from smcdar_jax.core.resampling import resample_on_host
+from smcdar_jax.core.tempering import SMALLEST_LOG_STEP
 
-_SMALLEST_LOG_POWER = -706.0  # about 1e-307, the edge of float64
 _BISECTIONS = 18
 
 
@@ -13,6 +14,11 @@ def normalised(log_weights: np.ndarray) -> np.ndarray:
     finite = np.isfinite(log_weights)
     weights = np.where(finite, np.exp(np.minimum(log_weights - log_weights[finite].max(), 0)), 0.0)
     return weights / weights.sum()
+
+
+def log_mean(log_weights: np.ndarray) -> float:
+    """The log of the mean weight."""
+    return float(logsumexp(log_weights) - np.log(len(log_weights)))
 
 
 def effective_share(log_weights: np.ndarray) -> float:
@@ -31,7 +37,7 @@ def highest_power(log_weights: np.ndarray, share: float) -> float:
         weights = np.exp(np.exp(log_power) * finite)
         return bool(weights.sum() ** 2 >= share * len(weights) * (weights @ weights))
 
-    low, high = _SMALLEST_LOG_POWER, 0.0
+    low, high = SMALLEST_LOG_STEP, 0.0
     if is_enough(high):
         return 1.0
     for _ in range(_BISECTIONS):

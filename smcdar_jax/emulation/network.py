@@ -4,6 +4,7 @@ Its blocks multiply one linear map by another, as a likelihood multiplies a misf
 It works in float32, which is ample for a log density measured from its typical value.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +35,7 @@ class Network(NamedTuple):
     last: Layer
 
     @classmethod
+    @cache  # every blank emulator holds one
     def initial(cls, num_inputs: int) -> "Network":
         generator = np.random.default_rng(0)
 
