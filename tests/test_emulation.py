@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.emulation import kernel
-from smcdar_jax.emulation.emulator import Emulator, Warp, predict
+from smcdar_jax.emulation.emulator import Emulator, Inputs, Warp, predict
 from smcdar_jax.emulation.fitting import Request, fit_emulator
 from smcdar_jax.emulation.ladder import TrainingSet
 
@@ -44,7 +44,7 @@ def fit(
 
     values = function(seen)
     depth = np.maximum(values.max() - 12 - values, 0)
-    blank = Emulator.blank(np.array(bounded, int), DIMENSION, 2, 1)
+    blank = Emulator.blank(Inputs(np.array(bounded, int), np.empty(0, int)), DIMENSION, 2, 1)
     modes = [Cloud.of(part) for part in split(draw(generator, 2000))]
     training_set = TrainingSet(seen, values, components(seen), depth)
     fitted = fit_emulator(blank, training_set, modes, Request(0.05, 2.0, previous=previous))

@@ -10,6 +10,7 @@ import numpy as np
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.guide import Guide, log_target
 from smcdar_jax.auto.leads import MAX_LEADS, Leads
+from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.climbing import Peak, climb, measure_peak
 from smcdar_jax.core.covariance import Cloud, whitener
 from smcdar_jax.core.mixture import Mixture
@@ -30,6 +31,10 @@ class CandidateState:
     leads: Leads = field(default_factory=Leads)
     peaks: list[Peak] = field(default_factory=list)
 
+    def wrap(self, seams: np.ndarray) -> None:
+        self.leads.wrap(seams)
+        self.peaks = [peak._replace(position=wrap(peak.position, seams)) for peak in self.peaks]
+
 
 class CandidateModes:
     """Peaks as they bear on one guide, whose log mass is about `log_mass`."""
@@ -39,6 +44,7 @@ class CandidateModes:
     ) -> None:
         self.runner, self.ledger, self.state = runner, runner.workshop.ledger, state
         self.guide, self.log_mass, self.temperature = guide, log_mass, guide.powers.likelihood
+        self.wrap = runner.workshop.wrap
         self.least_mass = -_NEGLIGIBLE if self.temperature == 1 else -_SLIGHT
 
     def follow(self, allowance: float) -> float:
@@ -52,7 +58,7 @@ class CandidateModes:
             starts, queue = np.array(queue[:_CLIMBERS]), queue[_CLIMBERS:]
             self.state.leads.mark_followed(starts)
             tops, heights = climb(self._log_posterior, starts, self.state.scale, self._is_covered)
-            mass = max(map(self._record, tops, heights))
+            mass = max(map(self._record, self.wrap(tops), heights))
             if mass > self.least_mass:
                 found = max(found, mass)
                 if self.temperature == 1:  # where there was one, there may be more
@@ -71,6 +77,7 @@ class CandidateModes:
         wanted = int(2 * parameters_per_component(dimension)) + 20
         for peak, cholesky in zip(peaks, choleskys, strict=True):
             draws = peak.position + generator.standard_normal((2 * wanted, dimension)) @ cholesky.T
+            draws = self.wrap(draws)
             history = self.ledger.history(dimension).position
             seen = _is_within(history, [(peak.position, whitener(cholesky))]).sum()
             possible = np.isfinite(self.runner.locate(mixture, draws).log_prior)
@@ -121,6 +128,7 @@ class CandidateModes:
 
     def _log_posterior(self, position: np.ndarray) -> np.ndarray:
         """These points stay out of the history: they lie too close together to learn from."""
+        position = self.wrap(position)
         log_prior = self.runner.locate(self.guide.mixture, position).log_prior
         values, possible = np.full(len(position), -np.inf), np.isfinite(log_prior)
         values[possible] = self.ledger.log_likelihood(position[possible])
@@ -142,6 +150,7 @@ class CandidateModes:
         return self._tempered(tops, heights) + list(map(_log_volume, widths)) - self.log_mass
 
     def _is_covered(self, position: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        position = self.wrap(position)
         peaks = [(p.position, whitener(p.cholesky(self.state.scale))) for p in self.state.peaks]
         by_mixture = self._is_inside(position) & (self._excess(position, heights) < _UNCOVERED)
         return by_mixture | _is_within(position, peaks, spreads=0)

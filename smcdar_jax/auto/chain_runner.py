@@ -12,8 +12,7 @@ from smcdar_jax.auto.subchain import Chain, Randomness
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.mixture import Mixture, draw_radii
 from smcdar_jax.core.mixture_fit import num_slots
-from smcdar_jax.core.particles import PRIOR
-from smcdar_jax.emulation.emulator import Emulator
+from smcdar_jax.emulation.emulator import Emulator, Inputs
 from smcdar_jax.evaluation.compiled.threads import map_blocks
 from smcdar_jax.kernels.stage import Workshop
 from smcdar_jax.modelling.priors.space import ParameterSpace
@@ -43,14 +42,16 @@ class ChainRunner:
 
     def blank_emulator(self) -> Emulator:
         dimension, components = self.space.dimension, self.workshop.ledger.account.num_components
-        return Emulator.blank(self.space.bounded, dimension, num_slots(dimension), components)
+        inputs = Inputs(self.space.bounded, self.space.angles)
+        return Emulator.blank(inputs, dimension, num_slots(dimension), components)
 
     def score(self, guide: Guide, position: np.ndarray) -> Scored:
         return self._score(guide, position, self._components(guide, position))
 
     def locate(self, mixture: Mixture, position: np.ndarray) -> Scored:
-        """Only the prior's and the mixture's terms hold, and the surrogate is not run."""
-        return self.score(Guide(PRIOR, mixture, self.blank_emulator()), position)
+        """Score points on the mixture alone."""
+        fixed = self.workshop.base, jax.device_put(mixture)
+        return self._in_blocks(lambda block: subchain.locate(*fixed, block), position)
 
     def run(
         self, guide: Guide, start: Scored, lengths: np.ndarray, jump_share: float, step_size: float

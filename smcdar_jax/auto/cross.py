@@ -21,6 +21,7 @@ _SEARCH_SHARE = 0.2  # of the evaluations go to climbs
 _STUCK_ROUNDS, _LEAST_PROGRESS = 12, 0.02  # so many rounds must add up to this much of a move
 _LEAST_MOVED = 0.75  # of the share that was asked for
 _MAX_LOST = 0.003  # more than a guide may lack, since even a full tail goes on beyond its particles
+_UNGUIDED_ROUNDS = 20  # if a sweep without the guide takes longer, it is not tried again
 _UNSETTLING = -2.0  # the log mass of a new peak, over the rest, that calls for another sweep
 _TRUST = 2  # of the emulator: enough for a wide envelope, since the particles anchor it
 _LEAST_DRAWS = 1000  # for the evidence
@@ -33,6 +34,7 @@ class CrossState:
     path_is_whole: bool = True  # false once mass has turned up that the path did not count
     has_warned: bool = False
     settled: bool = True
+    lost: float = 0.0  # the share of the posterior that the last look saw beyond the particles
     evidence: Estimate | None = None
 
 
@@ -91,21 +93,28 @@ class Crossing:
         )
 
     def _settle(self) -> np.ndarray:
-        """Sweep until nothing changes, and no mass is seen beyond the particles."""
-        moved, _ = self._sweep(final=True)
-        self.state.settled, lacked = False, self._lacks_mass()
-        while not (self.state.settled or self._is_spent()):
-            again, settled = self._sweep(final=True)
-            lacks = (lacked or settled) and self._lacks_mass()
+        """Sweep until nothing changes, and until sweeps stop bringing in mass that was lost."""
+        state, (moved, _) = self.state, self._sweep(final=True)
+        state.settled, state.lost, can_go_unguided = False, self._lost(), True
+        while not self._is_spent():
+            began = len(self.tallies)
+            again, state.settled = self._sweep(final=True)
+            moved, lacked = moved | again, state.lost > _MAX_LOST
+            if state.moves.unguided:
+                can_go_unguided = len(self.tallies) - began < _UNGUIDED_ROUNDS
+            if lacked or state.settled:
+                state.lost = self._lost()
+            lacks = state.lost > _MAX_LOST
+            if state.settled and not (lacks and can_go_unguided):
+                break
             # If the guide has not learnt what the probes showed it, do without the guide.
-            self.state.moves.unguided = lacked and lacks
-            moved, lacked, self.state.settled = moved | again, lacks, settled and not lacks
+            state.moves.unguided = lacked and lacks and can_go_unguided
         return moved
 
-    def _lacks_mass(self) -> bool:
+    def _lost(self) -> float:
         guide, position = self.draws.guide, np.asarray(self.population.position)
         surprise = self._features()[:, -1] - self.learner.runner.score(guide, position).log_guide
-        return lost_share(self.learner, guide, position, surprise) > _MAX_LOST
+        return lost_share(self.learner, guide, position, surprise)
 
     def _sweep(self, final: bool) -> tuple[np.ndarray, bool]:
         """Rounds of moves. Returns which particles left their places, and whether all is settled.
@@ -116,7 +125,8 @@ class Crossing:
         families, before = first_copies(self.population.position)[1], self._features()
         movement = Movement(np.asarray(self.population.position), self.draws.guide.mixture)
         wanted, travelled, rate = workshop.method.moved_share, 0.0, 1e-9
-        while not self._is_spent():
+        last = len(self.tallies) + (_UNGUIDED_ROUNDS if self.state.moves.unguided else math.inf)
+        while not self._is_spent() and len(self.tallies) < last:
             lacking = -math.log1p(-wanted) - travelled
             if final:
                 lacking = math.log(max(movement.shortfall(wanted, families), 1.0))

@@ -12,7 +12,7 @@ from smcdar_jax.kernels.stage import Workshop
 
 _MANY_PARAMETERS = 20  # beyond this, an emulator learns little more than a quadratic
 _DISAGREEMENT = 3.5  # standard errors between two estimates of the evidence
-_MAX_MISSED = 0.02  # the share of the posterior at which a surrogate may fail
+_MAX_MISSED = 0.02  # the share of the posterior that may be lost, or where a surrogate may fail
 _FAR_TOO_LOW = 50.0  # in log-likelihood
 
 
@@ -37,8 +37,8 @@ def advice(workshop: Workshop, dimension: int, guide: Guide | None) -> str:
 def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, list[str]]:
     """The evidence, whose error bar widens if the estimate along the path disagrees."""
     assert state.evidence is not None
-    evidence, found = state.evidence, []
-    if not state.settled:
+    evidence, found = state.evidence.times(Estimate(0.0, state.lost)), []
+    if not state.settled or state.lost > _MAX_MISSED:
         found.append(
             "The particles had not settled when the run ended: they were still spreading into a "
             "tail or a mode, so the samples may be biased. Raise max_cycles, and compare seeds."

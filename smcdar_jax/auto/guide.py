@@ -67,10 +67,17 @@ def log_target(points: Scored | Population, powers: Powers, log_likelihood: Any)
     return np.asarray(points.log_prior + tempered)
 
 
+def locate(base: BaseDensities, mixture: Mixture, position: Array) -> Scored:
+    """Score points as if the mixture were the guide."""
+    log_mixture, shares = mixture_terms(mixture, position)
+    flat = jnp.zeros_like(position)
+    return Scored(position, *base.at(position), log_mixture, log_mixture, shares, flat)
+
+
 def score_given(base: BaseDensities, guide: Guide, position: Array, components: Array) -> Scored:
     """Score points whose surrogate components are known."""
-    log_prior, log_initial = base.at(position)
-    log_mixture, responsibilities = mixture_terms(guide.mixture, position)
+    points = locate(base, guide.mixture, position)
+    log_prior, log_initial, log_mixture = points.log_prior, points.log_initial, points.log_mixture
     log_start = log_prior + guide.powers.initial * log_initial
     excess = (
         log_start
@@ -80,9 +87,7 @@ def score_given(base: BaseDensities, guide: Guide, position: Array, components: 
     low, typical, high = guide.envelope
     excess = jnp.clip(jnp.where(jnp.isfinite(excess), excess, typical), low, high)
     log_guide = jnp.where(jnp.isfinite(log_prior), log_mixture + guide.blend * excess, -jnp.inf)
-    log_guide *= guide.flattening
-    flat = jnp.zeros_like(position)
-    return Scored(position, log_prior, log_initial, log_guide, log_mixture, responsibilities, flat)
+    return points._replace(log_guide=guide.flattening * log_guide)
 
 
 def score_traced(

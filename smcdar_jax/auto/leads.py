@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.host_threads import single_threaded
 
 MAX_LEADS = 12  # of each kind
@@ -46,6 +47,10 @@ class Leads:
     def mark_followed(self, position: np.ndarray) -> None:
         self.followed += list(position)
         self.waiting = [lead for lead in self.waiting if self.is_new(lead.position)]
+
+    def wrap(self, seams: np.ndarray) -> None:
+        self.waiting = [Lead(score, wrap(position, seams)) for score, position in self.waiting]
+        self.followed = [wrap(position, seams) for position in self.followed]
 
     def is_new(self, position: np.ndarray) -> bool:
         return not any(np.array_equal(position, other) for other in self.followed)

@@ -26,6 +26,7 @@ _MAX_OFFSET = 1.5  # in the log of their mean, which shows a guide that is wrong
 class LearnState:
     tested: np.ndarray | None = None  # the log-likelihood at the latest random draws
     trusted: Guide | None = None  # the last to pass its test short of the posterior
+    trusted_seams: np.ndarray | None = None
 
 
 def efficiency(surprise: np.ndarray) -> float:
@@ -62,7 +63,7 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: int) -> St
         ):
             # A test can pass by luck, so to be fallen back on takes the one before it too.
             if powers != POSTERIOR and efficiency(np.append(earlier, surprise)) >= _LEAST_PASS:
-                state.trusted = guide
+                state.trusted, state.trusted_seams = guide, workshop.base.seams
             state.tested = values
             modes = int(np.count_nonzero(guide.mixture.weights))
             moves = Moves(learner.explorer.step_size(guide), rounds, 1.0, share, share, 1.0, modes)

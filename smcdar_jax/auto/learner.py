@@ -10,6 +10,7 @@ from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, pressing, with
 from smcdar_jax.auto.explore import SKETCH, Effort, Exploration, Explorer
 from smcdar_jax.auto.guide import Guide, Scored, log_target
 from smcdar_jax.auto.training import Known, by_relevance, recall, split_into_modes
+from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.mixture_fit import fit_mixture
@@ -62,6 +63,14 @@ class LearnerState:
     guide: Guide | None = None
     tuning: np.ndarray | None = None  # of the emulator's kernel
     trust: int = 2  # how many times over the mixture may follow one emulator outwards
+
+    def wrap(self, seams: np.ndarray) -> None:
+        """The guide then serves only as a start for the next."""
+        if self.explorers is not None:
+            self.explorers = self.explorers._replace(position=wrap(self.explorers.position, seams))
+        if self.guide is not None:
+            mixture = self.guide.mixture._replace(means=wrap(self.guide.mixture.means, seams))
+            self.guide = self.guide._replace(mixture=mixture)
 
 
 class Refit(NamedTuple):

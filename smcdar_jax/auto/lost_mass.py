@@ -59,7 +59,7 @@ def lost_share(learner: Learner, guide: Guide, sample: np.ndarray, surprise: np.
     for _ in range(_ROUNDS):
         if not len(rows):
             break
-        position[rows] += steps[rows]
+        position[rows] = learner.workshop.wrap(position[rows] + steps[rows])
         probes = runner.score(guide, position[rows])
         possible = np.isfinite(probes.log_guide)
         probes, rows = probes.rows(possible), rows[possible]

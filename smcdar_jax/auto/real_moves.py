@@ -58,7 +58,9 @@ def move_once(
         parts.append(explorer.walk(guide, old.rows(kinds == _SUBCHAIN), lengths, 0.0).point)
     if count := counts[_DIFFERENCE]:
         steps = _differences(everyone, count, state.least_step, generator)
-        parts.append(runner.score(guide, old.position[kinds == _DIFFERENCE] + steps))
+        parts.append(
+            runner.score(guide, explorer.workshop.wrap(old.position[kinds == _DIFFERENCE] + steps))
+        )
     new: Scored = concatenated(*parts)
 
     passed = (new.position != old.position).any(axis=1) & np.isfinite(new.log_prior)

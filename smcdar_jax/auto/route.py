@@ -60,7 +60,8 @@ class AutoRoute:
             self._learner().adopt(place.population, log_target, Powers(initial, 0.0, temperature))
 
     def advance(self, place: Place) -> Step:
-        state, learner = self.state, self._learner()
+        self._move_seams(seams := self.workshop.seams_for(place))
+        state, learner, place = self.state, self._learner(), place.wrapped(seams)
         is_first = state.search is None
         found = state.search = state.search or self._search(learner)
         step = self._lead(learner, found) if state.cross is None else None
@@ -90,6 +91,16 @@ class AutoRoute:
     def _learner(self) -> Learner:
         explorer = Explorer(self.runner, self.num_explorers, self.state.explorer)
         return Learner(explorer, self.state.candidates, self.state.learner)
+
+    def _move_seams(self, seams: np.ndarray | None) -> None:
+        state = self.state
+        if seams is None:
+            return
+        self.workshop.move_seams(seams)
+        state.candidates.wrap(seams)
+        state.learner.wrap(seams)
+        if state.search is not None:
+            state.search = state.search._replace(place=state.search.place.wrapped(seams))
 
     def _search(self, learner: Learner) -> Search:
         state, first = self.state, self.begin()
@@ -126,11 +137,16 @@ class AutoRoute:
         state, size = self.state, self.working_size
         if state.cross is None:
             state.cross, trusted = CrossState(), state.learn.trusted
-            place = found.place if trusted is None else enlist(learner, trusted, size)
+            if trusted is None:
+                place = found.place
+            else:
+                self._move_seams(state.learn.trusted_seams)
+                place = enlist(learner, trusted, size)
         advice = doubts.advice(self.workshop, self.runner.space.dimension, state.learner.guide)
         step = Crossing(learner, state.cross, advice).advance(place, size)
         population, target, _ = step.place
         if state.cross.moves.fresh_acceptance > _CAUGHT_UP and target.powers.likelihood < self.goal:
             state.cross = None
-            state.learn = LearnState(np.asarray(population.log_likelihood), state.learner.guide)
+            tested, seams = np.asarray(population.log_likelihood), self.workshop.base.seams
+            state.learn = LearnState(tested, state.learner.guide, seams)
         return step

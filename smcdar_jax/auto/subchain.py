@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from smcdar_jax.auto.guide import Guide, Scored, score_given, score_traced
+from smcdar_jax.auto import guide as guides
+from smcdar_jax.auto.guide import Guide, Scored, score_traced
 from smcdar_jax.core.mixture import Mixture, apply_each
 from smcdar_jax.core.particles import Array, BaseDensities
 from smcdar_jax.kernels.metropolis import choose
@@ -105,4 +106,5 @@ def advance(
 # The halves of a step, for a surrogate that has to run on the host between them.
 propose_step = jax.jit(partial(_propose, gradients=False))
 accept_step = jax.jit(partial(_accept, gradients=False))
-score = jax.jit(score_given)
+score = jax.jit(guides.score_given)
+locate = jax.jit(guides.locate)

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcdar_jax.core.circle import is_outside, wrap
+
 Array = jax.Array | np.ndarray
 
 
@@ -17,6 +19,9 @@ class Population(NamedTuple):
     log_initial: Array  # log of initial density / prior density; 0 when the run starts at the prior
     surrogate: Array  # uncalibrated and summed; NaN where it is not finite or was not needed
     log_likelihood: Array  # NaN until the full likelihood joins the path
+
+    def wrapped(self, seams: Any) -> "Population":
+        return self._replace(position=wrap(np.asarray(self.position), seams))
 
 
 class Powers(NamedTuple):
@@ -48,10 +53,13 @@ class BaseDensities(NamedTuple):
 
     log_prior: Any
     log_initial: Any = None
+    seams: Any = None  # where each angle's turn starts; None if there are no angles
 
     def at(self, position: Array) -> tuple[jax.Array, jax.Array]:
         """The `log_prior` and `log_initial` fields of particles at these positions."""
         log_prior = jax.vmap(self.log_prior)(position)
+        if self.seams is not None:
+            log_prior = jnp.where(is_outside(position, self.seams), -jnp.inf, log_prior)
         if self.log_initial is None:
             return log_prior, jnp.zeros_like(log_prior)
         ratio = jax.vmap(self.log_initial)(position) - log_prior

@@ -90,10 +90,31 @@ class Block(NamedTuple):
     region: np.ndarray
 
 
+class Inputs(NamedTuple):
+    """How a position enters a regression."""
+
+    bounded: np.ndarray  # the indices of coordinates that are logits
+    angles: np.ndarray
+
+    def width(self, dimension: int) -> int:
+        return dimension + len(self.bounded) + 2 * len(self.angles)
+
+    def at(self, position: Any) -> Any:
+        """A bounded parameter enters on its own scale, where ridges are straighter.
+
+        After one column for each coordinate come the logits, and the angles' cosines and sines.
+        """
+        xp, angles = position.__array_namespace__(), position[:, self.angles]
+        is_bounded = (xp.arange(position.shape[1])[:, None] == self.bounded[None]).any(axis=1)
+        natural = xp.where(is_bounded[None], xp.exp(-xp.logaddexp(0.0, -position)), position)
+        parts = [natural, position[:, self.bounded], xp.cos(angles), xp.sin(angles)]
+        return xp.concatenate(parts, axis=1)
+
+
 class Emulator(NamedTuple):
     """Shapes are fixed, so that nothing compiles again. Slots beyond the counts are skipped."""
 
-    bounded: np.ndarray  # the indices of coordinates that are logits
+    inputs: Inputs
     regions: Region  # stacked
     num_regions: np.ndarray
     blocks: Block  # stacked
@@ -102,9 +123,9 @@ class Emulator(NamedTuple):
     has_network: np.ndarray
 
     @classmethod
-    def blank(cls, bounded: np.ndarray, dimension: int, slots: int, components: int) -> "Emulator":
+    def blank(cls, inputs: Inputs, dimension: int, slots: int, components: int) -> "Emulator":
         """Predicts 0 everywhere."""
-        width, flat = dimension + len(bounded), Quadratic.flat(0.0, dimension)
+        width, flat = inputs.width(dimension), Quadratic.flat(0.0, dimension)
         frame = Frame(np.zeros(width), np.eye(dimension), np.array(0.0), np.ones(width))
         zero, projection = np.array(0.0), np.zeros((width, width))
         region = Region(
@@ -116,7 +137,7 @@ class Emulator(NamedTuple):
             return jax.tree.map(lambda field: np.repeat(field[None], count, axis=0), item)
 
         return cls(
-            bounded,
+            inputs,
             regions=stacked(region, slots),
             num_regions=np.array(0),
             blocks=stacked(block, NUM_BLOCKS),
@@ -130,14 +151,6 @@ class Emulator(NamedTuple):
         return bool(np.any(np.asarray(self.regions.component_weights)))
 
 
-def inputs_at(position: Any, bounded: Any) -> Any:
-    """A bounded parameter enters on its own scale, where ridges are straighter, then as a logit."""
-    xp = position.__array_namespace__()
-    is_bounded = (xp.arange(position.shape[1])[:, None] == bounded[None]).any(axis=1)
-    natural = xp.where(is_bounded[None], xp.exp(-xp.logaddexp(0.0, -position)), position)
-    return xp.concatenate([natural, position[:, bounded]], axis=1)
-
-
 def similarity(first: Any, second: Any) -> Any:
     """The inverse multiquadric kernel: smooth, with many length scales, and no exponential."""
     lengths = (first**2).sum(axis=1)[:, None] + (1 + (second**2).sum(axis=1))[None]
@@ -149,7 +162,7 @@ def similarity(first: Any, second: Any) -> Any:
 
 def predict(emulator: Emulator, position: Array, components: Array) -> jax.Array:
     """Not finite where a surrogate component that the emulator uses is not."""
-    inputs = inputs_at(jnp.asarray(position), emulator.bounded)
+    inputs = emulator.inputs.at(jnp.asarray(position))
 
     def nearer(best: tuple[jax.Array, ...], slot: jax.Array, region: Region) -> tuple[Any, ...]:
         whitened, weights = region.frame.whiten(inputs), region.component_weights[None]
@@ -205,7 +218,7 @@ def _over_slots(
 
 def embed(emulator: Emulator, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each point's region, and its place there in the metric in which the emulator varies."""
-    inputs = inputs_at(position, emulator.bounded)
+    inputs = emulator.inputs.at(position)
     regions = [
         jax.tree.map(lambda field, slot=slot: field[slot], emulator.regions)
         for slot in range(int(emulator.num_regions))

@@ -8,7 +8,7 @@ import numpy as np
 
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.host_threads import single_threaded
-from smcdar_jax.emulation.emulator import BLOCK_SIZE, NUM_BLOCKS, Emulator, Frame, inputs_at
+from smcdar_jax.emulation.emulator import BLOCK_SIZE, NUM_BLOCKS, Emulator, Frame
 from smcdar_jax.emulation.ladder import DEEP, KERNEL_SIZE, Ladder, RegionFit, TrainingSet
 
 
@@ -32,8 +32,8 @@ def fit_emulator(
 ) -> Fitted:
     """Fill in `blank`, for use where the points of `modes` lie; the main mode comes first."""
     emulator, size = jax.tree.map(np.array, blank), len(training_set.values)
-    inputs = inputs_at(training_set.position, emulator.bounded)
-    clouds = [mode._replace(position=inputs_at(mode.position, emulator.bounded)) for mode in modes]
+    inputs = emulator.inputs.at(training_set.position)
+    clouds = [mode._replace(position=emulator.inputs.at(mode.position)) for mode in modes]
     errors, scores, tunings = np.zeros(size), np.zeros(size), []
     territories = _territories(clouds, inputs, training_set)
     for slot, (cloud, frame, rows) in enumerate(territories):

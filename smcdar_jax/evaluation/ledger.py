@@ -124,6 +124,11 @@ class Ledger:
         """The remembered evaluations, oldest first."""
         return self.account.history or Evaluations(np.empty((0, dimension)), np.empty(0))
 
+    def move(self, to_new: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Rename the remembered positions, by a map that leaves their parameters unchanged."""
+        if (history := self.account.history) is not None:
+            self.account.history = history._replace(position=to_new(history.position))
+
     def components(self, position: Array) -> np.ndarray:
         """The surrogate's components, (points, components); zeros if there is no surrogate."""
         position = np.asarray(position)

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
+from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.particles import Array, BaseDensities, Population, Target, log_density
 
 Tree = TypeVar("Tree")
@@ -30,7 +31,9 @@ def propose(
 ) -> tuple[Population, jax.Array]:
     """Random-walk proposals, and their squared Mahalanobis distances from where they began."""
     whitened = step_sizes[:, None] * noise
-    return place(position + whitened @ cholesky.T, base), (whitened**2).sum(axis=1)
+    return place(wrap(position + whitened @ cholesky.T, base.seams), base), (whitened**2).sum(
+        axis=1
+    )
 
 
 @jax.jit

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from smcdar_jax.core.circle import better_seams, wrap
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.evidence import Estimate, PathEvidence
 from smcdar_jax.core.particles import BaseDensities, Population, Powers, Target, take, to_host
@@ -26,6 +27,9 @@ class Place(NamedTuple):
     target: Target
     evidence: PathEvidence
 
+    def wrapped(self, seams: Any) -> "Place":
+        return self._replace(population=self.population.wrapped(seams))
+
 
 @dataclass
 class Workshop:
@@ -39,6 +43,20 @@ class Workshop:
     generator: np.random.Generator
     cost_ratio: float  # ρ; it changes between stages only when it is measured
     alert: Callable[[str], None]  # warns at once, and in the result
+
+    def wrap(self, position: np.ndarray) -> np.ndarray:
+        return wrap(position, self.base.seams)
+
+    def seams_for(self, place: Place) -> np.ndarray | None:
+        if self.base.seams is None:
+            return None
+        return better_seams(np.asarray(place.population.position), self.base.seams)
+
+    def move_seams(self, seams: np.ndarray | None) -> None:
+        """The caller must wrap every position that it holds."""
+        if seams is not None:
+            self.base = self.base._replace(seams=seams)
+            self.ledger.move(self.wrap)
 
 
 class Resampled(NamedTuple):

@@ -54,7 +54,9 @@ class PaperRoute:
         return place.target.powers == (self._goal if self.method.surrogate_only else POSTERIOR)
 
     def advance(self, place: Place) -> Step:
-        state = self.state
+        state, seams = self.state, self.workshop.seams_for(place)
+        self.workshop.move_seams(seams)
+        place = place.wrapped(seams)
         if not state.begun:
             place, state.begun = self._meet_surrogate(place), True
         if not state.crossed and state.probing and place.target.powers == self._goal:

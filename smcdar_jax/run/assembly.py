@@ -13,7 +13,7 @@ from smcdar_jax.evaluation.compiled.chunks import measure
 from smcdar_jax.evaluation.compiled.staging import stage, vector
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.ledger import Ledger
-from smcdar_jax.kernels.stage import Route, Workshop
+from smcdar_jax.kernels.stage import Place, Route, Workshop
 from smcdar_jax.methods import Method
 from smcdar_jax.modelling.evaluators import describe, open_evaluator
 from smcdar_jax.modelling.model import Model
@@ -80,7 +80,10 @@ def assemble(
         run.alerts.append(message)
         warn(message)
 
-    draw, ratio = partial(start.draw, generator), cost_ratio(method, ledger)
+    def draw(count: int) -> Place:
+        return start.draw(generator, count, workshop.base)
+
+    ratio = cost_ratio(method, ledger)
     workshop = Workshop(method, num_particles, start.base, draw, ledger, generator, ratio, alert)
     # A surrogate alone has nothing to learn from, and nothing to confirm it.
     learns = method.kernel == "subchain" and not method.surrogate_only

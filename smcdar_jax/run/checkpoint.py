@@ -33,7 +33,7 @@ class Checkpoint:
     def __init__(
         self, file: CheckpointFile, model: Model, run: Run, settings: dict[str, Any]
     ) -> None:
-        self.file, self.run = file, run
+        self.file, self.model, self.run = file, model, run
         self.identity = settings | {
             "parameters": [[name, list(shape)] for name, shape in model.space.shapes.items()],
             "a surrogate": run.workshop.ledger.surrogate_evaluator is not None,
@@ -69,6 +69,7 @@ class Checkpoint:
             flatten(run.place, "place")
             | flatten(run.workshop.ledger.account, "account")
             | flatten(run.route.state, "route")
+            | flatten(run.workshop.base.seams, "seams")
         )
         arrays = {name: value for name, value in table.items() if isinstance(value, np.ndarray)}
         meta: dict[str, Any] = {
@@ -88,11 +89,12 @@ class Checkpoint:
     def _restore(self, snapshot: Snapshot) -> None:
         run, table = self.run, snapshot.meta["scalars"] | snapshot.arrays
         if snapshot.version == 1:
-            checkpoint_format_1.restore(run, snapshot)
+            checkpoint_format_1.restore(run, snapshot, self.model.space)
         else:
             run.place, run.alerts = rebuild(Place, table, "place"), snapshot.meta["alerts"]
             run.workshop.ledger.account = rebuild(Account, table, "account")
             run.route.state = rebuild(type(run.route.state), table, "route")
+            run.workshop.base = run.workshop.base._replace(seams=table.get("seams"))
         run.stages = [Stage(**stage) for stage in snapshot.meta["stages"]]
         run.workshop.generator.bit_generator.state = snapshot.meta["generator"]
         run.workshop.cost_ratio = snapshot.meta["cost_ratio"]

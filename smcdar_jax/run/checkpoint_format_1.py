@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from smcdar_jax.auto.route import AutoRoute
+from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import Population, Powers, Target, distinct_rows
 from smcdar_jax.evaluation.ledger import Account, Evaluations, Usage
 from smcdar_jax.kernels.stage import Place
+from smcdar_jax.modelling.priors.angles import from_logits
+from smcdar_jax.modelling.priors.space import ParameterSpace
 from smcdar_jax.paper.random_walk import WalkState
 from smcdar_jax.paper.route import PaperState
 from smcdar_jax.run.checkpoint_file import Snapshot
@@ -20,8 +23,10 @@ _COUNTS = (
 )
 
 
-def restore(run: Run, snapshot: Snapshot) -> None:
+def restore(run: Run, snapshot: Snapshot, space: ParameterSpace) -> None:
     table = snapshot.meta["scalars"] | snapshot.arrays
+    _turn_logits_to_angles(table, snapshot.journal, space.angles)
+    run.workshop.base = run.workshop.base._replace(seams=space.seams)
     powers = Powers(*(table[f"target.{name}"] for name in Powers._fields))
     run.place = Place(
         rebuild(Population, table, "population"),
@@ -46,6 +51,16 @@ def restore(run: Run, snapshot: Snapshot) -> None:
         run.route.state = PaperState(**flags, walk=walk)
 
 
+def _turn_logits_to_angles(
+    table: dict[str, Any], journal: list[dict[str, np.ndarray]], angles: np.ndarray
+) -> None:
+    logits = table["population.position"][:, angles]
+    log_stretch = np.logaddexp(0, logits) + np.logaddexp(0, -logits) - np.log(TURN)
+    table["population.log_prior"] = table["population.log_prior"] + log_stretch.sum(axis=1)
+    for holder in (table, *journal):
+        holder |= {k: from_logits(v, angles) for k, v in holder.items() if k.endswith("position")}
+
+
 def _keep_evaluations(run: Run, journal: list[dict[str, np.ndarray]]) -> None:
     """Today's "auto" will not ask for the journal's points again, so it learns from them."""
     account, population = run.workshop.ledger.account, run.place.population
@@ -60,6 +75,8 @@ def _keep_evaluations(run: Run, journal: list[dict[str, np.ndarray]]) -> None:
         is_nan = np.isnan(entry["values"])
         parts.append(Evaluations(entry["position"], np.where(is_nan, -np.inf, entry["values"])))
         account.num_full += len(is_nan)
+        account.num_nan += int(is_nan.sum())
+        account.num_failed += int(entry["failed"].sum())
     position, values = (np.concatenate(column) for column in zip(*parts, strict=True))
     rows = distinct_rows(position)
     account.history = Evaluations(position[rows], values[rows])

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from smcdar_jax.core.circle import better_seams, is_outside, wrap
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.evidence import PathEvidence
-from smcdar_jax.core.mixture import draw_from_mixture, mixture_log_density
+from smcdar_jax.core.mixture import Mixture, draw_from_mixture, mixture_log_density
 from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.core.particles import PRIOR, BaseDensities, Powers, Target, to_host
 from smcdar_jax.errors import SettingsError
@@ -24,10 +25,12 @@ class Start(NamedTuple):
     base: BaseDensities
     sample: Callable[[np.random.Generator, int], np.ndarray]
 
-    def draw(self, generator: np.random.Generator, count: int) -> Place:
+    def draw(self, generator: np.random.Generator, count: int, base: BaseDensities) -> Place:
+        """`base` is this one's, with the seams that the run has come to."""
         position = self.sample(generator, count)
         outside = ~np.isfinite(position).all(axis=1)
-        population = to_host(metropolis.place(np.where(outside[:, None], 0.0, position), self.base))
+        position = wrap(np.where(outside[:, None], 0.0, position), base.seams)
+        population = to_host(metropolis.place(position, base))
         # Draws that the prior rules out still count in the evidence, with weight 0.
         outside |= ~np.isfinite(population.log_prior)
         if outside.all():
@@ -45,7 +48,8 @@ class Start(NamedTuple):
 def resolve_start(model: Model, initial: Any) -> Start:
     if "start" not in model.compiled:
         space = model.space
-        model.compiled["start"] = Start(BaseDensities(Partial(space.log_density)), _sampler(space))
+        base = BaseDensities(Partial(space.log_density), seams=space.seams)
+        model.compiled["start"] = Start(base, _sampler(space))
     prior = model.compiled["start"]
     if initial is None:
         return prior
@@ -99,11 +103,21 @@ def _from_result(model: Model, prior: Start, result: Result) -> Start:
         raise SettingsError(
             "The samples in initial lie outside this model's prior. Start from the prior instead."
         )
-    mixture = fit_mixture(Cloud.of(position), np.random.default_rng(0))
-    return Start(
-        prior.base._replace(log_initial=Partial(mixture_log_density, mixture)),
-        lambda generator, count: draw_from_mixture(mixture, generator, count),
-    )
+    seams = None if space.seams is None else better_seams(position, space.seams)
+    mixture = fit_mixture(Cloud.of(wrap(position, seams)), np.random.default_rng(0))
+
+    def sample(generator: np.random.Generator, count: int) -> np.ndarray:
+        draws = draw_from_mixture(mixture, generator, count)
+        if seams is not None:  # the density counts one turn only
+            draws[is_outside(draws, seams)] = np.nan
+        return draws
+
+    log_initial = Partial(_log_mixture, mixture, seams)
+    return Start(prior.base._replace(log_initial=log_initial, seams=seams), sample)
+
+
+def _log_mixture(mixture: Mixture, seams: Any, position: jax.Array) -> jax.Array:
+    return mixture_log_density(mixture, wrap(position, seams))
 
 
 def _from_distributions(model: Model, prior: Start, distributions: Mapping[str, Any]) -> Start:

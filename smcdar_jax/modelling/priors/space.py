@@ -14,6 +14,7 @@ from numpyro import handlers
 from smcdar_jax.errors import ModelError, SmcError
 from smcdar_jax.evaluation.compiled.staging import Staged, stage, vector
 from smcdar_jax.evaluation.compiled.tracing import headline, needs_concrete_values
+from smcdar_jax.modelling.priors.angles import declared_angles, from_logits, labels_of, to_logits
 from smcdar_jax.modelling.priors.checks import check_prior, prepare_priors
 from smcdar_jax.modelling.priors.relabellings import relabellings
 from smcdar_jax.modelling.priors.unconstrained import Unconstrained, unconstrained
@@ -34,34 +35,45 @@ class ParameterSpace:
     Attributes:
         dimension: The length of a position.
         bounded: The coordinates of a position that are logits of a bounded parameter.
+        angles: Those that are angles instead. The density has the period 2π in each. This is
+            exact for any bounded parameter, so a guess can cost only time.
+        periodic: Those of the angles that the user or a circular prior declared.
+        labels: Each coordinate's name, such as "phase[1]".
         relabellings: Permutations of a position that might leave the posterior unchanged.
         shapes: The natural shape of each parameter, in the user's order.
         deterministic_names: The sites that `report` adds to the parameters.
     """
 
-    def __init__(self, program: Callable[[], Any], subject: str = "The prior") -> None:
+    def __init__(
+        self, program: Callable[[], Any], subject: str = "The prior", periodic: Any = None
+    ) -> None:
         self._program, self._subject = program, subject
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.deterministic_names: list[str] = []
         self.has_observations = False
         self._free_shapes: dict[str, tuple[int, ...]] = {}
-        self._is_bounded: list[bool] = []
+        self._kinds: list[tuple[bool, bool, bool]] = []
         self._stage(self._discover)
-        self.bounded = np.flatnonzero(self._is_bounded)
+        is_bounded, is_circular, spans_a_turn = np.array(self._kinds, bool).reshape(-1, 3).T
+        labels = labels_of(self._free_shapes)
+        is_periodic = is_circular | declared_angles(periodic, labels, is_bounded)
+        self.labels, self.periodic = [label for _, label in labels], np.flatnonzero(is_periodic)
+        self.angles = np.flatnonzero(is_periodic | spans_a_turn)
+        self.bounded = np.setdiff1d(np.flatnonzero(is_bounded), self.angles)
         self.relabellings = relabellings(self._free_shapes)
         self.dimension = sum(map(math.prod, self._free_shapes.values()))
         if self.dimension == 0:
             raise ModelError(f"{subject} has no parameter to sample. Give it at least one.")
 
     @classmethod
-    def of(cls, prior: Any) -> "ParameterSpace":
+    def of(cls, prior: Any, periodic: Any = None) -> "ParameterSpace":
         distributions = prepare_priors(prior)
 
         def program() -> None:
             for name, distribution in distributions.items():
                 numpyro.sample(name, distribution)
 
-        return cls(program).prepared()
+        return cls(program, periodic=periodic).prepared()
 
     def prepared(self) -> "ParameterSpace":
         """Trace now what every run needs, so that faults show early and threads share it."""
@@ -71,6 +83,12 @@ class ParameterSpace:
         self.staged_report = whole.only(range(2, 2 + count + len(self.deterministic_names)))
         self._draw = self._stage(self._draw_one, jax.eval_shape(jax.random.key, 0)).only([0])
         return self
+
+    @property
+    def seams(self) -> np.ndarray | None:
+        """Those of `sample` and `unconstrain`."""
+        is_angle = np.isin(np.arange(self.dimension), self.angles)
+        return np.where(is_angle, 0.0, np.nan) if is_angle.any() else None
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """`(count, dimension)` positions drawn from the prior."""
@@ -106,7 +124,8 @@ class ParameterSpace:
             params = dict(zip(self.shapes, values, strict=True))
             sites = handlers.trace(handlers.substitute(self._program, params)).get_trace()
             with _broadcasting():
-                return [_flatten(_view(sites[name]).unconstrain(params[name]) for name in params)]
+                free = _flatten(_view(sites[name]).unconstrain(params[name]) for name in params)
+            return [from_logits(free, self.angles)]
 
         examples = [jax.ShapeDtypeStruct(shape, np.float64) for shape in self.shapes.values()]
         return self._stage(invert, *examples).only([0])
@@ -124,7 +143,9 @@ class ParameterSpace:
                 with _broadcasting():
                     view = _view(site)
                 self.shapes[name], self._free_shapes[name] = view.natural_shape, view.shape
-                self._is_bounded += [view.is_bounded] * math.prod(view.shape)
+                self._kinds += [
+                    (view.is_bounded, view.is_circular, turn) for turn in view.spans_a_turn.flat
+                ]
             elif site["type"] == "sample":
                 self.has_observations = True
             elif site["type"] == "deterministic" and _is_array(site["value"]):
@@ -139,6 +160,7 @@ class ParameterSpace:
 
     def _evaluate(self, position: jax.Array) -> list[jax.Array]:
         free, first = {}, 0
+        position, log_stretch = to_logits(position, self.angles)
         for name, shape in self._free_shapes.items():
             free[name] = position[first : first + math.prod(shape)].reshape(shape)
             first += math.prod(shape)
@@ -149,7 +171,7 @@ class ParameterSpace:
             return view.constrain(own.reshape(view.shape))
 
         sites = self._run(choose)
-        log_density = log_jacobian = jnp.zeros(())
+        log_density = log_jacobian = jnp.zeros(()) + log_stretch
         with _broadcasting():
             for name, own in free.items():
                 if own.size:
@@ -186,7 +208,7 @@ class ParameterSpace:
             if is_latent(site) and site.get("_control_flow_done"):  # only values leave a scan
                 with _broadcasting():
                     free[name] = _view(site).unconstrain(site["value"])
-        return [_flatten(free[name] for name in self.shapes)]
+        return [from_logits(_flatten(free[name] for name in self.shapes), self.angles)]
 
     def _run(self, choose: Callable[[Site], jax.Array], key: Any = None) -> dict[str, Site]:
         """Run the program, with `choose` giving the value of each latent site."""

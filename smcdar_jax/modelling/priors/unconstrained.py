@@ -47,6 +47,19 @@ class Unconstrained:
     def is_bounded(self) -> bool:
         return hasattr(self.support, "lower_bound") and hasattr(self.support, "upper_bound")
 
+    @property
+    def is_circular(self) -> bool:
+        return isinstance(self.support, type(constraints.circular))
+
+    @property
+    def spans_a_turn(self) -> np.ndarray:
+        """Which elements are flat over 2π, as angles nearly always are, and little else is."""
+        ends = (self.base.low, self.base.high) if isinstance(self.base, dist.Uniform) else (0, 0)
+        if any(isinstance(end, jax.core.Tracer) for end in ends):
+            ends = (0, 0)
+        width = np.asarray(ends[1]) - np.asarray(ends[0])
+        return np.broadcast_to(np.isclose(width, 2 * np.pi, rtol=1e-6), self.shape)
+
     def constrain(self, free: jax.Array) -> jax.Array:
         return jnp.broadcast_to(self.transform(free), self.natural_shape)
 
