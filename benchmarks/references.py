@@ -20,7 +20,8 @@ from sklearn.mixture import GaussianMixture
 import smcdar_jax as smc
 from benchmarks import problems
 from smcdar_jax.cli.series import read_series
-from smcdar_jax.modelling.evaluators import open_evaluator, report
+from smcdar_jax.modelling.evaluators import open_evaluator
+from smcdar_jax.modelling.parameters import report
 
 _COMPONENTS = 24
 _PRIOR_SHARE = 0.02

@@ -47,6 +47,7 @@ class Method:
 
     # The "subchain" kernel. None lets the sampler choose.
     search_draws: int | None = None
+    round_size: int | None = None  # evaluations come in multiples of this, for as many workers
     working_particles: int | None = None
     subchain_length: int | None = None
     gradient_steps: bool | None = None
@@ -98,9 +99,14 @@ class Method:
 
     @property
     def name(self) -> str:
-        """The preset that this is, whatever its cost ratio and starting point, or "custom"."""
-        plain = replace(self, cost_ratio=None, initial=None)
+        """The preset that this is, whatever its cost ratio, start and round size, or "custom"."""
+        plain = replace(self, cost_ratio=None, initial=None, round_size=None)
         return next((name for name, preset in PRESETS.items() if preset == plain), "custom")
+
+    @property
+    def learns(self) -> bool:
+        """A surrogate alone has nothing to learn from, and nothing to confirm it."""
+        return self.kernel == "subchain" and not self.surrogate_only
 
     @property
     def needs_surrogate(self) -> bool:
@@ -153,6 +159,7 @@ _RULES = {
     "calibrate_shift": _one_of(True, False),
     "calibrate_weights": _one_of(True, False),
     "search_draws": _optional_count(20),
+    "round_size": _optional_count(1),
     "working_particles": _optional_count(20),
     "subchain_length": _optional_count(1),
     "gradient_steps": _one_of(None, True, False),
@@ -160,6 +167,7 @@ _RULES = {
 }
 _SUBCHAIN_ONLY = (
     "search_draws",
+    "round_size",
     "working_particles",
     "subchain_length",
     "gradient_steps",

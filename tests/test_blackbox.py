@@ -73,7 +73,7 @@ def test_rejected_calls_are_counted_and_warned_of():
     ("function", "options", "message"),
     [
         (lambda p: None, {}, "returned None"),
-        (lambda p: np.ones(3), {}, "sum it"),
+        (lambda p: np.ones(3), {}, "sum the observations"),
         (lambda p: 1.0, {"vectorized": True}, "one row a point"),
         (lambda p: np.ones(2 + int(p["a"] > 5)), {"role": "surrogate"}, "2 components"),
         (lambda p, lock=threading.Lock(): 0, {"workers": 2}, "cannot be sent"),  # noqa: B008

@@ -15,7 +15,8 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import smcdar_jax as smc
-from smcdar_jax.modelling.evaluators import open_evaluator, report
+from smcdar_jax.modelling.evaluators import open_evaluator
+from smcdar_jax.modelling.parameters import report
 
 pytestmark = pytest.mark.usefixtures("module_x64")
 Y = np.array([0.3, -0.4, 1.9, 1.1])

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -21,7 +22,12 @@ _LEAST_ESS_SHARE = 0.25  # a run is right if its errors are those of this share 
 
 
 def run(
-    problem: Problem, model: smc.Model, answer: Answer, method: smc.Method, seed: int
+    problem: Problem,
+    model: smc.Model,
+    answer: Answer,
+    method: smc.Method,
+    seed: int,
+    **options: Any,
 ) -> Record:
     try:
         result = smc.sample(
@@ -31,6 +37,7 @@ def run(
             method,
             False,
             max_evaluations=problem.max_evaluations,
+            **options,
         )
     except smc.errors.SamplingError as error:
         return {"status": "stopped", "warnings": [str(error)]}
@@ -41,6 +48,8 @@ def run(
     return {
         "status": result.status,
         "full": result.num_full_evaluations,
+        "cheap": result.num_surrogate_evaluations,
+        "rounds": result.num_rounds,
         "columns": [
             [
                 (draws[label].mean() - mean) / sd,

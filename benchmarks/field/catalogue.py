@@ -85,18 +85,18 @@ def from_folder(folder: Path) -> dict[str, Problem]:
     """The folder has posteriordb.py, planets.py and boehm.py, with their data."""
 
     def posteriordb(name: str, **more: Any) -> Problem:
-        return Problem(lambda: _module(folder, "posteriordb").build(name), **more)
+        return Problem(lambda: load_module(folder, "posteriordb").build(name), **more)
 
     def planets(count: int, periods: str, published: float) -> Problem:
         def model() -> smc.Model:
-            module = _module(folder, "planets")
+            module = load_module(folder, "planets")
             prior = module.prior(count, getattr(module, periods))
             return smc.Model(prior, smc.BlackBox(module.log_likelihood, vectorized=True))
 
         return Problem(model, 1000, _orbits, published_log_evidence=published)
 
     def boehm() -> smc.Model:
-        module = _module(folder, "boehm")
+        module = load_module(folder, "boehm")
         return smc.Model(module.PRIOR, smc.BlackBox(lambda p: module.misfit(p, module.forward(p))))
 
     return {
@@ -129,10 +129,10 @@ def _orbits(samples: Mapping[str, np.ndarray]) -> Columns:
 
 
 @cache
-def _module(folder: Path, name: str) -> Any:
+def load_module(folder: Path, name: str) -> Any:
     spec = importlib.util.spec_from_file_location(name, folder / f"{name}.py")
     if spec is None or spec.loader is None or not (folder / f"{name}.py").is_file():
         raise SystemExit(f"{folder} has no {name}.py. Give the folder of the field problems.")
     module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    spec.loader.execload_module(module)
     return module

@@ -15,7 +15,7 @@ from scipy import special
 import smcdar_jax as smc
 from benchmarks.field.catalogue import REFERENCES, Answer, Problem, catalogue, describe
 from benchmarks.references import importance_sample
-from smcdar_jax.modelling.evaluators import report
+from smcdar_jax.modelling.parameters import report
 
 
 def answer(problem: Problem, count: int) -> Answer:

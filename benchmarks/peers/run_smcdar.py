@@ -11,14 +11,23 @@ import sklearn.mixture  # noqa: F401
 import smcdar_jax as smc
 import smcdar_jax.run.sampling
 from benchmarks.peers.target import Outcome, Run, Target
+from smcdar_jax.models import lotka_volterra
 
 
-def prepare(target: Target, method: str, particles: int, surrogate: bool = True) -> Run:
+def prepare(
+    target: Target,
+    method: str = "auto",
+    particles: int = 2000,
+    surrogate: bool = True,
+    forward: bool = False,
+    budget: int | None = None,
+) -> Run:
     model = target.model if surrogate else target.problem.model(surrogate=False)
+    model = lotka_volterra.forward_model() if forward else model
     warnings.simplefilter("ignore", smc.SmcWarning)  # the table counts them
 
     def run(seed: int) -> Outcome:
-        result = smc.sample(model, particles, seed, method, progress=False)
+        result = smc.sample(model, particles, seed, method, progress=False, budget=budget)
         extras = {
             "own_seconds": result.seconds - result.function_seconds,
             "warned": bool(result.diagnostics),

@@ -49,11 +49,11 @@ def _measure_here(module: str, problem: Problem, settings: Settings, seeds: int)
     for seed in range(seeds):
         start = time.perf_counter()
         outcome = run(seed)
-        runs.append({"seconds": time.perf_counter() - start, **_score(problem, outcome)})
+        runs.append({"seconds": time.perf_counter() - start, **score(problem, outcome)})
     return {"runs": runs, "peak_bytes": peak_bytes()}
 
 
-def _score(problem: Problem, outcome: Outcome) -> Record:
+def score(problem: Problem, outcome: Outcome) -> Record:
     columns = flatten(outcome.samples)
     errors = [
         (np.average(columns[label], weights=outcome.weights) - mean) / problem.sd[label]

@@ -13,6 +13,8 @@ from scipy import stats
 
 from benchmarks.problems import Problem
 
+_FLOOR = -1e6
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -43,6 +45,20 @@ class Target:
 
     def log_likelihood_of_position(self, position: jax.Array) -> jax.Array:
         return self.log_likelihood(self.space.constrain(position))
+
+    def host_log_posterior(self) -> Callable[[np.ndarray], float]:
+        """Of one position. It is finite, as the peers that fit a Gaussian process require."""
+
+        @jax.jit
+        def value(position: jax.Array) -> jax.Array:
+            return self.space.log_density(position) + self.log_likelihood_of_position(position)
+
+        return lambda position: max(float(value(np.ravel(position))), _FLOOR)
+
+    def prior_box(self, share: float) -> np.ndarray:
+        """The ends of the central part of each coordinate's prior."""
+        draws = jax.jit(self.space.sample, static_argnums=1)(jax.random.key(0), 100_000)
+        return np.quantile(draws, [(1 - share) / 2, (1 + share) / 2], axis=0)
 
     def samples_of_positions(self, positions: Any) -> dict[str, np.ndarray]:
         return jax.device_get(self._constrain(positions))

@@ -10,6 +10,7 @@ import numpy as np
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.guide import Guide, log_target
 from smcdar_jax.auto.leads import MAX_LEADS, Leads
+from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.climbing import Peak, climb, measure_peak
 from smcdar_jax.core.covariance import Cloud, whitener
@@ -17,7 +18,7 @@ from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.mixture_fit import fit_mixture, parameters_per_component, with_component
 
 _MAX_COMPARED, _BEST = 5000, 200  # evaluations among which hilltops are sought
-_CLIMBERS = 2  # at a time
+_CLIMBERS = 2  # at a time, or as many as fill a round
 _MORE_MODES = 0.7  # the power of the number of known modes by which the search for others grows
 # A peak whose log mass is this far below the guide's is left out: on the way, and at the end.
 _SLIGHT, _NEGLIGIBLE = 4.0, 8.0
@@ -40,11 +41,11 @@ class CandidateModes:
     """Peaks as they bear on one guide, whose log mass is about `log_mass`."""
 
     def __init__(
-        self, runner: ChainRunner, state: CandidateState, guide: Guide, log_mass: float
+        self, runner: ChainRunner, plan: Plan, state: CandidateState, guide: Guide, log_mass: float
     ) -> None:
         self.runner, self.ledger, self.state = runner, runner.workshop.ledger, state
         self.guide, self.log_mass, self.temperature = guide, log_mass, guide.powers.likelihood
-        self.wrap = runner.workshop.wrap
+        self.plan, self.wrap = plan, runner.workshop.wrap
         self.least_mass = -_NEGLIGIBLE if self.temperature == 1 else -_SLIGHT
 
     def follow(self, allowance: float) -> float:
@@ -52,10 +53,13 @@ class CandidateModes:
 
         Returns the log of the largest mass that was found outside the guide, over the guide's.
         """
+        if not self.plan.can_climb:
+            return -np.inf
+        climbers = max(_CLIMBERS, (self.plan.round_size or 0) // len(self.state.scale))
         allowance *= int(self.guide.emulator.num_regions) ** _MORE_MODES
         limit, found, queue = self.ledger.num_full + allowance, -np.inf, self._leads()
-        while queue and self.ledger.num_full < limit:
-            starts, queue = np.array(queue[:_CLIMBERS]), queue[_CLIMBERS:]
+        while queue and self.ledger.num_full < limit and self.plan.can_climb:
+            starts, queue = np.array(queue[:climbers]), queue[climbers:]
             self.state.leads.mark_followed(starts)
             tops, heights = climb(self._log_posterior, starts, self.state.scale, self._is_covered)
             mass = max(map(self._record, self.wrap(tops), heights))
@@ -80,8 +84,11 @@ class CandidateModes:
             draws = self.wrap(draws)
             history = self.ledger.history(dimension).position
             seen = _is_within(history, [(peak.position, whitener(cholesky))]).sum()
-            possible = np.isfinite(self.runner.locate(mixture, draws).log_prior)
-            self.ledger.log_likelihood_once(draws[possible][: max(wanted - seen, 0)])
+            self.ledger.log_likelihood_once(
+                self.runner.possible(mixture, draws)[
+                    : int(np.clip(wanted - seen, 0, self.plan.spare / 2))
+                ]
+            )
             cloud = cloud.joined(draws, _WEIGHT)
         if len(peaks) > np.count_nonzero(mixture.weights == 0):
             return fit_mixture(cloud, generator), cloud

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from smcdar_jax.auto.explore import MEASURE, Draws
-from smcdar_jax.auto.frontier import evaluate_frontier
+from smcdar_jax.auto.frontier import frontier
 from smcdar_jax.auto.guide import Guide, Scored
-from smcdar_jax.auto.learn import FIRST_TEST, batch_size, efficiency
+from smcdar_jax.auto.learn import efficiency
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.lost_mass import MAX_LOST, lost_share
+from smcdar_jax.auto.plan import FULL_TEST
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
 from smcdar_jax.core.particles import POSTERIOR, Target, concatenated, distinct_share
 from smcdar_jax.core.resampling import resample_on_host
@@ -65,14 +66,16 @@ class _Sample:
 
     def is_affordable(self, allowed: float) -> bool:
         """Whether to go on with this guide. Starting again would waste the draws so far."""
-        return self.needed() <= allowed + 2 * len(self)
+        return self.needed() <= min(allowed + 2 * len(self), len(self) + self.learner.plan.spare)
 
     def complete(self, allowed: float) -> bool:
         """Draw until there are enough, unless the guide turns out too poor."""
         while self.is_affordable(allowed):
             if len(self) >= (needed := self.needed()):
                 return True
-            self.extend(int(min(1.005 * needed + 1 - len(self), 3 * len(self))))
+            plan = self.learner.plan
+            count = min(1.005 * needed + 1 - len(self), 3 * len(self), plan.spare)
+            self.extend(int(count) + plan.top_up(int(count)))
         return False
 
     def needed(self) -> float:
@@ -96,36 +99,41 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
     Learning goes on until it has cost as much as the guide's errors would waste, and for as long
     as it brings in mass that the guide lacked.
     """
-    workshop, ledger = learner.workshop, learner.workshop.ledger
+    workshop, ledger, plan = learner.workshop, learner.workshop.ledger, learner.plan
     spent, has_searched = 0, False
     lacking = np.inf  # the log mass of the last guide that was found to lack some
     for rounds in range(1, workshop.method.max_cycles + 1):
-        guide, exploration, _ = learner.refit(POSTERIOR, MEASURE)
-        before, draws = ledger.num_full, Draws(learner.explorer, guide, exploration, MEASURE)
-        sample = _Sample(learner, draws, 2 * FIRST_TEST)
-        if not learner.is_mirage(sample.surprise):
-            allowed, lost = (_SPARE + _TOLERATED_WASTE) * workshop.num_particles + spent, 0.0
-            if sample.is_affordable(allowed):
-                if not has_searched or learner.candidates.leads.has_sure_one:
-                    start = ledger.num_full
-                    lost = float(
-                        np.isfinite(
-                            learner.follow_leads(guide, draws.log_mass.value, search_allowance)
-                        )
-                    )
-                    before, has_searched = before + ledger.num_full - start, not lost
-                lost = lost or _lost_beyond(learner, guide, exploration.points, sample.surprise)
-                growth = sample.log_covered - lacking - 2 * sample.evidence.standard_error
-                if lost <= MAX_LOST and growth <= _MAX_GROWTH and sample.complete(allowed):
-                    unseen = np.hypot(_UNDERSTATEMENT * lost, max(growth, 0))
-                    return _resampled(sample, rounds, unseen)
-            if lost > MAX_LOST or sample.is_heavy or np.isfinite(lacking):
-                lacking = sample.log_covered
-            count = batch_size(guide, spent)
-            sample.extend(count - len(sample))
-            evaluate_frontier(learner.explorer, guide, draws.take(max(1024, 2 * count)), count)
-        if (spent := spent + ledger.num_full - before) > patience:
+        if spent > patience or plan.spare < _SPARE * workshop.num_particles + 2 * FULL_TEST:
             break
+        guide, exploration, *_ = learner.refit(POSTERIOR, MEASURE)
+        before, draws = ledger.num_full, Draws(learner.explorer, guide, exploration, MEASURE)
+        sample = _Sample(learner, draws, 2 * FULL_TEST + plan.top_up(2 * FULL_TEST))
+        if learner.is_mirage(sample.surprise):
+            spent += ledger.num_full - before
+            continue
+        allowed = (_SPARE + _TOLERATED_WASTE) * workshop.num_particles + spent
+        is_promising, lost = sample.is_affordable(allowed), 0.0
+        if is_promising and (not has_searched or learner.candidates.leads.has_sure_one):
+            start = ledger.num_full
+            found = learner.follow_leads(guide, draws.log_mass.value, search_allowance)
+            before, has_searched = before + ledger.num_full - start, not np.isfinite(found)
+        if is_promising:
+            lost = (
+                _lost_beyond(learner, guide, exploration.points, sample.surprise)
+                if has_searched
+                else 1.0
+            )
+            growth = sample.log_covered - lacking - 2 * sample.evidence.standard_error
+            if lost <= MAX_LOST and growth <= _MAX_GROWTH and sample.complete(allowed):
+                return _resampled(sample, rounds, np.hypot(_UNDERSTATEMENT * lost, max(growth, 0)))
+        if lost > MAX_LOST or sample.is_heavy or np.isfinite(lacking):
+            lacking = sample.log_covered
+        count = plan.round(guide, spent, np.inf)[0]
+        sample.extend(count - len(sample))
+        if count := int(min(count, plan.spare)):
+            wanderers = draws.take(max(1024, 2 * count))
+            ledger.log_likelihood_once(frontier(learner.explorer, guide, wanderers, count))
+        spent += ledger.num_full - before
     return None
 
 

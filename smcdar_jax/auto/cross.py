@@ -141,6 +141,7 @@ class Crossing:
             self.population, tally = move_once(
                 self.learner.explorer, self.draws, self.state.moves, self.population, rows, movement
             )
+            workshop.ledger.retain(np.asarray(self.population.position))
             self.tallies.append(tally)
             self._stop_if_stuck()
             travelled, rate = travelled + tally.progress / size, tally.progress / count + 1e-9
@@ -149,7 +150,7 @@ class Crossing:
         return movement.moved, settled
 
     def _refit(self, effort: Effort = PROPOSE) -> None:
-        guide, exploration, _ = self.learner.refit(self.powers, effort, self.population)
+        guide, exploration, *_ = self.learner.refit(self.powers, effort, self.population)
         self.draws = Draws(self.learner.explorer, guide, exploration, effort)
         self.fitted_at = self.workshop.ledger.num_full
 

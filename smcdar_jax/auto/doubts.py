@@ -8,7 +8,9 @@ from smcdar_jax.auto.cross import CrossState
 from smcdar_jax.auto.guide import Guide
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.mixture import group_into_modes
+from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.kernels.stage import Workshop
+from smcdar_jax.results.records import EmulationTest
 
 _MANY_PARAMETERS = 20  # beyond this, an emulator learns little more than a quadratic
 _DISAGREEMENT = 3.5  # standard errors between two estimates of the evidence
@@ -55,6 +57,23 @@ def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, list[st
             "the error bar was widened. Raise working_particles, and compare seeds."
         )
     return evidence, found
+
+
+def about_emulation(test: EmulationTest, workshop: Workshop) -> list[str]:
+    if test.passed:
+        return []
+    # Errors have fallen about in proportion to the evaluations, until they are too large to tell.
+    growth = np.clip(1.5 * test.error / test.limit, 1.5, 10)
+    needed = float(f"{growth * workshop.ledger.num_full:.1e}")
+    other = (
+        "" if isinstance(workshop.ledger, ForwardLedger) else " Model.from_forward needs far fewer."
+    )
+    return [
+        f"The emulator failed its test: at {test.size} fresh evaluations its error was "
+        f"{test.error:.2g}, where {test.limit} passes, so the samples may be far from the "
+        f"posterior. It probably needs a budget of about {needed:,.0f}, and confirming the draws "
+        f"{workshop.num_particles:,} more; a checkpoint, or reuse=, goes on from here.{other}"
+    ]
 
 
 def about_surrogate(surrogate: np.ndarray, values: np.ndarray, agrees: bool) -> Iterator[str]:

@@ -20,6 +20,7 @@ from smcdar_jax.core.particles import concatenated
 from smcdar_jax.core.weights import draw_rows, effective_share, highest_power, log_mean, normalised
 
 _MAX_LENGTH = 30  # cheap steps, or tries, for each draw
+_SLOW_LENGTH, _MANY_OUTPUTS = 8, 2048  # the same, for a misfit in Python or of so many outputs
 _SWEEP = 5  # steps between looks at how far the explorers have moved
 _SWEEPS_ON_THE_WAY = 3
 _JUMP_SHARES = (0.05, 0.4)  # of the steps: the least, and the most
@@ -36,9 +37,7 @@ class Effort(NamedTuple):
     anneals: bool = True  # if not, a guide far from its mixture is only approached
 
 
-SKETCH = Effort(
-    0.5, 3, 0.7, 2, anneals=False
-)  # enough to shape the next mixture and the next batch
+SKETCH = Effort(0.5, 3, 0.7, 2, anneals=False)  # enough to shape the next mixture and batch
 PROPOSE = Effort(1.0, 8, 0.9, 8)
 MEASURE = Effort(8.0, 30, 0.95, 12)  # for the final draws and the evidence
 
@@ -61,13 +60,17 @@ class Explorer:
         """Cheap steps for each draw: at most a tenth of the cost of a full evaluation."""
         if self.workshop.method.subchain_length is not None:
             return self.workshop.method.subchain_length
+        if guide.outputs is not None and not guide.outputs.adds_coarse:
+            is_slow = self.runner.is_on_host(guide) or len(guide.outputs.level) > _MANY_OUTPUTS
+            return _SLOW_LENGTH if is_slow else _MAX_LENGTH
         if not guide.emulator.uses_surrogate:
             return _MAX_LENGTH
         return int(np.clip(self.workshop.cost_ratio / 10, 2, _MAX_LENGTH))
 
     def step_size(self, guide: Guide) -> float:
         dimension = guide.mixture.means.shape[1]
-        optimal = 1.8 / dimension ** (1 / 6) if self.runner.gradients else 2.8 / dimension**0.5
+        gradients = self.runner.takes_gradients(guide)
+        optimal = 1.8 / dimension ** (1 / 6) if gradients else 2.8 / dimension**0.5
         return self.state.step_factor * optimal
 
     def walk(self, guide: Guide, start: Scored, lengths: np.ndarray, jump_share: float) -> Chain:
@@ -75,7 +78,7 @@ class Explorer:
         chain = self.runner.run(guide, start, lengths, jump_share, self.step_size(guide))
         rate = chain.local_moves.sum() / (lengths.sum() * (1 - jump_share))
         factor = self.state.step_factor * math.exp(
-            2 * (rate - (0.7 if self.runner.gradients else 0.45))
+            2 * (rate - (0.7 if self.runner.takes_gradients(guide) else 0.45))
         )
         self.state.step_factor = float(np.clip(factor, 1e-3, 1.3))
         return chain

@@ -14,8 +14,8 @@ _COMPARED = 4096  # latest evaluations
 
 
 @single_threaded
-def evaluate_frontier(explorer: Explorer, guide: Guide, points: Scored, count: int) -> None:
-    """Let the points wander outwards, and evaluate those that are least like any evaluation."""
+def frontier(explorer: Explorer, guide: Guide, points: Scored, count: int) -> np.ndarray:
+    """Let the points wander outwards, and choose those that are least like any evaluation."""
     ledger, lengths = (
         explorer.workshop.ledger,
         np.full(len(points.position), min(_STEPS, explorer.length(guide))),
@@ -42,7 +42,7 @@ def evaluate_frontier(explorer: Explorer, guide: Guide, points: Scored, count: i
     highest = points.position[
         np.argsort(points.log_prior - points.log_guide)[: int(_HIGHEST * count)]
     ]
-    ledger.log_likelihood_once(np.vstack([position[rows], highest]))
+    return np.vstack([position[rows], highest])[:count]
 
 
 def _furthest(points: np.ndarray, seen: np.ndarray, count: int) -> list[int]:

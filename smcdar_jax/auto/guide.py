@@ -9,7 +9,10 @@ import numpy as np
 from smcdar_jax.core.mixture import Mixture, mixture_terms
 from smcdar_jax.core.particles import Array, BaseDensities, Population, Powers
 from smcdar_jax.emulation.emulator import Emulator, predict
+from smcdar_jax.emulation.outputs import OutputEmulator, predict_outputs
 from smcdar_jax.evaluation.ledger import group_components
+
+_OUTPUTS_AT_ONCE = 2**21
 
 
 class Envelope(NamedTuple):
@@ -36,6 +39,7 @@ class Guide(NamedTuple):
     envelope: Envelope = UNBOUNDED
     blend: float = 1.0  # 0 is the mixture itself
     flattening: float = 1.0  # the power of the whole density; below 1, it reaches beyond the tails
+    outputs: OutputEmulator | None = None  # if so, their misfit is the emulator's one component
 
 
 class Scored(NamedTuple):
@@ -88,6 +92,20 @@ def score_given(base: BaseDensities, guide: Guide, position: Array, components: 
     excess = jnp.clip(jnp.where(jnp.isfinite(excess), excess, typical), low, high)
     log_guide = jnp.where(jnp.isfinite(log_prior), log_mixture + guide.blend * excess, -jnp.inf)
     return points._replace(log_guide=guide.flattening * log_guide)
+
+
+def emulated_misfit(misfit: Any, outputs: OutputEmulator, position: Array) -> jax.Array:
+    """A forward model's surrogate, as (points, 1), for a misfit that JAX can trace."""
+
+    def at(points: jax.Array) -> jax.Array:
+        return misfit(jnp.hstack([points, predict_outputs(outputs, points, None)]))[:, :1]
+
+    count, dimension = position.shape
+    most = max(_OUTPUTS_AT_ONCE // len(outputs.level), 1)
+    if count <= most:
+        return at(jnp.asarray(position))
+    size = next(size for size in range(most, 0, -1) if count % size == 0)
+    return jax.lax.map(at, position.reshape(-1, size, dimension)).reshape(count, 1)
 
 
 def score_traced(

@@ -1,6 +1,6 @@
 """Keeping the guide up to date: a mixture from the explorers, an emulator from the evaluations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +9,16 @@ from smcdar_jax.auto.candidate_modes import CandidateModes, CandidateState
 from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, pressing, with_strays
 from smcdar_jax.auto.explore import SKETCH, Effort, Exploration, Explorer
 from smcdar_jax.auto.guide import Guide, Scored, log_target
-from smcdar_jax.auto.training import Known, by_relevance, recall, split_into_modes
+from smcdar_jax.auto.plan import Plan
+from smcdar_jax.auto.teacher import Teacher, TeacherState
+from smcdar_jax.auto.training import Lesson, recall, split_into_modes
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.covariance import Cloud
-from smcdar_jax.core.mixture import Mixture
+from smcdar_jax.core.mixture import draw_from_mixture
 from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.core.particles import Population, Powers, take
 from smcdar_jax.core.weights import draw_rows, highest_power, log_mean, normalised
-from smcdar_jax.emulation.fitting import Request, fit_emulator
-from smcdar_jax.emulation.ladder import TrainingSet
 
-# The error, in log density, up to which a quadratic will do.
-_PATH_TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.06
 _KEPT_SHARE = 0.25  # of effective explorers, when they are reweighted to a new temperature
 _REAL_SHARE = 0.35  # of the mixture's cloud, for real particles if there are any
 _FULL_REACH, _MAX_TRUST = 2.5, 4  # the trust at which the envelope is at its widest, and the most
@@ -61,7 +59,7 @@ class Explorers(NamedTuple):
 class LearnerState:
     explorers: Explorers | None = None
     guide: Guide | None = None
-    tuning: np.ndarray | None = None  # of the emulator's kernel
+    teacher: TeacherState = field(default_factory=TeacherState)
     trust: int = 2  # how many times over the mixture may follow one emulator outwards
 
     def wrap(self, seams: np.ndarray) -> None:
@@ -77,13 +75,17 @@ class Refit(NamedTuple):
     guide: Guide
     exploration: Exploration
     at_rest: bool  # false if the explorers are still pressing on the envelope
+    foreseen: np.ndarray | None = None  # log(target / guide), as it may be at the explorers
 
 
 class Learner:
-    def __init__(self, explorer: Explorer, candidates: CandidateState, state: LearnerState) -> None:
-        self.explorer, self.candidates, self.state = explorer, candidates, state
+    def __init__(
+        self, explorer: Explorer, plan: Plan, candidates: CandidateState, state: LearnerState
+    ) -> None:
+        self.explorer, self.plan, self.candidates, self.state = explorer, plan, candidates, state
         self.runner, self.workshop = explorer.runner, explorer.workshop
-        self._latest = None if state.guide is None else state.guide.emulator
+        latest = None if state.guide is None else state.guide.emulator
+        self._teacher = Teacher(self.runner, state.teacher, candidates.leads, latest)
         self._before = state.guide, state.explorers  # the last refit
 
     def adopt(self, population: Population, log_density: np.ndarray, powers: Powers) -> None:
@@ -107,10 +109,16 @@ class Learner:
         log_mixture = self.runner.locate(mixture, reference).log_mixture
         typical = float(np.median(expected - log_mixture))
         bare = Guide(powers, mixture, self.runner.blank_emulator())
-        mixture, cloud = CandidateModes(self.runner, self.candidates, bare, typical).include(cloud)
+        mixture, cloud = CandidateModes(
+            self.runner, self.plan, self.candidates, bare, typical
+        ).include(cloud)
 
         known = recall(self.runner, mixture, powers, expected, particles)
-        guide = self._with_emulator(mixture, cloud, known, powers, log_mixture)
+        modes = split_into_modes(self.runner, mixture, cloud)
+        guide, foreseen = self._teacher.teach(
+            Lesson(powers, mixture, modes, reference, log_mixture, known, particles),
+            _LEAST_HEADROOM + _HEADROOM * (state.trust - 1),
+        )
         guide = self._enveloped(guide, reference)
         if (wider := with_strays(cloud, guide, known)) is not None:
             guide = self._enveloped(guide, reference, wider)
@@ -123,17 +131,34 @@ class Learner:
         position, log_prior, log_initial, log_guide, *_ = refit.exploration.points
         state.guide = refit.guide
         state.explorers = Explorers(position, log_prior, log_initial, log_guide, powers)
-        return refit
+        return refit._replace(foreseen=foreseen)
 
     def follow_leads(self, guide: Guide, log_mass: float, allowance: float) -> float:
-        return CandidateModes(self.runner, self.candidates, guide, log_mass).follow(allowance)
+        return CandidateModes(self.runner, self.plan, self.candidates, guide, log_mass).follow(
+            allowance
+        )
 
     def is_mirage(self, surprise: np.ndarray) -> bool:
         """Judge the latest refit, and take its explorers back if they chased a false peak."""
         if mirage := log_mean(surprise) < -_MIRAGE:
-            self.state.guide, self.state.explorers = self._before
-        self.state.trust = 1 if mirage else min(self.state.trust + 1, _MAX_TRUST)
+            (self.state.guide, self.state.explorers), self.state.trust = self._before, 1
+        else:
+            self.gain_trust()
         return mirage
+
+    def gain_trust(self) -> None:
+        self.state.trust = min(self.state.trust + 1, _MAX_TRUST)
+
+    def spare_points(self, count: int) -> np.ndarray:
+        """Points that are worth evaluating on the workers that a batch of `count` leaves idle."""
+        workshop, guide, wanted = self.workshop, self.state.guide, self.plan.top_up(count)
+        if not wanted:
+            return np.empty((0, self.runner.space.dimension))
+        if guide is None:
+            drawn = workshop.draw(self.explorer.size).population
+            return np.asarray(drawn.position)[np.isfinite(drawn.log_initial)][:wanted]
+        position = workshop.wrap(draw_from_mixture(guide.mixture, workshop.generator, 4 * wanted))
+        return self.runner.possible(guide.mixture, position)[:wanted]
 
     def surprise(self, guide: Guide, points: Scored) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate the points. Returns log(target / guide), and the log-likelihood."""
@@ -172,27 +197,3 @@ class Learner:
         if effort != SKETCH:
             exploration = self.explorer.explore(guide, effort)
         return Refit(guide, exploration, wider is None)
-
-    def _with_emulator(
-        self, mixture: Mixture, cloud: Cloud, known: Known, powers: Powers, log_mixture: np.ndarray
-    ) -> Guide:
-        rows = by_relevance(known, log_mixture, self.workshop.generator)
-        position = known.points.position[rows]
-        temperature = powers.likelihood
-        components = temperature * self.workshop.ledger.components(position)
-        fitted = fit_emulator(
-            self.runner.blank_emulator(),
-            TrainingSet(position, temperature * known.values[rows], components, known.depth[rows]),
-            split_into_modes(self.runner, mixture, cloud),
-            Request(
-                tolerance=_FINAL_TOLERANCE if temperature == 1 else _PATH_TOLERANCE,
-                headroom=_LEAST_HEADROOM + _HEADROOM * (self.state.trust - 1),
-                tuning=self.state.tuning,
-                previous=self._latest,
-            ),
-        )
-        self.state.tuning, self._latest = fitted.tuning, fitted.emulator
-        self.candidates.leads.note(
-            position, np.where(fitted.errors > powers.likelihood, fitted.scores, 0)
-        )
-        return Guide(powers, mixture, fitted.emulator)

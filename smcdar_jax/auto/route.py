@@ -1,5 +1,6 @@
 """The route of "auto": search, learn as far as the emulator leads, then confirm or cross."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -10,15 +11,19 @@ from smcdar_jax.auto.candidate_modes import CandidateState
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.confirm import confirm
 from smcdar_jax.auto.cross import Crossing, CrossState, enlist
+from smcdar_jax.auto.emulate import emulate
 from smcdar_jax.auto.explore import Explorer, ExplorerState
-from smcdar_jax.auto.guide import UNBOUNDED
+from smcdar_jax.auto.guide import UNBOUNDED, Guide
 from smcdar_jax.auto.learn import LearnState, learn
 from smcdar_jax.auto.learner import Learner, LearnerState
+from smcdar_jax.auto.plan import Plan, least_budget
 from smcdar_jax.auto.search import Search, note_leads, search
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.particles import POSTERIOR, Powers, log_density, take
-from smcdar_jax.kernels.stage import FIT_POINTS, Conclusion, Place, Step
-from smcdar_jax.results.records import Stage
+from smcdar_jax.errors import SettingsError
+from smcdar_jax.evaluation.ledger import AllowanceSpent
+from smcdar_jax.kernels.stage import Conclusion, Place, Step
+from smcdar_jax.results.records import EmulationTest, Stage
 
 _WORKING_PARTICLES, _PER_DIMENSION = 512, 16
 _PATIENCE = 4  # rounds of a working population: what a stage of crossing costs at the least
@@ -34,23 +39,58 @@ class AutoState:
     learner: LearnerState = field(default_factory=LearnerState)
     learn: LearnState = field(default_factory=LearnState)
     cross: CrossState | None = None  # from when real particles take over
-    evidence: Estimate | None = None  # of a confirmed sample
+    evidence: Estimate | None = None  # of a confirmed or an emulated sample
+    emulation_test: EmulationTest | None = None
+    may_cross: bool = True  # false once a crossing has had its share of the budget
+    must_search_on: bool = False  # whether the search was sized on a hope that has failed
 
 
 class AutoRoute:
-    def __init__(self, runner: ChainRunner, num_explorers: int) -> None:
+    def __init__(self, runner: ChainRunner, num_explorers: int, budget: int | None) -> None:
         self.runner, self.workshop, self.num_explorers = runner, runner.workshop, num_explorers
         method, dimension, self.state = self.workshop.method, runner.space.dimension, AutoState()
+        self.plan = Plan(self.workshop, dimension, budget)
         usual = min(_WORKING_PARTICLES, max(self.workshop.num_particles, _WORKING_PARTICLES // 2))
         self.working_size = method.working_particles or max(usual, _PER_DIMENSION * dimension)
-        lead = method.surrogate_temperature
-        self.goal = 1.0 if lead == "auto" else min(float(lead), 1.0)
+        self.check_budget()
+
+    @property
+    def can_cross(self) -> bool:
+        patience = _PATIENCE * self.working_size
+        return self.state.may_cross and self.plan.stage_allowance >= patience
+
+    @property
+    def goal(self) -> float:
+        """The temperature up to which the emulator may lead."""
+        lead = self.workshop.method.surrogate_temperature
+        is_free = lead == "auto" or not (self.can_cross or self.state.cross)
+        return 1.0 if is_free else min(float(lead), 1.0)
 
     def begin(self) -> Place:
         return self.workshop.draw(self.num_explorers)
 
     def is_finished(self, place: Place) -> bool:
-        return place.target.powers == POSTERIOR
+        return place.target.powers == POSTERIOR or self.state.emulation_test is not None
+
+    def check_budget(self) -> None:
+        spent, least = self.workshop.ledger.num_full, least_budget(self.runner.space.dimension)
+        if self.plan.total < max(least, spent + self.plan.final_test):
+            reason = (
+                f"has had {spent:,} evaluations" if spent else f"takes {least} to start and to test"
+            )
+            raise SettingsError(
+                f"budget={self.plan.budget} is too small: this run {reason}. Give at least "
+                f"{max(least, spent + spent // 4 + 16):,}; a few hundred suit a forward model, "
+                "and a few thousand a likelihood alone."
+            )
+
+    def reopen(self) -> None:
+        """Go on under a larger budget. An emulator that was far off may be in the wrong place."""
+        state, test = self.state, self.state.emulation_test
+        if test is not None and not test.passed:
+            state.learner, state.learn = LearnerState(teacher=state.learner.teacher), LearnState()
+        state.evidence, state.emulation_test = None, None
+        state.may_cross = state.must_search_on = True
 
     def adopt(self, place: Place) -> None:
         """Go on from particles that another method left on its way."""
@@ -62,35 +102,64 @@ class AutoRoute:
     def advance(self, place: Place) -> Step:
         self._move_seams(seams := self.workshop.seams_for(place))
         state, learner, place = self.state, self._learner(), place.wrapped(seams)
-        is_first = state.search is None
-        found = state.search = state.search or self._search(learner)
-        step = self._lead(learner, found) if state.cross is None else None
-        step = step or self._cross(learner, place, found)
-        if is_first and state.learner.guide is not None:
-            note_leads(learner, state.learner.guide, found.place.population)
+        ledger = self.workshop.ledger
+        ledger.allowance = self.plan.limit
+        ledger.top_up = learner.spare_points if self.plan.round_size else None
+        is_searching = state.search is None or state.must_search_on
+        found = state.search = self._search(learner) if is_searching else state.search
+        assert found is not None
+        step = None
+        while step is None:
+            try:
+                step = self._lead(learner, found) if state.cross is None else None
+                step = step or self._cross(learner, place, found)
+            except AllowanceSpent:
+                state.cross, state.may_cross, ledger.allowance = None, False, self.plan.limit
+        if (guide := state.learner.guide) is not None:
+            if is_searching:
+                note_leads(learner, guide, found.place.population)
+            state.must_search_on = (
+                found.was_aided and guide.outputs is None and bool(self.runner.forward)
+            )
+        ledger.top_up = None
         return step
 
     def conclude(self, place: Place, stages: Sequence[Stage]) -> Conclusion:
         state, guide, found = self.state, self.state.learner.guide, self.state.search
         assert guide is not None and found is not None
-        some = take(place.population, slice(FIT_POINTS))
+        searched = found.size if self.workshop.method.initial is None else 0
+        if (test := state.emulation_test) is not None:
+            assert state.evidence is not None
+            warnings = doubts.about_emulation(test, self.workshop)
+            return Conclusion(
+                state.evidence, None, searched, warnings, test, self._output_codes(guide, place)
+            )
+        some = take(place.population, slice(self.workshop.num_compared))
         scored = self.runner.score(guide._replace(envelope=UNBOUNDED), np.asarray(some.position))
         evidence, warnings = state.evidence, list[str]()
         if state.cross is not None:
             evidence, warnings = doubts.about_crossing(state.cross, place.evidence.estimate())
         if self.runner.has_surrogate:
-            raw, values = (
-                self.workshop.ledger.surrogate(some.position),
-                np.asarray(some.log_likelihood),
+            raw = self.workshop.ledger.surrogate(some.position)
+            warnings += doubts.about_surrogate(
+                raw, np.asarray(some.log_likelihood), found.surrogate_agrees
             )
-            warnings += doubts.about_surrogate(raw, values, found.surrogate_agrees)
         assert evidence is not None
-        searched = found.size if self.workshop.method.initial is None else 0
         return Conclusion(evidence, scored.log_guide - scored.log_prior, searched, warnings)
+
+    def _output_codes(self, guide: Guide, place: Place) -> np.ndarray | None:
+        ledger, position = self.runner.forward, np.asarray(place.population.position)
+        if ledger is None or guide.outputs is None or (codec := ledger.account.codec) is None:
+            return None
+        parts = (
+            self.runner.outputs(guide.outputs, position[rows])
+            for rows in ledger.slices(len(position))
+        )
+        return np.vstack([codec.encode(part) for part in parts])
 
     def _learner(self) -> Learner:
         explorer = Explorer(self.runner, self.num_explorers, self.state.explorer)
-        return Learner(explorer, self.state.candidates, self.state.learner)
+        return Learner(explorer, self.plan, self.state.candidates, self.state.learner)
 
     def _move_seams(self, seams: np.ndarray | None) -> None:
         state = self.state
@@ -103,38 +172,49 @@ class AutoRoute:
             state.search = state.search._replace(place=state.search.place.wrapped(seams))
 
     def _search(self, learner: Learner) -> Search:
-        state, first = self.state, self.begin()
-        found = search(self.workshop, first, self.working_size if self.goal == 0 else 0)
-        position = np.asarray(first.population.position)
+        """Begin the search, or widen it."""
+        state, first, guide = self.state, self.begin(), self.state.learner.guide
+        is_aided = bool(self.runner.forward or self.workshop.ledger.account.num_reused)
+        is_aided &= guide is None or guide.outputs is not None
+        least, start = (
+            self.working_size if self.goal == 0 else 0,
+            state.search or Search(first, False),
+        )
+        found = search(self.workshop, self.plan, start.place, least, is_aided)
+        position, state.must_search_on = np.asarray(first.population.position), False
         state.candidates.scale = (
             np.subtract(*np.quantile(position, [0.84, 0.16], axis=0)) / 2 + 1e-100
         )
-        state.learn.tested = np.asarray(found.place.population.log_likelihood)
         if state.learner.explorers is None:
+            state.learn.tested = np.asarray(found.place.population.log_likelihood)
             learner.adopt(
                 first.population, np.asarray(first.population.log_prior), first.target.powers
             )
         return found
 
     def _lead(self, learner: Learner, found: Search) -> Step | None:
-        """A stage in which the emulator leads. None if it can go no further."""
+        """A stage in which the emulator leads. None if real particles are to take over."""
         state, patience = self.state, _PATIENCE * self.working_size
         assert state.learner.explorers is not None
         temperature = state.learner.explorers.powers.likelihood
         if temperature < self.goal:
-            return learn(learner, state.learn, self.goal, patience)
+            return learn(learner, state.learn, self.goal, patience if self.can_cross else math.inf)
         if temperature < 1:
             return None
         allowance = _CLIMBING_SHARE * found.size
         confirmed = confirm(learner, max(2 * patience, 8 * self.workshop.num_particles), allowance)
-        if confirmed is None:
+        if confirmed is not None:
+            state.evidence = confirmed.evidence
+            return confirmed.step
+        if self.can_cross:
             return None
-        state.evidence = confirmed.evidence
-        return confirmed.step
+        step, state.evidence, state.emulation_test = emulate(learner, allowance)
+        return step
 
     def _cross(self, learner: Learner, place: Place, found: Search) -> Step:
         """A stage of real particles. They start from the last guide that could be trusted."""
         state, size = self.state, self.working_size
+        self.workshop.ledger.allowance = self.plan.crossing_limit
         if state.cross is None:
             state.cross, trusted = CrossState(), state.learn.trusted
             if trusted is None:

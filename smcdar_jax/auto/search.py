@@ -6,11 +6,15 @@ import numpy as np
 
 from smcdar_jax.auto.guide import UNBOUNDED, Guide, log_target
 from smcdar_jax.auto.learner import Learner
+from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import Population, concatenated, take
 from smcdar_jax.kernels.stage import Place, Workshop, nothing_finite
 
-_AIDED_DRAWS = 256  # when a surrogate or an initial distribution does most of the searching
+_AIDED_DRAWS = (
+    256  # when a surrogate, smooth outputs or an initial distribution does most of the searching
+)
+_REUSED_DRAWS = 24  # when an earlier run has searched
 _UNAIDED_DRAWS = 1200  # nine times in ten, these hit a basin that is 0.2% of the prior
 _LEAST_FINITE, _MAX_DRAWS = 64, 2048  # more are drawn if few are possible
 _BANDS = 20
@@ -20,41 +24,55 @@ _LEAST_AGREEMENT = 0.3  # the rank correlation with the likelihood of a surrogat
 class Search(NamedTuple):
     place: Place
     surrogate_agrees: bool
+    was_aided: bool = False
 
     @property
     def size(self) -> int:
         return len(self.place.population.position)
 
 
-def search(workshop: Workshop, first: Place, least: int) -> Search:
-    """Evaluate the leading draws of `first`, and further ones if it has too few."""
+def search(workshop: Workshop, plan: Plan, first: Place, least: int, is_aided: bool) -> Search:
+    """Evaluate the leading draws of `first` that have no value yet, and more if it has too few.
+
+    It `is_aided` if the emulator has more to go on than these values.
+    """
     method, ledger, population = workshop.method, workshop.ledger, first.population
-    values = np.empty(0)
+    values = np.asarray(population.log_likelihood)
+    values = values[~np.isnan(values)]
 
     def extend_to(count: int) -> None:
         nonlocal population, values
+        count = int(min(count, len(values) + plan.spare / 2))
         while len(population.position) < count:
-            more = workshop.draw(len(first.population.position)).population
-            population = concatenated(population, more)
+            population = concatenated(population, workshop.draw(_MAX_DRAWS).population)
         new = take(population, slice(len(values), max(count, len(values))))
         possible, found = np.isfinite(new.log_initial), np.full(len(new.position), -np.inf)
         found[possible] = ledger.log_likelihood_once(new.position[possible])
         values = np.append(values, found)
 
-    extend_to(max(method.search_draws or _AIDED_DRAWS, least))
-    agrees = (
-        _agreement(ledger.surrogate(population.position[: len(values)]), values) > _LEAST_AGREEMENT
+    aided = _REUSED_DRAWS if is_aided and ledger.account.num_reused else _AIDED_DRAWS
+    extend_to(max(method.search_draws or plan.search_size(aided), least))
+    has_surrogate = ledger.surrogate_evaluator is not None
+    compared = np.asarray(population.position)[: len(values) if has_surrogate else 0]
+    compared = compared[: max(workshop.num_compared, _LEAST_FINITE)]
+    agreement = (
+        _agreement(ledger.surrogate(compared), values[: len(compared)]) if has_surrogate else 0
     )
-    if not (agrees or method.search_draws or method.initial is not None):
-        extend_to(min(_UNAIDED_DRAWS, workshop.num_particles))
-    while np.isfinite(values).sum() < _LEAST_FINITE and len(values) < max(
-        _MAX_DRAWS, workshop.num_particles
-    ):
-        extend_to(min(2 * len(values), max(_MAX_DRAWS, workshop.num_particles)))
+    agrees = agreement > _LEAST_AGREEMENT
+    if not (agrees or is_aided or method.search_draws or method.initial is not None):
+        extend_to(plan.search_size(min(_UNAIDED_DRAWS, workshop.num_particles)))
+    most = min(max(_MAX_DRAWS, workshop.num_particles), plan.limit / 2)
+    while np.isfinite(values).sum() < min(_LEAST_FINITE, most / 8) and len(values) < most - 1:
+        before = len(values)
+        extend_to(int(min(2 * before, most)))
+        if len(values) == before:
+            break
     population = take(population, slice(len(values)))._replace(log_likelihood=values)
     if not np.isfinite(values).any():
         raise nothing_finite(ledger, np.asarray(population.position))
-    return Search(Place(population, first.target, PathEvidence.start(len(values))), agrees)
+    return Search(
+        Place(population, first.target, PathEvidence.start(len(values))), agrees, is_aided
+    )
 
 
 def _agreement(surrogate: np.ndarray, values: np.ndarray) -> float:

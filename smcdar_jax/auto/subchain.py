@@ -10,6 +10,7 @@ from smcdar_jax.auto import guide as guides
 from smcdar_jax.auto.guide import Guide, Scored, score_traced
 from smcdar_jax.core.mixture import Mixture, apply_each
 from smcdar_jax.core.particles import Array, BaseDensities
+from smcdar_jax.emulation.outputs import predict_outputs
 from smcdar_jax.kernels.metropolis import choose
 
 _MAX_DRIFT = 8.0  # for each whitened coordinate, so that a steep wall cannot fling a point away
@@ -108,3 +109,5 @@ propose_step = jax.jit(partial(_propose, gradients=False))
 accept_step = jax.jit(partial(_accept, gradients=False))
 score = jax.jit(guides.score_given)
 locate = jax.jit(guides.locate)
+emulated_misfit = jax.jit(guides.emulated_misfit)
+emulated_outputs = jax.jit(predict_outputs)

@@ -7,11 +7,13 @@ import numpy as np
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.guide import Scored, log_target
 from smcdar_jax.core.covariance import Cloud
-from smcdar_jax.core.mixture import Mixture, group_into_modes
-from smcdar_jax.core.particles import Population, Powers
+from smcdar_jax.core.mixture import Mixture, draw_from_mixture, group_into_modes
+from smcdar_jax.core.particles import Population, Powers, concatenated
+from smcdar_jax.evaluation.account import find_rows
 
 _LATEST, _BEST = 15_000, 200  # evaluations that are considered, so that a fit's time is bounded
 _EVENNESS = 0.3  # the power by which sparse places are preferred to the crowded centre
+_CHEAP_COST, _MAX_CHEAP = 12, 250  # new runs of a cheap model for a fit: their cost, and number
 
 
 class Known(NamedTuple):
@@ -20,7 +22,33 @@ class Known(NamedTuple):
     points: Scored
     values: np.ndarray  # the log-likelihood
     log_target: np.ndarray
-    depth: np.ndarray  # below the lowest log density that matters; 0 above it
+    level: float  # the lowest log density that matters
+
+    @property
+    def depth(self) -> np.ndarray:
+        return np.maximum(self.level - self.log_target, 0)
+
+    def joined(self, points: Scored, powers: Powers) -> "Known":
+        """With these points too, as if their guide's values were real."""
+        values = (points.log_guide - log_target(points, powers, 0.0)) / powers.likelihood
+        return Known._make(
+            (*concatenated(self[:3], (points, values, points.log_guide)), self.level)
+        )
+
+
+class Lesson(NamedTuple):
+    """What one fit is for, and what it has to go on."""
+
+    powers: Powers
+    mixture: Mixture
+    modes: list[Cloud]  # the main one first
+    reference: np.ndarray  # rough draws of the target
+    log_mixture: np.ndarray  # at those
+    known: Known
+    particles: Population | None  # real ones, whose own values it must not see
+
+    def depth_at(self, position: np.ndarray) -> np.ndarray:
+        return np.append(self.known.depth, np.inf)[find_rows(self.known.points.position, position)]
 
 
 def recall(
@@ -46,7 +74,7 @@ def recall(
         np.quantile(expected, 0.05, method="lower") - 1,
         heights.max() - dimension / 2 - 3 * (dimension / 2) ** 0.5 - 2,
     )
-    return Known(points, values[rows], heights, np.maximum(level - heights, 0))
+    return Known(points, values[rows], heights, level)
 
 
 def by_relevance(
@@ -57,6 +85,13 @@ def by_relevance(
     relevance = np.minimum(np.maximum(inside, -known.depth), 0) - _EVENNESS * np.maximum(inside, 0)
     relevance[known.log_target.argmax()] = np.inf
     return np.argsort(-relevance - generator.gumbel(size=len(relevance)))
+
+
+def cheap_sites(runner: ChainRunner, lesson: Lesson, cost_ratio: float) -> np.ndarray:
+    """Where to run a cheap model next: half in the target's body, and half where its tails are."""
+    half = int(min(_CHEAP_COST * cost_ratio, _MAX_CHEAP) / 2) + 1
+    wide = draw_from_mixture(lesson.mixture, runner.workshop.generator, half)
+    return runner.possible(lesson.mixture, np.vstack([lesson.reference[-half:], wide]))
 
 
 def split_into_modes(runner: ChainRunner, mixture: Mixture, cloud: Cloud) -> list[Cloud]:

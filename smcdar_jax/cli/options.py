@@ -99,6 +99,9 @@ run_options = _group(
 )
 
 model_options = _group(
+    click.option("--budget", type=_COUNT, metavar="N", help="Full evaluations to plan for."),
+    click.option("--reuse", metavar="FILE", help="A saved result or a checkpoint to learn from."),
+    click.option("--round-size", type=_COUNT, metavar="N", help="Evaluate in multiples of this."),
     click.option("--batch-size", type=_COUNT, metavar="N", help="Most points in one JAX call."),
     click.option(
         "--cost-ratio",

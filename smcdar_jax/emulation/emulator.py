@@ -96,8 +96,9 @@ class Inputs(NamedTuple):
     bounded: np.ndarray  # the indices of coordinates that are logits
     angles: np.ndarray
 
-    def width(self, dimension: int) -> int:
-        return dimension + len(self.bounded) + 2 * len(self.angles)
+    def sources(self, dimension: int) -> np.ndarray:
+        """The coordinate behind each column."""
+        return np.concatenate([np.arange(dimension), self.bounded, self.angles, self.angles])
 
     def at(self, position: Any) -> Any:
         """A bounded parameter enters on its own scale, where ridges are straighter.
@@ -125,7 +126,7 @@ class Emulator(NamedTuple):
     @classmethod
     def blank(cls, inputs: Inputs, dimension: int, slots: int, components: int) -> "Emulator":
         """Predicts 0 everywhere."""
-        width, flat = inputs.width(dimension), Quadratic.flat(0.0, dimension)
+        width, flat = len(inputs.sources(dimension)), Quadratic.flat(0.0, dimension)
         frame = Frame(np.zeros(width), np.eye(dimension), np.array(0.0), np.ones(width))
         zero, projection = np.array(0.0), np.zeros((width, width))
         region = Region(
@@ -145,6 +146,10 @@ class Emulator(NamedTuple):
             network=Network.initial(width + dimension),
             has_network=np.array(0),
         )
+
+    @property
+    def num_components(self) -> int:
+        return self.regions.component_weights.shape[1]
 
     @property
     def uses_surrogate(self) -> bool:
@@ -186,7 +191,7 @@ def predict(emulator: Emulator, position: Array, components: Array) -> jax.Array
 
     zeros = jnp.zeros(len(inputs))
     nowhere = (zeros - jnp.inf, zeros.astype(int), jnp.zeros_like(inputs), *[zeros] * 5)
-    _, label, projected, trend, top, width, ceiling, veto = _over_slots(
+    _, label, projected, trend, top, width, ceiling, veto = over_slots(
         nearer, nowhere, emulator.regions, emulator.num_regions
     )
 
@@ -194,7 +199,7 @@ def predict(emulator: Emulator, position: Array, components: Array) -> jax.Array
         part = block.coefficients @ similarity(block.centres, projected)
         return total + jnp.where(label == block.region, part, 0.0)
 
-    value = _over_slots(add_kernels, trend, emulator.blocks, emulator.num_blocks)
+    value = over_slots(add_kernels, trend, emulator.blocks, emulator.num_blocks)
     first = jax.tree.map(lambda field: field[0], emulator.regions.frame)
     value += jax.lax.cond(
         emulator.has_network,
@@ -204,7 +209,7 @@ def predict(emulator: Emulator, position: Array, components: Array) -> jax.Array
     return jnp.minimum(Warp(top, width).expand(value), ceiling) + veto
 
 
-def _over_slots(
+def over_slots(
     update: Callable[[Carry, jax.Array, Any], Carry], start: Carry, slots: Any, count: Array
 ) -> Carry:
     """Fold the first `count` slots. Unlike a loop of that length, this can be differentiated."""

@@ -10,6 +10,7 @@ from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.emulation.emulator import BLOCK_SIZE, NUM_BLOCKS, Emulator, Frame
 from smcdar_jax.emulation.ladder import DEEP, KERNEL_SIZE, Ladder, RegionFit, TrainingSet
+from smcdar_jax.emulation.veto import fit_soundness
 
 
 class Request(NamedTuple):
@@ -57,6 +58,35 @@ def fit_emulator(
     return Fitted(emulator, errors, scores, tunings[0] if tunings else request.tuning)
 
 
+def passing_through(
+    blank: Emulator,
+    mode: Cloud,
+    coordinates: np.ndarray,
+    projection: np.ndarray,
+    position: np.ndarray,
+    is_possible: np.ndarray,
+) -> Emulator:
+    """An emulator that takes its one component as it is, except where points are impossible.
+
+    The component varies with these coordinates, in the metric of `projection`.
+    """
+    emulator, dimension = jax.tree.map(np.array, blank), position.shape[1]
+    frame = frame_of(mode._replace(position=emulator.inputs.at(mode.position)), dimension)
+    region = jax.tree.map(lambda field: field[0], emulator.regions)
+    columns = np.flatnonzero(np.isin(emulator.inputs.sources(dimension), coordinates))
+    region.projection[np.ix_(columns, columns)] = projection
+    whitened = frame.whiten(emulator.inputs.at(position[-KERNEL_SIZE:]))
+    region = region._replace(
+        frame=frame,
+        component_weights=np.ones(1),
+        ceiling=np.array(np.inf),
+        correction_ceiling=np.array(np.inf),
+        soundness=fit_soundness(whitened, is_possible[-KERNEL_SIZE:]),
+    )
+    emulator.num_regions[...] = 1
+    return _store(emulator, 0, RegionFit(region, np.empty(0), np.empty(0), np.empty(0)), position)
+
+
 def _store(emulator: Emulator, slot: int, fit: RegionFit, inputs: np.ndarray) -> Emulator:
     for stack, field in zip(*map(jax.tree.leaves, (emulator.regions, fit.region)), strict=True):
         stack[slot] = field
@@ -78,7 +108,7 @@ def _territories(
 ) -> list[tuple[Cloud, Frame, np.ndarray]]:
     """Each mode's frame and rows. One with too few examples is left to its neighbours."""
     dimension = training_set.position.shape[1]
-    frames = [_frame(cloud, dimension) for cloud in clouds]
+    frames = [frame_of(cloud, dimension) for cloud in clouds]
     closeness = np.array([frame.closeness(frame.whiten(inputs)) for frame in frames])
     counts = np.bincount(closeness.argmax(axis=0), training_set.depth < DEEP, len(frames))
     kept = np.flatnonzero(counts >= min(3 * (dimension + 1), counts.max()))
@@ -86,7 +116,7 @@ def _territories(
     return [(clouds[label], frames[label], np.flatnonzero(labels == label)) for label in kept]
 
 
-def _frame(cloud: Cloud, dimension: int) -> Frame:
+def frame_of(cloud: Cloud, dimension: int) -> Frame:
     covariance = cloud.covariance()
     cholesky, spread = safe_cholesky(covariance[:dimension, :dimension]), np.diag(covariance) ** 0.5
     log_volume = np.log(np.diag(cholesky)).sum()

@@ -6,7 +6,8 @@ scikit-learn's Gaussian processes learn no full metric, and their gradients take
 parameter.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -28,7 +29,7 @@ class Examples(NamedTuple):
     whitener: np.ndarray  # of the leading inputs
     linear: np.ndarray  # the columns of a linear trend that is fitted along with the kernel
     num_free: int  # the leading ones, which share a prior variance of their own
-    values: np.ndarray
+    values: np.ndarray  # one column, or several that share the kernel and its amplitude
     weights: np.ndarray  # the noise's sd is in proportion to 1 / weight
 
 
@@ -36,10 +37,12 @@ class KernelFit(NamedTuple):
     projection: np.ndarray
     coefficients: np.ndarray  # one for each example
     trend: np.ndarray  # one for each linear column
-    constant: float
+    constant: Any
     errors: np.ndarray  # leave-one-out
     scores: np.ndarray  # the same, in predicted standard deviations
     tuning: np.ndarray  # to start the next fit from
+    # The predicted standard deviation, given centred inputs and their linear columns.
+    uncertainty: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def fit_kernel(examples: Examples, start: np.ndarray | None) -> KernelFit | None:
@@ -52,18 +55,29 @@ def fit_kernel(examples: Examples, start: np.ndarray | None) -> KernelFit | None
     if factor is None:
         return None
     coefficients = lapack.dpotrs(factor, process.response, lower=True)[0]
-    precisions = (lapack.dtrtri(factor, lower=True, overwrite_c=True)[0] ** 2).sum(axis=0)
+    inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    precisions = (inverse**2).sum(axis=0)
     variances = np.where(process.is_free, *np.exp(tuning[-3:-1]))
-    on_features = variances * (process.features.T @ coefficients)
-    trend = on_features[1:] * process.scale
+    on_features = (process.features * variances).T @ coefficients
+    trend = (on_features[1:].T * process.scale).T
+
+    def uncertainty(centred: np.ndarray, linear: np.ndarray) -> np.ndarray:
+        features = np.insert((linear - process.centre) * process.scale, 0, 1.0, axis=1)
+        shared = (
+            similarity(centred @ projection, projected) + features * variances @ process.features.T
+        )
+        left = 1 + features**2 @ variances - ((shared @ inverse.T) ** 2).sum(axis=1)
+        return np.sqrt(np.maximum(left, 0) + np.exp(tuning[-1]))
+
     return KernelFit(
         projection,
         coefficients,
         trend,
-        float(process.level + on_features[0] - process.centre @ trend),
-        coefficients / precisions,
-        coefficients / np.sqrt(precisions),
+        process.level + on_features[0] - process.centre @ trend,
+        (coefficients.T / precisions).T,
+        (coefficients.T / np.sqrt(precisions)).T,
         tuning,
+        uncertainty,
     )
 
 
@@ -119,7 +133,8 @@ class _Process:
         precision = np.repeat(
             [_SCALE_PRECISION, _MIXING_PRECISION, *[_VARIANCE_PRECISION] * 2], counts
         )
-        centred, response = self.examples.centred[rows], self.response[rows]
+        centred = self.examples.centred[rows]
+        response = self.response[rows].reshape(len(centred), -1)
         whitened = centred[:, :dimension] @ self.examples.whitener
         trends, size = self.trends(rows), len(response)
 
@@ -132,10 +147,10 @@ class _Process:
                 return 1e10, np.zeros(len(tuning))
             log_volume = np.log(np.diag(factor)).sum()
             solved = lapack.dpotrs(factor, response, lower=True)[0]
-            amplitude = response @ solved / size + 1e-300
+            amplitude = np.vdot(response, solved) / size + 1e-300
             lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
             # Twice the derivative with respect to the covariance.
-            slope = lower + lower.T - np.outer(solved, solved / amplitude)
+            slope = lower + lower.T - solved @ (solved.T / amplitude)
             slope[np.diag_indices(size)] -= np.diag(lower)
             pull = slope * kernel * kernel * kernel
             by_point = pull @ projected - pull.sum(axis=1)[:, None] * projected

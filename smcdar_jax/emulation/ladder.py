@@ -57,7 +57,7 @@ class Ladder:
         self.frame, self.inputs, self.whitened = frame, inputs, frame.whiten(inputs)
         self.tolerance = tolerance
         _, self.values, self.components, self.depth = examples
-        self.dimension, self.weights = len(frame.whitener), _weights(self.depth)
+        self.dimension, self.weights = len(frame.whitener), depth_weights(self.depth)
         reach = 2 * np.quantile((frame.whiten(cloud.position) ** 2).sum(axis=1), 0.999)
         self.is_near = (self.whitened**2).sum(axis=1) <= reach
 
@@ -135,7 +135,7 @@ class Ladder:
             warp = Warp(top, np.array(DEEP))
             values, weights = (
                 warp.compress(self.values[rows]),
-                _weights(np.minimum(self.depth[rows], DEEP)),
+                depth_weights(np.minimum(self.depth[rows], DEEP)),
             )
         else:
             values = self.values[rows]
@@ -201,7 +201,7 @@ class Ladder:
         return self.design.split(coefficients, constant, self.dimension, self.components.shape[1])
 
 
-def _weights(depth: np.ndarray) -> np.ndarray:
+def depth_weights(depth: np.ndarray) -> np.ndarray:
     return 1 / (1 + (np.minimum(depth, _BOTTOMLESS) / _NOISE_DEPTH) ** 2)
 
 

@@ -1,6 +1,6 @@
 """The first rung of an emulator: a quadratic, and the surrogate's components if they help."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,13 +84,13 @@ def fit_trend(
     return min(((design, fit(design)) for design in designs), key=loss)
 
 
-def quadratic_features(whitened: np.ndarray, affordable: float) -> np.ndarray:
+def quadratic_features(whitened: Any, affordable: float) -> Any:
     """|u|², u, the squares, and the cross terms if that many are affordable."""
     first, second = np.triu_indices(whitened.shape[1], 1)
     columns = [(whitened**2).sum(axis=1, keepdims=True), whitened, whitened**2]
     if len(first) <= affordable:
         columns.append(whitened[:, first] * whitened[:, second])
-    return np.hstack(columns)
+    return whitened.__array_namespace__().concatenate(columns, axis=1)
 
 
 def as_quadratic(coefficients: np.ndarray, constant: float, dimension: int) -> Quadratic:

@@ -5,6 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from smcdar_jax.evaluation.layout import Layout
+
 # Receives (row indices, their values, whether each row raised and was rejected).
 OnValues = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
@@ -15,6 +17,9 @@ class Evaluator(Protocol):
     # `positions -> (count, components)` as a `jax.tree_util.Partial`, to pass into jitted code as
     # an argument. None for a black box.
     traced: Any
+    # Of a forward model's columns, or a likelihood's after the first. A black box learns it from
+    # its first good value.
+    layout: Layout
     thread_safe: bool  # whether `traced` may run in several threads at once
 
     @property
@@ -28,9 +33,9 @@ class Evaluator(Protocol):
     def __call__(self, positions: np.ndarray, on_values: OnValues | None = None) -> np.ndarray:
         """Evaluate `(count, dimension)` positions, count >= 1, to `(count, components)` float64.
 
-        A full likelihood has one component. NaN and infinities pass through untouched; a rejected
-        call is -inf. `on_values` is called from the calling thread, once for every row, as values
-        arrive.
+        A likelihood's value is followed by any derived ones. NaN and infinities pass through
+        untouched; a rejected call is -inf, or NaN for a forward model. `on_values` is called from
+        the calling thread, once for every row, as values arrive.
         """
         ...
 

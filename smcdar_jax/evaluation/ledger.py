@@ -1,16 +1,18 @@
 """The sampler's one door to the user's functions: counts, budget, bad values and the journal."""
 
+import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from smcdar_jax.core.particles import Array, first_copies
 from smcdar_jax.errors import LikelihoodError
+from smcdar_jax.evaluation.account import Account, Evaluations, appended, find_rows
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.interrupts import stop_if_interrupted
+from smcdar_jax.evaluation.layout import Layout
 
 _MAX_COMPONENTS = 128
 _RECALLED = 4096  # evaluations that are searched for a repeated point
@@ -19,6 +21,10 @@ _SURROGATE_BATCH = 8192  # bounds the memory that ungrouped components take
 
 class BudgetExhausted(Exception):
     """The next batch would pass `max_evaluations`."""
+
+
+class AllowanceSpent(Exception):
+    """The next batch would pass the ledger's `allowance`, which a route sets for itself."""
 
 
 def group_components(values: Any) -> Any:
@@ -31,39 +37,6 @@ def group_components(values: Any) -> Any:
     return padded.reshape(count, -1, size).sum(axis=2)
 
 
-class Evaluations(NamedTuple):
-    position: np.ndarray
-    values: np.ndarray
-
-
-@dataclass
-class Usage:
-    """What is known of one function."""
-
-    seconds: float = 0.0  # in the timed calls
-    num_timed: int = 0
-    witness: Evaluations | None = None  # by which a checkpoint can recognise it again
-
-    def keep_witness(self, position: np.ndarray, values: np.ndarray) -> None:
-        if len(rows := np.flatnonzero(np.isfinite(values))[:2]):
-            self.witness = Evaluations(position[rows], values[rows])
-
-
-@dataclass
-class Account:
-    num_full: int = 0
-    num_surrogate: int = 0
-    num_nan: int = 0
-    num_failed: int = 0
-    num_components: int = 1
-    nan_example: str = ""
-    failure_example: str = ""
-    seconds: float = 0.0
-    likelihood: Usage = field(default_factory=Usage)
-    surrogate: Usage = field(default_factory=Usage)
-    history: Evaluations | None = None  # the full evaluations that were to be remembered
-
-
 class Ledger:
     """Evaluates batches of unconstrained positions, and accounts for every one."""
 
@@ -71,43 +44,46 @@ class Ledger:
         self,
         likelihood: Evaluator,
         surrogate: Evaluator | None,
-        describe: Callable[[np.ndarray], str],
         *,
+        describe: Callable[[np.ndarray], str],
+        is_allowed: Callable[[np.ndarray], np.ndarray] | None = None,
         max_evaluations: int | None = None,
         raise_on_nan: bool = False,
     ) -> None:
         self.likelihood_evaluator, self.surrogate_evaluator = likelihood, surrogate
         self.describe = describe
-        self.max_evaluations = max_evaluations
+        self.is_allowed = is_allowed  # a constraint that the prior's density cannot hold
+        self.max_evaluations, self.allowance = max_evaluations, math.inf
         self.raise_on_nan = raise_on_nan
-        # Called with (positions, values, failed) as full evaluations arrive.
+        # Given the size of a batch, other points to evaluate along with it.
+        self.top_up: Callable[[int], np.ndarray] | None = None
+        # Called with the positions of a batch before it runs.
+        self.announcers: list[Callable[[np.ndarray], None]] = []
+        # Called with (positions, the evaluator's rows, failed) as full evaluations arrive.
         self.listeners: list[Callable[[np.ndarray, np.ndarray, np.ndarray], None]] = []
-        # Values from a checkpoint's journal, by the bytes of their position.
-        self.replay: dict[bytes, tuple[float, bool]] = {}
+        # Rows from a checkpoint's journal, by the bytes of their position.
+        self.replay: dict[bytes, tuple[Any, bool]] = {}
         self.account = Account()
         self._warm: set[str] = set()
 
     def log_likelihood(self, position: Array, *, remember: bool = False) -> np.ndarray:
         """The full log-likelihood, with -inf for NaN. `remember` adds it to the history."""
-        position = np.ascontiguousarray(position)
+        position, values = np.ascontiguousarray(position), np.full(len(position), -np.inf)
         if not len(position):
-            return np.empty(0)
-        cost = self.likelihood_evaluator.cost(len(position))
-        if self.max_evaluations is not None and self.num_full + cost > self.max_evaluations:
-            raise BudgetExhausted
-        values, failed = self._evaluate_or_replay(position)
-        self.account.num_full += cost
-        self.account.num_failed += int(failed.sum())
-        if failed.any() and not self.account.failure_example:
-            example = self.likelihood_evaluator.first_failure
-            self.account.failure_example = example or self.describe(position[failed][0])
-        values = self._checked(position, values)
-        self.account.likelihood.keep_witness(position, values)
-        if remember:
-            old = self.history(position.shape[1])
-            self.account.history = Evaluations(
-                np.vstack([old.position, position]), np.append(old.values, values)
-            )
+            return values
+        rows = np.arange(len(position))
+        if self.is_allowed is not None:
+            rows = rows[self.is_allowed(position)]
+        if not len(rows):
+            return values
+        batch = position[rows]
+        if self.top_up is not None:
+            batch = np.vstack([batch, self.top_up(len(self._unpaid(batch)))])
+        found = self._checked(batch, self._evaluate(batch))
+        self.account.likelihood.keep_witness(batch, found)
+        if len(kept := batch[0 if remember else len(rows) :]):
+            self.account.history = appended(self.account.history, kept, found[-len(kept) :])
+        values[rows] = found[: len(rows)]
         return values
 
     def log_likelihood_once(self, position: Array) -> np.ndarray:
@@ -120,14 +96,51 @@ class Ledger:
         values[new] = self.log_likelihood(position[new - len(old_values)], remember=True)
         return values[copy_of[len(old_values) :]]
 
+    def absorb(self, position: np.ndarray) -> None:
+        """Count and remember these points of the journal, whatever the limits."""
+        limits, self.max_evaluations, self.allowance = (
+            (self.max_evaluations, self.allowance),
+            None,
+            math.inf,
+        )
+        counted, position = self.num_full, position[first_copies(position)[0]]
+        self.log_likelihood(position, remember=True)
+        self.account.num_full = counted + len(position)  # with no padding, since nothing ran
+        self.max_evaluations, self.allowance = limits
+
     def history(self, dimension: int) -> Evaluations:
         """The remembered evaluations, oldest first."""
         return self.account.history or Evaluations(np.empty((0, dimension)), np.empty(0))
 
+    def recomputed(self, role: str, position: np.ndarray) -> np.ndarray:
+        """The "likelihood" or the summed "surrogate", with nothing counted or kept."""
+        rows = getattr(self, f"{role}_evaluator")(position)
+        return rows[:, 0] if role == "likelihood" else rows.sum(axis=1)
+
+    def derived_at(self, position: np.ndarray) -> np.ndarray | None:
+        """The derived values at points that have been evaluated. None if there are none."""
+        if (table := self.account.derived) is None:
+            return None
+        if (missing := find_rows(table.position, position) < 0).any():  # let go, which is very rare
+            self._evaluate(position[missing])
+        table = self.account.derived or table
+        return table.values[find_rows(table.position, position)]
+
+    def retain(self, position: Array) -> None:
+        """These are the particles. What is kept for other points may be let go, if it is much."""
+        table = self.account.derived
+        if table is not None and (count := len(table.values)) > 2 * (len(position) + _RECALLED):
+            rows = np.r_[find_rows(table.position, np.asarray(position)), count - _RECALLED : count]
+            self.account.derived = Evaluations(*(column[np.unique(rows)] for column in table))
+
     def move(self, to_new: Callable[[np.ndarray], np.ndarray]) -> None:
         """Rename the remembered positions, by a map that leaves their parameters unchanged."""
-        if (history := self.account.history) is not None:
-            self.account.history = history._replace(position=to_new(history.position))
+        for name in ("history", "surrogate_history", "derived"):
+            if (table := getattr(self.account, name)) is not None:
+                setattr(self.account, name, table._replace(position=to_new(table.position)))
+
+    def begin_stage(self) -> None:
+        """Forget what a checkpoint does not hold."""
 
     def components(self, position: Array) -> np.ndarray:
         """The surrogate's components, (points, components); zeros if there is no surrogate."""
@@ -140,6 +153,18 @@ class Ledger:
         # A black box whose whole batch failed cannot know how many components it has.
         pieces = [np.broadcast_to(piece, (len(piece), width)) for piece in pieces]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def components_once(self, position: np.ndarray) -> np.ndarray:
+        """The same, remembered in the account's `surrogate_history`."""
+        table = self.account.surrogate_history
+        new = position if table is None else position[find_rows(table.position, position) < 0]
+        if len(new) or table is None:
+            found = self.components(new)
+            if table is not None:  # its width may have been unknown
+                shape = len(table.values), found.shape[1]
+                table = table._replace(values=np.broadcast_to(table.values, shape))
+            table = self.account.surrogate_history = appended(table, new, found)
+        return table.values[find_rows(table.position, position)]
 
     def surrogate(self, position: Array) -> np.ndarray:
         """The summed surrogate, NaN where it is not finite."""
@@ -168,50 +193,92 @@ class Ledger:
         return full.seconds / full.num_timed / max(cheap.seconds / cheap.num_timed, 1e-12)
 
     def _surrogate(self, position: np.ndarray) -> np.ndarray:
-        assert self.surrogate_evaluator is not None
         with np.errstate(all="ignore"):
-            values = group_components(self._timed("surrogate", self.surrogate_evaluator, position))
+            values = group_components(self._components(position))
             self.account.surrogate.keep_witness(position[:16], values[:16].sum(axis=1))
-        self.count_surrogate(self.surrogate_evaluator.cost(len(position)))
         self.account.num_components = max(self.account.num_components, values.shape[1])
         return values
 
-    def _evaluate_or_replay(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, failed = np.empty(len(position)), np.zeros(len(position), bool)
-        missing = np.ones(len(position), bool)
+    def _components(self, position: np.ndarray) -> np.ndarray:
+        assert self.surrogate_evaluator is not None
+        values = self._timed("surrogate", self.surrogate_evaluator, position)
+        self.count_surrogate(self.surrogate_evaluator.cost(len(position)))
+        return values
+
+    def _unpaid(self, position: np.ndarray) -> np.ndarray:
+        """The rows that need a call."""
+        return np.arange(len(position))
+
+    def _evaluate(self, position: np.ndarray) -> np.ndarray:
+        self._afford(len(position))
+        rows = self._pay(position)
+        if rows.shape[1] > 1:
+            self._keep_derived(position, rows, self.likelihood_evaluator.layout)
+        return rows[:, 0]
+
+    def _keep_derived(self, position: np.ndarray, rows: np.ndarray, layout: Layout) -> None:
+        possible, account = np.isfinite(rows[:, 0]), self.account
+        account.derived = appended(account.derived, position[possible], rows[possible, 1:])
+        account.derived_layout = layout
+
+    def _afford(self, count: int) -> None:
+        total = self.num_full + self.likelihood_evaluator.cost(count)
+        if count and total > self.allowance:
+            raise AllowanceSpent
+        if count and self.max_evaluations is not None and total > self.max_evaluations:
+            raise BudgetExhausted
+        self.account.num_rounds += bool(count)
+
+    def _pay(self, position: np.ndarray) -> np.ndarray:
+        """The evaluator's rows, from the journal where it has them."""
+        account, evaluator = self.account, self.likelihood_evaluator
+        saved = {}
         for row in range(len(position) if self.replay else 0):
-            if (saved := self.replay.get(position[row].tobytes())) is not None:
-                (values[row], failed[row]), missing[row] = saved, False
-        rows = np.flatnonzero(missing)
+            if (entry := self.replay.get(position[row].tobytes())) is not None:
+                saved[row] = entry
+        rows = np.delete(np.arange(len(position)), list(saved))
+        failed, values = np.zeros(len(position), bool), np.empty((0, 1))
 
         def arrive(indices: np.ndarray, arrived: np.ndarray, rejected: np.ndarray) -> None:
             failed[rows[indices]] = rejected
             for listener in self.listeners:
-                listener(position[rows[indices]], np.ravel(arrived), rejected)
+                listener(position[rows[indices]], arrived, rejected)
 
         if len(rows):
-            wanted = position if missing.all() else position[rows]
-            values[rows] = self._timed("likelihood", self.likelihood_evaluator, wanted, arrive)[
-                :, 0
-            ]
-        return values, failed
+            for announce in self.announcers:
+                announce(position[rows])
+            values = self._timed("likelihood", evaluator, position[rows], arrive)
+        if saved:
+            fresh, size = values, max(np.size(value) for value, _ in saved.values())
+            values = np.empty((len(position), max(size, fresh.shape[1])))
+            values[rows] = fresh
+            for row, entry in saved.items():
+                values[row], failed[row] = entry
+        account.num_full += evaluator.cost(len(position))
+        account.num_failed += int(failed.sum())
+        if failed.any() and not account.failure_example:
+            account.failure_example = evaluator.first_failure or self.describe(position[failed][0])
+        return values
 
     def _timed(
-        self, role: str, evaluator: Evaluator, position: np.ndarray, *on_values: Any
+        self,
+        role: str,
+        evaluator: Evaluator,
+        position: np.ndarray,
+        *on_values: Any,
+        is_typical: bool = True,
     ) -> np.ndarray:
         stop_if_interrupted()
         began = time.perf_counter()
         values = evaluator(position, *on_values)
         seconds = time.perf_counter() - began
         self.account.seconds += seconds
-        # The first batch pays for compilation, or for starting workers.
-        if role in self._warm:
-            usage = getattr(self.account, role)
-            usage.seconds, usage.num_timed = (
-                usage.seconds + seconds,
-                usage.num_timed + len(position),
-            )
-        self._warm.add(role)
+        if is_typical:
+            if role in self._warm:  # the first batch pays for compilation, or for starting workers
+                usage = getattr(self.account, role)
+                usage.seconds += seconds
+                usage.num_timed += len(position)
+            self._warm.add(role)
         return values
 
     def _checked(self, position: np.ndarray, values: np.ndarray) -> np.ndarray:

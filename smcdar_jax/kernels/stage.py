@@ -15,9 +15,9 @@ from smcdar_jax.core.tempering import reweight
 from smcdar_jax.errors import SamplingError
 from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.methods import Method
-from smcdar_jax.results.records import Stage
+from smcdar_jax.results.records import EmulationTest, Stage
 
-FIT_POINTS = 500  # final particles at which the result compares surrogate and likelihood
+_COMPARED = (16, 500)  # the bounds on `num_compared`
 
 
 class Place(NamedTuple):
@@ -43,6 +43,11 @@ class Workshop:
     generator: np.random.Generator
     cost_ratio: float  # ρ; it changes between stages only when it is measured
     alert: Callable[[str], None]  # warns at once, and in the result
+
+    @property
+    def num_compared(self) -> int:
+        """Points at which surrogate and likelihood are compared: a few evaluations' worth."""
+        return int(np.clip(5 * self.cost_ratio, *_COMPARED))
 
     def wrap(self, position: np.ndarray) -> np.ndarray:
         return wrap(position, self.base.seams)
@@ -94,6 +99,8 @@ class Conclusion(NamedTuple):
     calibrated: np.ndarray | None  # the screen's log-likelihood at the first particles
     search_draws: int  # draws of the prior that met the likelihood
     doubts: list[str]
+    emulation_test: EmulationTest | None = None  # if the likelihood has not confirmed them
+    output_codes: np.ndarray | None = None  # a forward model's emulated outputs at them
 
 
 class Route(Protocol):

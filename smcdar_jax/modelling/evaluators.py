@@ -1,103 +1,209 @@
-"""From a model to the evaluators of its functions, and from positions to named values."""
+"""From a model to the evaluators of its functions. Opening one does not run the function."""
 
-from collections.abc import Iterable
-from functools import partial
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
+import jax
 import numpy as np
 
 from smcdar_jax.evaluation.compiled.data import SplitData
 from smcdar_jax.evaluation.compiled.evaluator import CompiledEvaluator
 from smcdar_jax.evaluation.compiled.precision import warn_of_rounding
-from smcdar_jax.evaluation.compiled.tracing import NAMES, Program, trace_function
+from smcdar_jax.evaluation.compiled.tracing import Program, Untraceable, trace_function
 from smcdar_jax.evaluation.evaluator import Evaluator
-from smcdar_jax.modelling.model import Model, is_black_box
+from smcdar_jax.evaluation.layout import Layout, unpack, width
+from smcdar_jax.evaluation.returns import Role
+from smcdar_jax.evaluation.workers.blackbox import BlackBox
+from smcdar_jax.evaluation.workers.evaluator import HIDDEN, VECTOR, BlackBoxEvaluator
+from smcdar_jax.modelling.definition import is_black_box
+from smcdar_jax.modelling.model import Model
+from smcdar_jax.modelling.parameters import Parameters, of_vector
 
-_REPORT_CHUNK = 16
+_OUTPUT = HIDDEN + "output"
+_CHEAP_CHUNK = 32
 
 
-def open_evaluator(
-    model: Model,
-    role: str,
-    *,
-    chunk_limit: int,
-    batch_size: int | None = None,
-    reject_errors: bool = False,
-) -> Evaluator:
-    """The evaluator of the model's "likelihood" or "surrogate". It does not run the function."""
-    function = getattr(model, NAMES[role])
-    if is_black_box(function):
-        from smcdar_jax.evaluation.workers.evaluator import BlackBoxEvaluator
+class Evaluators:
+    """Opens them for one run. `batch_size` bounds the points in a call of a JAX function."""
 
-        decode = partial(report, model, deterministic=False)
-        return BlackBoxEvaluator(
-            function, decode, model.data, role=role, reject_errors=reject_errors
+    def __init__(
+        self, model: Model, *, batch_size: int | None = None, reject_errors: bool = False
+    ) -> None:
+        self.model, self.parameters = model, Parameters(model)
+        self._batch_size, self._reject_errors = batch_size, reject_errors
+        self._opened: list[Any] = [self.parameters]
+        self._constraint: Evaluator | None = None
+
+    def scalar(self, role: Role, chunk_limit: int) -> Evaluator:
+        """Of the "likelihood" or the "surrogate"."""
+        name = "log_likelihood" if role == "likelihood" else role
+        function, parameters = getattr(self.model, name), self.parameters
+        if parameters.cube is not None:
+            return self._box(of_vector(function), lambda at: {VECTOR: parameters.vectors(at)}, role)
+        if is_black_box(function):
+            return self._box(function, parameters.at, role)
+        program = self._program(function, role, name, lambda at: (self.model.space.given(at),))
+        return self._compiled(program, name, chunk_limit)
+
+    def forward(self, level: int, chunk_limit: int) -> Evaluator:
+        """Level 0 is the model itself; then come the coarse ones, from the finest down."""
+        forward = self.model.definition.forward
+        assert forward is not None
+        function = forward.coarse[-level] if level else forward.function
+        name = "coarse" if level else "forward"
+
+        def inputs(params: dict[str, Any]) -> dict[str, Any]:
+            return {key: value for key, value in params.items() if forward.reads(key)}
+
+        if is_black_box(function):
+            return self._box(
+                function, lambda at: inputs(self.parameters.at(at)), "forward", f"{name} model"
+            )
+        program = self._program(
+            function, "forward", name, lambda at: (inputs(self.model.space.given(at)),), level
         )
-    data = None if model.data is None else SplitData(model.data)
-    return CompiledEvaluator(
-        _program(model, role, data),
-        data,
-        NAMES[role],
-        partial(describe, model),
-        chunk_limit=chunk_limit,
-        batch_size=batch_size,
-    )
+        return self._compiled(program, name, chunk_limit)
 
+    def misfit(self, layout: Layout) -> Evaluator:
+        """Of positions with their outputs appended."""
+        function, space = self.model.log_likelihood, self.model.space
+        size = space.dimension
+        if is_black_box(function):
+            return self._box(
+                replace(function, fn=_WithOutput(function.fn, layout)),
+                lambda rows: self.parameters.at(rows[:, :size]) | {_OUTPUT: rows[:, size:]},
+                "likelihood",
+                is_dear=False,
+            )
 
-def report(
-    model: Model,
-    positions: np.ndarray,
-    *,
-    deterministic: bool = True,
-    batch_size: int | None = None,
-) -> dict[str, np.ndarray]:
-    """Parameters in natural units, by name, with a leading axis over the positions.
+        def arguments(row: jax.Array) -> tuple[Any, ...]:
+            return space.given(row[:size]), unpack(row[size:], layout)
 
-    Deterministic sites are included unless `deterministic` is false. One that depends on the
-    expensive part of a model runs that part again, in chunks, at every position.
-    """
-    space = model.space
-    deterministic = deterministic and bool(space.deterministic_names)
-    names: Iterable[str] = [*space.shapes, *(space.deterministic_names if deterministic else ())]
-    key = ("report", deterministic)
-    if key not in model.compiled:
-        model.compiled[key] = Program(space.staged_report if deterministic else space.staged_values)
-    program = model.compiled[key]
-    # One point at a time is fast enough for parameters, and no value then depends on its row.
-    evaluator = CompiledEvaluator(
-        program,
-        None,
-        "A deterministic site" if deterministic else "The prior",
-        partial(describe, model) if deterministic else str,
-        chunk_limit=_REPORT_CHUNK,
-        batch_size=batch_size if deterministic else 1,
-    )
-    columns = [np.empty((len(positions), *out.shape), out.dtype) for out in program.outputs]
-    for rows, outputs in evaluator.groups(positions) if len(positions) else ():
-        for column, output in zip(columns, outputs, strict=True):
-            column[rows] = output
-    return dict(zip(names, columns, strict=True))
-
-
-def describe(model: Model, position: np.ndarray) -> str:
-    """One position's parameters, for a message."""
-    return ", ".join(
-        f"{name}={np.array2string(value[0], precision=8, separator=', ', threshold=60)}"
-        for name, value in report(model, position[None], deterministic=False).items()
-    )
-
-
-def _program(model: Model, role: str, data: SplitData | None) -> Program:
-    key = ("program", role, None if data is None else data.signature)
-    program = model.compiled.get(key) or model.compiled_with_data.get(key)
-    if program is None:
-        space, function = model.space, getattr(model, NAMES[role])
-        program = trace_function(
-            function, role, space.constrain, space.shapes, space.dimension, data
+        program = self._program(
+            function, "likelihood", "log_likelihood", arguments, repr(layout), width(layout)
         )
-        holds_data = data is not None and not program.takes_data
-        (model.compiled_with_data if holds_data else model.compiled)[key] = program
-    # Rounding in a surrogate can cost some efficiency, but cannot change the answer.
-    if role == "likelihood":
-        in_data = [f"{array} in data" for array in data.rounded] if data else []
-        warn_of_rounding("log_likelihood", in_data + program.rounded)
-    return program
+        return self._compiled(program, "log_likelihood", _CHEAP_CHUNK)
+
+    def constraint(self) -> Evaluator | None:
+        """It gives 1 where the parameters are allowed. JAX runs it if it can."""
+        function, model = self.model.definition.constraint, self.model
+        if function is None:
+            return None
+        if self._constraint is not None:
+            return self._constraint
+        if "constraint" not in model.compiled:
+            model.compiled["constraint"] = self._trace_constraint(function)
+        if (program := model.compiled["constraint"]) is not None:
+            self._constraint = CompiledEvaluator(
+                program, None, "constraint", self._describe, chunk_limit=256
+            )
+        else:
+            box = function if is_black_box(function) else BlackBox(function)
+            self._constraint = BlackBoxEvaluator(box, self.parameters.at, None, role="constraint")
+            self._opened.append(self._constraint)
+        return self._constraint
+
+    def close(self) -> None:
+        while self._opened:
+            self._opened.pop().close()
+
+    def _trace_constraint(self, function: Any) -> Program | None:
+        if is_black_box(function) or self.parameters.cube is not None:
+            return None
+        space = self.model.space
+        try:
+            return trace_function(
+                function,
+                "constraint",
+                "constraint",
+                lambda at: (space.given(at),),
+                space.dimension,
+                None,
+            )
+        except Untraceable:
+            return None
+
+    def _box(
+        self,
+        box: BlackBox,
+        decode: Callable[[np.ndarray], dict[str, np.ndarray]],
+        role: Role,
+        name: str | None = None,
+        is_dear: bool | None = None,
+    ) -> Evaluator:
+        evaluator = BlackBoxEvaluator(
+            box,
+            decode,
+            self.model.data,
+            role=role,
+            name=name,
+            is_dear=is_dear,
+            reject_errors=self._reject_errors,
+        )
+        self._opened.append(evaluator)
+        return evaluator
+
+    def _compiled(self, program: Program, name: str, chunk_limit: int) -> Evaluator:
+        data = None if self.model.data is None else SplitData(self.model.data)
+        return CompiledEvaluator(
+            program,
+            data,
+            name,
+            self._describe,
+            chunk_limit=chunk_limit,
+            batch_size=self._batch_size,
+        )
+
+    def _describe(self, row: np.ndarray) -> str:
+        return self.parameters.describe(row[: self.model.space.dimension])
+
+    def _program(
+        self,
+        function: Callable[..., Any],
+        role: Role,
+        name: str,
+        arguments: Callable[[jax.Array], tuple[Any, ...]],
+        variant: Any = None,
+        appended: int = 0,
+    ) -> Program:
+        model = self.model
+        data = None if model.data is None else SplitData(model.data)
+        key = ("program", name, variant, None if data is None else data.signature)
+        program = model.compiled.get(key) or model.compiled_with_data.get(key)
+        if program is None:
+            size = model.space.dimension + appended
+            program = trace_function(function, role, name, arguments, size, data)
+            holds_data = data is not None and not program.takes_data
+            (model.compiled_with_data if holds_data else model.compiled)[key] = program
+        # Rounding in a surrogate can cost some efficiency, but cannot change the answer.
+        if name in ("log_likelihood", "forward"):
+            in_data = [f"{array} in data" for array in data.rounded] if data else []
+            warn_of_rounding(name, in_data + program.rounded)
+        return program
+
+
+@dataclass(frozen=True)
+class _WithOutput:
+    """A misfit, as a function of one dict that holds its output too."""
+
+    function: Callable[..., Any]
+    layout: Layout
+
+    def __call__(self, params: dict[str, Any], *data: Any) -> Any:
+        output = unpack(params.pop(_OUTPUT), self.layout)
+        return self.function(params, output, *data)
+
+
+def input_coordinates(model: Model) -> np.ndarray:
+    """The coordinates of a position that a forward model reads."""
+    forward, shapes = model.definition.forward, model.space.free_shapes
+    assert forward is not None
+    sizes = [math.prod(shape) for shape in shapes.values()]
+    return np.flatnonzero(np.repeat([forward.reads(name) for name in shapes], sizes))
+
+
+def open_evaluator(model: Model, role: Role, *, chunk_limit: int, **options: Any) -> Evaluator:
+    """One evaluator on its own, of the "likelihood" or the "surrogate"."""
+    return Evaluators(model, **options).scalar(role, chunk_limit)

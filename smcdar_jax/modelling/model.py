@@ -1,14 +1,16 @@
 """A prior, an expensive likelihood and, optionally, a cheap surrogate of it."""
 
 import copy
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from smcdar_jax.errors import ModelError
-from smcdar_jax.evaluation.workers.blackbox import BlackBox
+from smcdar_jax.modelling.definition import Definition, Forward, is_black_box, names_keyword
 from smcdar_jax.modelling.priors.numpyro_model import NumpyroModel
-from smcdar_jax.modelling.priors.space import ParameterSpace
+from smcdar_jax.modelling.priors.unit_cube import UnitCube
+
+Names = str | Iterable[str] | None
 
 
 class Model:
@@ -19,12 +21,16 @@ class Model:
 
     Args:
         prior: Distributions by parameter name, from NumPyro or frozen from `scipy.stats`. A
-            parameter has the shape of its distribution.
-        log_likelihood: Takes a dict of parameters in natural units and returns a scalar. It is a
-            function that JAX can trace, or a `BlackBox`.
+            parameter has the shape of its distribution. A plain number is a fixed value.
+        log_likelihood: Takes a dict of parameters in natural units and returns a scalar, or a
+            pair of that and a dict of derived values. It is a function that JAX can trace, or a
+            `BlackBox`.
         surrogate: A cheap approximation of it, which returns a scalar or an array of components
             that sum to one. It affects the speed of a run, and not the posterior.
         data: If given, both functions are called as `function(params, data)`.
+        periodic: The parameters whose prior's two ends are the same point.
+        constraint: Takes the parameters and says whether they are allowed. The prior is
+            renormalised to where they are.
 
     Raises:
         ModelError: If a prior is not continuous and proper, or a function cannot be called so.
@@ -41,29 +47,85 @@ class Model:
         log_likelihood: Any,
         surrogate: Any = None,
         data: Any = None,
+        *,
+        periodic: Names = None,
+        constraint: Any = None,
     ) -> None:
-        self._prior, self._log_likelihood, self._surrogate = prior, log_likelihood, surrogate
-        self.space = prior.space if isinstance(prior, NumpyroModel) else ParameterSpace.of(prior)
-        # Traced and compiled code: what `with_data` may share, and what has the data built in.
-        self.compiled: dict[Any, Any] = {}
-        self._set_data(data)
+        self._define(Definition(prior, log_likelihood, surrogate, data, periodic, constraint))
 
     # Read-only, because compiled code would not follow a change.
     @property
     def prior(self) -> Any:
-        return self._prior
+        return self.definition.prior
 
     @property
     def log_likelihood(self) -> Any:
-        return self._log_likelihood
+        return self.definition.log_likelihood
 
     @property
     def surrogate(self) -> Any:
-        return self._surrogate
+        return self.definition.surrogate
 
     @property
     def data(self) -> Any:
-        return self._data
+        return self.definition.data
+
+    @classmethod
+    def from_forward(
+        cls,
+        prior: Mapping[str, Any],
+        forward: Any,
+        log_likelihood: Any,
+        inputs: Names = None,
+        coarse: Any = None,
+        data: Any = None,
+        *,
+        periodic: Names = None,
+        constraint: Any = None,
+    ) -> "Model":
+        """An expensive model of the observations, and a cheap misfit.
+
+        Outputs are far smoother than a log-likelihood, so this takes far fewer runs to learn.
+        Each function is one that JAX can trace, or a `BlackBox`.
+
+        Args:
+            forward: `forward(params)` returns an array or a dict of arrays. A NaN among them marks
+                an impossible point. Each call is one full evaluation.
+            log_likelihood: `log_likelihood(params, output)` returns a scalar. It runs some
+                hundred thousand times.
+            inputs: The names that `forward` reads, and the only ones that it is given. Changing
+                the others costs no call.
+            coarse: A cheaper `forward` with the same outputs, or a list of them from the coarsest
+                to the finest.
+            data: If given, it is passed to each function last.
+        """
+        parts = Forward.of(forward, inputs, coarse)
+        return cls._of(Definition(prior, log_likelihood, None, data, periodic, constraint, parts))
+
+    @classmethod
+    def from_transform(
+        cls,
+        prior_transform: Any,
+        log_likelihood: Any,
+        names: Sequence[str] | int,
+        periodic: Iterable[str | int] | None = None,
+        *,
+        surrogate: Any = None,
+        constraint: Any = None,
+        fixed: Mapping[str, float] | None = None,
+    ) -> "Model":
+        """A model as nested samplers take it. Each function is plain Python, or a `BlackBox`.
+
+        Args:
+            prior_transform: Takes a point of the unit cube to a vector of parameters.
+            log_likelihood: Takes that vector, and so does `surrogate`.
+            names: The parameters' names, or their number, which names them "x0", "x1" and so on.
+            periodic: Names or indices of those for which 0 and 1 in the cube are the same point.
+            constraint: Takes a dict of the parameters by name.
+            fixed: Values by name, which replace those of the transform.
+        """
+        cube = UnitCube(prior_transform, names, fixed)
+        return cls._of(Definition(cube, log_likelihood, surrogate, None, periodic, constraint))
 
     @classmethod
     def from_numpyro(
@@ -72,17 +134,22 @@ class Model:
         """The model that `model_fn(*args, **kwargs)` describes.
 
         Latent sites make the prior; observed sites and factors make the likelihood. Deterministic
-        sites come back with the samples.
+        sites come back with the samples. The keywords `periodic`, `constraint` and `fixed`, which
+        gives sites values by name, are the `Model`'s unless `model_fn` takes them itself.
 
         Args:
             model_fn: A NumPyro model whose latent sites are continuous.
             surrogate: A cheaper NumPyro model with the same arguments and latent sites, whose
                 observations become the components, or a `BlackBox` of the parameters.
         """
-        full = NumpyroModel(model_fn, args, kwargs)
+        periodic, constraint, fixed = (
+            None if names_keyword(model_fn, name) else kwargs.pop(name, None)
+            for name in ("periodic", "constraint", "fixed")
+        )
+        full = NumpyroModel(model_fn, args, kwargs, None, periodic, fixed)
         if surrogate is not None and not is_black_box(surrogate):
-            surrogate = NumpyroModel(surrogate, args, kwargs, surrogate_of=full).components
-        return cls(full, full.log_likelihood, surrogate)
+            surrogate = NumpyroModel(surrogate, args, kwargs, full, None, fixed).components
+        return cls(full, full.log_likelihood, surrogate, constraint=constraint)
 
     def with_data(self, data: Any) -> "Model":
         """The same model for other data. If their shapes match, nothing is compiled again."""
@@ -91,15 +158,30 @@ class Model:
                 "A NumPyro model takes its data as arguments, so with_data does not apply. Call "
                 "Model.from_numpyro again with the new arguments."
             )
+        if not isinstance(self.prior, Mapping):
+            raise ModelError(
+                "This model's functions take no data, so with_data does not apply. Build it again "
+                "with functions of the new data."
+            )
         model = copy.copy(self)
-        model._set_data(data)
+        model._adopt(replace(self.definition, data=data))
         return model
 
-    def _set_data(self, data: Any) -> None:
-        _check_function(self.log_likelihood, "log_likelihood", data is not None)
-        if self.surrogate is not None:
-            _check_function(self.surrogate, "surrogate", data is not None)
-        self._data = data
+    @classmethod
+    def _of(cls, definition: Definition) -> "Model":
+        model = object.__new__(cls)
+        model._define(definition)
+        return model
+
+    def _define(self, definition: Definition) -> None:
+        self.space = definition.space()
+        # Traced and compiled code: what `with_data` may share, and what has the data built in.
+        self.compiled: dict[Any, Any] = {}
+        self._adopt(definition)
+
+    def _adopt(self, definition: Definition) -> None:
+        definition.check(self.space)
+        self.definition = definition
         self.compiled_with_data: dict[Any, Any] = {}
 
     def __copy__(self) -> "Model":
@@ -109,35 +191,12 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Compiled code cannot be pickled, so a model travels as its definition."""
-        return Model, (self.prior, self.log_likelihood, self.surrogate, self.data)
+        return Model._of, (self.definition,)
 
     def __repr__(self) -> str:
-        shapes = self.space.shapes.items()
-        names = ", ".join(name + (str(list(shape)) if shape else "") for name, shape in shapes)
-        return f"Model({names}{'' if self.surrogate is None else '; with a surrogate'})"
-
-
-def is_black_box(function: Any) -> bool:
-    return isinstance(function, BlackBox)
-
-
-def _check_function(function: Any, name: str, has_data: bool) -> None:
-    if is_black_box(function):
-        return
-    if not callable(function):
-        raise ModelError(
-            f"{name} must be a function of the parameters, but it is a {type(function).__name__}. "
-            "Pass the function itself, and not the result of calling it."
-        )
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):  # some compiled callables have none
-        return
-    try:
-        signature.bind(*[None] * (1 + has_data))
-    except TypeError:
-        call = "(params, data), as data is given" if has_data else "(params), as data is not given"
-        raise ModelError(
-            f"{name} is called as {name}{call}, but its signature is {signature}. It must take one "
-            "dict of all the parameters, and then the data if Model is given data=."
-        ) from None
+        shapes = self.space.shapes
+        if isinstance(self.prior, UnitCube):
+            shapes = dict.fromkeys(self.prior.sampled, ())
+        names = ", ".join(name + (str(list(s)) if s else "") for name, s in shapes.items())
+        kind = "" if self.definition.forward is None else "; a forward model"
+        return f"Model({names}{kind}{'; with a surrogate' * self.definition.has_surrogate})"

@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 import smcdar_jax as smc
 from smcdar_jax.models.data import read_table
 
-__all__ = ["model", "pelts"]
+__all__ = ["forward_model", "model", "pelts"]
 
 _FULL_STEPS = 32
 _SURROGATE_STEPS = 2
@@ -43,10 +43,26 @@ def model(surrogate: bool = True) -> "smc.Model":
 
     The surrogate has one component an observation. A solution that overflows has zero likelihood.
     """
+    return smc.Model(_prior(), _full, _coarse if surrogate else None, data=np.log(pelts().counts))
+
+
+def forward_model(coarse: bool = False) -> "smc.Model":
+    """The same posterior. The outputs are the log populations, and "sigma" costs no solve."""
+    return smc.Model.from_forward(
+        _prior(),
+        _fine_path,
+        _misfit,
+        inputs=["alpha", "beta", "gamma", "delta", "initial"],
+        coarse=_coarse_path if coarse else None,
+        data=np.log(pelts().counts),
+    )
+
+
+def _prior() -> dict[str, Any]:
     with jax.enable_x64(True):
         rate = dist.TruncatedNormal(1.0, 0.5, low=0.0)
         interaction = dist.TruncatedNormal(0.05, 0.05, low=0.0)
-        prior = {
+        return {
             "alpha": rate,
             "beta": interaction,
             "gamma": rate,
@@ -54,17 +70,26 @@ def model(surrogate: bool = True) -> "smc.Model":
             "initial": dist.LogNormal(math.log(10), 1.0).expand([2]),
             "sigma": dist.LogNormal(-1.0, 1.0).expand([2]),
         }
-    return smc.Model(prior, _full, _coarse if surrogate else None, data=np.log(pelts().counts))
 
 
-def _full(params: dict[str, Any], log_counts: jax.Array) -> jax.Array:
-    path = _solve(params, len(log_counts), _runge_kutta_step, _FULL_STEPS)
+def _fine_path(params: dict[str, Any], log_counts: jax.Array) -> jax.Array:
+    return _solve(params, len(log_counts), _runge_kutta_step, _FULL_STEPS)
+
+
+def _coarse_path(params: dict[str, Any], log_counts: jax.Array) -> jax.Array:
+    return _solve(params, len(log_counts), _midpoint_step, _SURROGATE_STEPS)
+
+
+def _misfit(params: dict[str, Any], path: jax.Array, log_counts: jax.Array) -> jax.Array:
     return jnp.sum(_log_densities(path, params["sigma"], log_counts))
 
 
+def _full(params: dict[str, Any], log_counts: jax.Array) -> jax.Array:
+    return _misfit(params, _fine_path(params, log_counts), log_counts)
+
+
 def _coarse(params: dict[str, Any], log_counts: jax.Array) -> jax.Array:
-    path = _solve(params, len(log_counts), _midpoint_step, _SURROGATE_STEPS)
-    return _log_densities(path, params["sigma"], log_counts).ravel()
+    return _log_densities(_coarse_path(params, log_counts), params["sigma"], log_counts).ravel()
 
 
 def _log_densities(path: jax.Array, sigma: jax.Array, log_counts: jax.Array) -> jax.Array:

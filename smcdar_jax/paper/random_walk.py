@@ -59,6 +59,9 @@ class RandomWalk:
             self.population.position, self.cholesky, step_sizes, noise, self.workshop.base
         )
         position = np.asarray(proposal.position)
+        if ledger.is_allowed is not None:
+            log_prior = np.where(ledger.is_allowed(position), proposal.log_prior, -np.inf)
+            proposal = proposal._replace(log_prior=log_prior)
         passed = inside = np.isfinite(np.asarray(proposal.log_prior))
         if powers.surrogate > 0:
             proposal = proposal._replace(surrogate=_where(inside, ledger.surrogate, position))
@@ -81,6 +84,8 @@ class RandomWalk:
             self.population, proposal, self.target, passed, credit, log_uniforms[1]
         )
 
+        if powers.likelihood > 0:
+            ledger.retain(self.population.position)
         if self.calibration is None:
             acceptance = np.exp(np.minimum(np.asarray(log_ratio), 0))
         else:

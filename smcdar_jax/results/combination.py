@@ -35,7 +35,9 @@ class Combined:
 
     def summary(self, max_rows: int | None = 40) -> Report:
         """Text with the pooled table and its R-hat, the evidence, its spread and the warnings."""
-        table, notes = summary.parameter_table(self.samples, max_rows, self.r_hat)
+        table, notes = summary.parameter_table(
+            self.samples, max_rows, self.runs[0].periods, self.r_hat
+        )
         notes += [
             summary.evidence_line(self.status, self.log_evidence, self.log_evidence_se),
             f"Its spread between runs: {self.log_evidence_spread:.2g}, where their own error bars "
@@ -64,7 +66,9 @@ class Combined:
 
     def summary_dataframe(self) -> "pd.DataFrame":
         """One row a scalar, with its mean, standard deviation, quantiles and R-hat."""
-        return summary.statistics_frame(self.samples, self.status).assign(r_hat=self.r_hat)
+        return summary.statistics_frame(self.samples, self.status, self.runs[0].periods).assign(
+            r_hat=self.r_hat
+        )
 
     def to_arviz(self) -> Any:
         """One chain a run, each cut to the length of the shortest."""
@@ -92,10 +96,12 @@ def combine(results: Iterable[Result]) -> Combined:
     runs = _checked(results)
     sizes = [run.num_particles for run in runs]
     names = list(runs[0].particles)
-    chains = [flatten({name: run.particles[name][: min(sizes)] for name in names}) for run in runs]
+    pooled = {
+        name: np.concatenate([run.particles[name][: min(sizes)] for run in runs]) for name in names
+    }
     r_hat = {
-        columns[0].label: agreement.r_hat(np.stack([column.draws for column in columns]))
-        for columns in zip(*chains, strict=True)
+        column.label: agreement.r_hat(column.draws.reshape(len(runs), -1))
+        for column in flatten(pooled, runs[0].periods)
     }
     evidence = agreement.pool_evidence(
         [run.log_evidence for run in runs], [run.log_evidence_se for run in runs], sizes

@@ -30,6 +30,7 @@ class Row:
     difference_se: float
     probability: float  # if the models were equally likely beforehand
     within_error: bool  # it is not the best, but Monte Carlo error could be the only reason
+    status: str = "complete"  # or "emulated"
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,7 +52,8 @@ class Comparison:
             gap = "best" if row.rank == 1 else format_estimate(row.difference, row.difference_se)
             probability = f"{row.probability:.3f}" if row.probability >= 0.001 else "<0.001"
             evidence = format_estimate(row.log_evidence, row.log_evidence_se)
-            table.append([str(row.name), evidence, gap, probability])
+            name = str(row.name) + " (EMULATED)" * (row.status == "emulated")
+            table.append([name, evidence, gap, probability])
         return build_report(
             "Models by evidence, best first",
             banner=None,
@@ -119,6 +121,7 @@ def compare(results: Mapping[Any, Result | Combined]) -> Comparison:
                 difference_se=0.0 if rank == 1 else _gap_error(best, result),
                 probability=math.exp(difference) / total,
                 within_error=rank > 1 and _within_error(best, result),
+                status=result.status,
             )
         )
     inherited = (f"{name}: {text}" for name, result in ranked for text in result.diagnostics)

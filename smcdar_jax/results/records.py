@@ -1,13 +1,18 @@
 """What a run records about itself."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-# "complete": the exact posterior. "approximate": a surrogate-only run, as asked for.
-# "budget_exhausted": stopped by `max_evaluations` before it reached the posterior.
-Status = Literal["complete", "approximate", "budget_exhausted"]
+from smcdar_jax.evaluation.codec import Codec
+from smcdar_jax.evaluation.layout import unpack
+
+# "complete": the exact posterior. "emulated": the emulator's, since `budget` could not confirm it.
+# "approximate": a surrogate-only run, as asked for. "budget_exhausted": stopped by
+# `max_evaluations` before it reached the posterior.
+Status = Literal["complete", "emulated", "approximate", "budget_exhausted"]
+FAR_COST_RATIO = 10.0  # the factor from which an observed cost ratio is far from the assumed one
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,45 @@ class SurrogateFit:
     calibrated: np.ndarray | None  # what the screen used; None if nothing was calibrated
 
 
+@dataclass(frozen=True)
+class EmulationTest:
+    """How the final emulator did on evaluations that it had not seen."""
+
+    limit: ClassVar[float] = 0.3
+    size: int
+    error: float  # the sd of its error in log-likelihood, which bounds that of a mean in sds
+
+    @property
+    def passed(self) -> bool:
+        return self.error <= self.limit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class KeptEvaluations:
+    """The full evaluations of a run, with the points on the leading axis."""
+
+    parameters: dict[str, np.ndarray]  # the sampled ones, in natural units
+    log_likelihood: np.ndarray
+    output_codes: np.ndarray | None = None
+    codec: Codec | None = None
+
+    def __len__(self) -> int:
+        return len(self.log_likelihood)
+
+    def __repr__(self) -> str:
+        return f"KeptEvaluations({len(self):,} points)"
+
+    @property
+    def outputs(self) -> Any:
+        """A forward model's outputs; None for any other model."""
+        return self.decoded(self.output_codes)
+
+    def decoded(self, codes: np.ndarray | None) -> Any:
+        if codes is None or self.codec is None:
+            return None
+        return unpack(self.codec.decode(codes), self.codec.layout)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RunRecord:
     """The contents of a `Result`, which is all that its tables, plots and files need."""
@@ -63,10 +107,17 @@ class RunRecord:
     diagnostics: tuple[str, ...] = ()  # the run's warnings; empty for a healthy run
     num_nan_evaluations: int = 0
     num_failed_evaluations: int = 0
+    num_reused_evaluations: int = 0  # of an earlier run, which are not among the full ones
+    num_rounds: int = 0  # batches of full evaluations, each of which waited for the last
     search_draws: int = 0  # of the prior, at which the likelihood ran; 0 if none, or not recorded
     observed_cost_ratio: float = float("nan")  # seconds a full evaluation / a surrogate one
+    assumed_cost_ratio: float = float("nan")  # what the run planned with
     seconds: float = float("nan")  # wall time
     function_seconds: float = float("nan")  # the part spent evaluating the user's functions
+    emulation_test: EmulationTest | None = None
+    periods: dict[str, tuple[float, float]] = field(default_factory=dict)  # the ends, by label
+    evaluations: KeptEvaluations | None = None
+    output_codes: np.ndarray | None = None  # at each particle, for the evaluations' codec
 
     @property
     def num_particles(self) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from smcdar_jax.errors import SmcWarning
 from smcdar_jax.results.records import RunRecord
 from smcdar_jax.results.reporting import summary
+from smcdar_jax.results.reporting.agreement import effective_size
 from smcdar_jax.results.reporting.text import Report
 
 if TYPE_CHECKING:
@@ -28,6 +29,16 @@ class Result(RunRecord):
         self._warn_if_unfinished()
         return self.particles
 
+    @property
+    def outputs(self) -> Any:
+        """A forward model's outputs at the samples, as an array or a dict of them; else None."""
+        return None if self.evaluations is None else self.evaluations.decoded(self.output_codes)
+
+    @property
+    def effective_sample_size(self) -> float:
+        """How many independent draws the samples are worth, as far as the run can tell."""
+        return effective_size(self)
+
     def summary(self, max_rows: int | None = 40) -> Report:
         """Text with the status, a table of the parameters, the evidence, cost and warnings."""
         return summary.summarise(self, max_rows)
@@ -44,7 +55,7 @@ class Result(RunRecord):
     def summary_dataframe(self) -> "pd.DataFrame":
         """One row a scalar, with its mean, standard deviation and quantiles."""
         self._warn_if_unfinished()
-        return summary.statistics_frame(self.particles, self.status)
+        return summary.statistics_frame(self.particles, self.status, self.periods)
 
     def stages_dataframe(self) -> "pd.DataFrame":
         """One row a stage, numbered from 1."""
@@ -73,6 +84,12 @@ class Result(RunRecord):
         from smcdar_jax.results.plots import plot_pairs
 
         return plot_pairs(self, names)
+
+    def plot_outputs(self, observed: Any = None, x: Any = None) -> "Figure":
+        """Bands of a forward model's outputs. `observed` is shaped like them; `x` is their axis."""
+        from smcdar_jax.results.plots import plot_outputs
+
+        return plot_outputs(self, observed, x)
 
     def plot_run(self) -> "Figure":
         """Temperatures, acceptance, the particles' health and the cost, stage by stage."""

@@ -1,8 +1,7 @@
 """Choosing and sizing the parts that a method's settings call for."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
-from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,12 +10,14 @@ from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.evaluation.compiled.chunks import measure
 from smcdar_jax.evaluation.compiled.staging import stage, vector
-from smcdar_jax.evaluation.evaluator import Evaluator
+from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.kernels.stage import Place, Route, Workshop
 from smcdar_jax.methods import Method
-from smcdar_jax.modelling.evaluators import describe, open_evaluator
+from smcdar_jax.modelling.definition import is_black_box
+from smcdar_jax.modelling.evaluators import Evaluators, input_coordinates
 from smcdar_jax.modelling.model import Model
+from smcdar_jax.modelling.priors.unit_cube import UnitCube
 from smcdar_jax.paper.route import PaperRoute
 from smcdar_jax.run.stage_loop import Run
 from smcdar_jax.run.start import resolve_start
@@ -28,67 +29,68 @@ _CPU_BLOCK, _ACCELERATOR_BLOCK = 256, 4096
 
 
 def open_ledger(
-    model: Model,
+    evaluators: Evaluators,
     method: Method,
     num_particles: int,
-    resources: ExitStack,
     *,
     batch_size: int | None,
-    max_evaluations: int | None,
-    raise_on_nan: bool,
-    reject_errors: bool,
+    budget: int | None,
+    **options: Any,
 ) -> Ledger:
-    def opened(role: str, chunk_limit: int) -> Evaluator:
-        evaluator = open_evaluator(
-            model, role, chunk_limit=chunk_limit, batch_size=batch_size, reject_errors=reject_errors
-        )
-        resources.callback(evaluator.close)
-        return evaluator
-
+    model, forward = evaluators.model, evaluators.model.definition.forward
     # Screened batches have any size, and a chunk is padded: small chunks keep the waste small.
     chunk_limit = num_particles if method.kernel == "mh" else max(num_particles // 250, 2)
     if method.kernel == "subchain":
-        chunk_limit = min(chunk_limit, _PROBE_CHUNK)
-    uses_surrogate = (
+        chunk_limit = 1 if forward or budget else min(chunk_limit, _PROBE_CHUNK)
+    uses_surrogate = model.definition.has_surrogate and (
         method.needs_surrogate
         or method.kernel == "subchain"
-        or (method.surrogate_temperature == "auto")
+        or method.surrogate_temperature == "auto"
     )
-    return Ledger(
-        opened("likelihood", chunk_limit),
-        opened("surrogate", _block_size(batch_size))
-        if uses_surrogate and model.surrogate is not None
-        else None,
-        partial(describe, model),
-        max_evaluations=max_evaluations,
-        raise_on_nan=raise_on_nan,
+    options["describe"], constraint = evaluators.parameters.describe, evaluators.constraint()
+    if constraint is not None and constraint.traced is None:
+        options["is_allowed"] = lambda position: constraint(position)[:, 0] > 0
+    if forward is None:
+        surrogate = (
+            evaluators.scalar("surrogate", _block_size(batch_size)) if uses_surrogate else None
+        )
+        return Ledger(evaluators.scalar("likelihood", chunk_limit), surrogate, **options)
+    levels = range(1, len(forward.coarse) + 1) if uses_surrogate else ()
+    return ForwardLedger(
+        evaluators.forward(0, chunk_limit),
+        [evaluators.forward(level, min(chunk_limit, _PROBE_CHUNK)) for level in levels],
+        evaluators.misfit,
+        input_coordinates(model),
+        **options,
     )
 
 
 def assemble(
-    model: Model,
+    evaluators: Evaluators,
     method: Method,
     ledger: Ledger,
     num_particles: int,
     seed: int,
     batch_size: int | None,
+    budget: int | None,
     warn: Callable[[str], None],
 ) -> Run:
-    start, generator = resolve_start(model, method.initial), np.random.default_rng(seed)
+    model, generator = evaluators.model, np.random.default_rng(seed)
+    start = resolve_start(model, method.initial, evaluators.constraint(), seed)
 
     def alert(message: str) -> None:
         run.alerts.append(message)
         warn(message)
 
     def draw(count: int) -> Place:
-        return start.draw(generator, count, workshop.base)
+        return start.draw(generator, count, workshop.base, ledger.is_allowed)
 
     ratio = cost_ratio(method, ledger)
     workshop = Workshop(method, num_particles, start.base, draw, ledger, generator, ratio, alert)
-    # A surrogate alone has nothing to learn from, and nothing to confirm it.
-    learns = method.kernel == "subchain" and not method.surrogate_only
-    route: Route = _auto_route(model, workshop, batch_size) if learns else PaperRoute(workshop)
-    run = Run(workshop, route, route.begin(), [])
+    route: Route = (
+        _auto_route(model, workshop, batch_size, budget) if method.learns else PaperRoute(workshop)
+    )
+    run = Run(workshop, route, route.begin(), [], start.prior_error)
     return run
 
 
@@ -99,22 +101,25 @@ def cost_ratio(method: Method, ledger: Ledger) -> float:
     if method.cost_ratio is not None and method.cost_ratio != "measure":
         return float(method.cost_ratio)
     surrogate = ledger.surrogate_evaluator
-    return 100.0 if surrogate is not None and surrogate.traced is None else 1000.0
+    is_dear = surrogate is not None and (
+        surrogate.traced is None or isinstance(ledger, ForwardLedger)
+    )
+    return 100.0 if is_dear else 1000.0
 
 
-def _auto_route(model: Model, workshop: Workshop, batch_size: int | None) -> AutoRoute:
-    surrogate, dimension = workshop.ledger.surrogate_evaluator, model.space.dimension
-    wanted = workshop.method.gradient_steps
+def _auto_route(
+    model: Model, workshop: Workshop, batch_size: int | None, budget: int | None
+) -> AutoRoute:
+    dimension, wanted = model.space.dimension, workshop.method.gradient_steps
     gradients = dimension >= _GRADIENT_DIMENSION if wanted is None else wanted
-    gradients = gradients and (surrogate is None or surrogate.differentiable)
     block_size = _block_size(batch_size)
     threads = _prior_width(model) >= block_size
     runner = ChainRunner(workshop, model.space, block_size, gradients, threads)
+    cheap = model.log_likelihood if model.definition.forward else model.surrogate
+    is_slow = is_black_box(cheap) or (cheap is not None and isinstance(model.prior, UnitCube))
     # A mixture component has about half the dimension squared in parameters.
-    explorers = max(
-        _EXPLORERS // 2 if runner.on_host else _EXPLORERS, min(dimension**2, 40 * dimension)
-    )
-    return AutoRoute(runner, explorers + -explorers % _CPU_BLOCK)
+    explorers = max(_EXPLORERS // 2 if is_slow else _EXPLORERS, min(dimension**2, 40 * dimension))
+    return AutoRoute(runner, explorers + -explorers % _CPU_BLOCK, budget)
 
 
 def _prior_width(model: Model) -> float:

@@ -16,15 +16,24 @@ import numpy as np
 
 from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.errors import CheckpointError
-from smcdar_jax.evaluation.ledger import Account
+from smcdar_jax.evaluation.account import Account
 from smcdar_jax.kernels import metropolis
 from smcdar_jax.kernels.stage import Place
 from smcdar_jax.modelling.model import Model
-from smcdar_jax.results.files.result_record import from_record, to_record
+from smcdar_jax.modelling.parameters import report
+from smcdar_jax.results.files.result_record import evaluations_to_record, to_record
 from smcdar_jax.results.records import Stage
 from smcdar_jax.results.result import Result
 from smcdar_jax.run import checkpoint_format_1
+from smcdar_jax.run.checkpoint_evaluations import (
+    JOURNAL,
+    announcement,
+    journal_values,
+    layout_record,
+    stored_result,
+)
 from smcdar_jax.run.checkpoint_file import CheckpointFile, Snapshot
+from smcdar_jax.run.reuse import kept_evaluations
 from smcdar_jax.run.stage_loop import Run
 from smcdar_jax.run.state_fields import flatten, rebuild
 
@@ -34,34 +43,73 @@ class Checkpoint:
         self, file: CheckpointFile, model: Model, run: Run, settings: dict[str, Any]
     ) -> None:
         self.file, self.model, self.run = file, model, run
-        self.identity = settings | {
+        self.is_begun = False  # whether the file holds this run
+        self.budget = settings.get("budget")  # which may change
+        self.identity = {name: value for name, value in settings.items() if name != "budget"} | {
             "parameters": [[name, list(shape)] for name, shape in model.space.shapes.items()],
             "a surrogate": run.workshop.ledger.surrogate_evaluator is not None,
+            "a forward model": model.definition.forward is not None,
             "data": _digest(model.data),
         }
 
     def resume(self) -> Result | None:
-        """Restore the run from the file, or begin the file. Returns the result if it has one."""
-        ledger = self.run.workshop.ledger
-        snapshot = self.file.read()
+        """Restore the run from the file, if there is one. Returns the result if that is the end."""
+        run, snapshot = self.run, self.file.read()
         if snapshot is None:
+            return None
+        self._check_identity(snapshot.meta["identity"])
+        self._restore(snapshot)
+        journal = journal_values(snapshot)
+        self._check_functions(journal)
+        earlier, result = snapshot.meta.get("budget"), stored_result(snapshot)
+        if result is not None:
+            if result.status != "emulated" or (self.budget or np.inf) <= (earlier or 0):
+                return Result(**vars(result))
+            assert isinstance(run.route, AutoRoute)
+            run.route.reopen()
+        if journal is not None:
+            position, rows, failed = journal
+            keys = map(np.ndarray.tobytes, position)
+            run.workshop.ledger.replay = dict(
+                zip(keys, zip(rows, failed, strict=True), strict=True)
+            )
+        # Another plan, or an earlier release's, will not ask for the journal's points again.
+        if isinstance(run.route, AutoRoute) and (snapshot.version == 1 or earlier != self.budget):
+            if journal is not None:
+                run.workshop.ledger.absorb(journal[0])
+            run.route.check_budget()
             self.save()
-        else:
-            self._check_identity(snapshot.meta["identity"])
-            self._restore(snapshot)
-            self._check_functions(snapshot)
-            if "result" in snapshot.meta:
-                arrays = {key.removeprefix("result."): v for key, v in snapshot.arrays.items()}
-                return Result(**vars(from_record(snapshot.meta["result"], arrays)))
-            for entry in snapshot.journal:
-                for row, value, failed in zip(*(entry[name] for name in _JOURNAL), strict=True):
-                    ledger.replay[row.tobytes()] = (float(value), bool(failed))
-            if snapshot.version == 1 and isinstance(self.run.route, AutoRoute):
-                self.save()  # its journal has joined the history, and must not be counted again
-        ledger.listeners.append(
-            lambda *new: self.file.append(dict(zip(_JOURNAL, new, strict=True)))
-        )
+        self.is_begun = True
         return None
+
+    def record(self) -> None:
+        """From now on, add each evaluation to the file as it arrives."""
+        ledger, has_layout = (
+            self.run.workshop.ledger,
+            self.run.workshop.ledger.account.codec is not None,
+        )
+        if not self.is_begun:
+            self.save()
+
+        def announce(position: np.ndarray) -> None:
+            self.file.append(
+                announcement(position, report(self.model, position, deterministic=False))
+            )
+
+        def append(position: np.ndarray, rows: np.ndarray, failed: np.ndarray) -> None:
+            nonlocal has_layout
+            if (
+                not has_layout
+                and self.identity["a forward model"]
+                and ledger.likelihood_evaluator.layout
+            ):
+                self.file.append(layout_record(ledger.likelihood_evaluator.layout))
+                has_layout = True
+            values = rows[:, 0] if rows.shape[1] == 1 else rows
+            self.file.append(dict(zip(JOURNAL, (position, values, failed), strict=True)))
+
+        ledger.announcers.append(announce)
+        ledger.listeners.append(append)
 
     def save(self, result: Result | None = None) -> None:
         run = self.run
@@ -74,6 +122,7 @@ class Checkpoint:
         arrays = {name: value for name, value in table.items() if isinstance(value, np.ndarray)}
         meta: dict[str, Any] = {
             "identity": self.identity,
+            "budget": self.budget,
             "generator": run.workshop.generator.bit_generator.state,
             "cost_ratio": run.workshop.cost_ratio,
             "stages": [asdict(stage) for stage in run.stages],
@@ -83,6 +132,9 @@ class Checkpoint:
         if result is not None:
             meta["result"], own = to_record(result)
             arrays |= {f"result.{name}": value for name, value in own.items()}
+        elif (kept := kept_evaluations(self.model, run.workshop.ledger)) is not None:
+            meta["kept"], own = evaluations_to_record(kept)
+            arrays |= {f"kept.{name}": value for name, value in own.items()}
         self.file.write(meta, arrays)
         run.workshop.ledger.replay.clear()
 
@@ -106,7 +158,7 @@ class Checkpoint:
         if saved["data"] != self.identity["data"]:
             raise self._refusal("its data are different")
 
-    def _check_functions(self, snapshot: Snapshot) -> None:
+    def _check_functions(self, journal: tuple[np.ndarray, ...] | None) -> None:
         """Code cannot be compared, so compare its values at a few stored points."""
         ledger, stored = self.run.workshop.ledger, self.run.place.population
         again = metropolis.place(stored.position, self.run.workshop.base)
@@ -117,20 +169,16 @@ class Checkpoint:
             stored.log_initial[inside],
             np.asarray(again.log_initial)[inside],
         )
-        witnesses = {
-            role: witness
-            for role in ("likelihood", "surrogate")
-            if (witness := getattr(ledger.account, role).witness) is not None
-        }
-        if "likelihood" not in witnesses and snapshot.journal:
-            position, values, _ = (
-                np.concatenate([record[name] for record in snapshot.journal]) for name in _JOURNAL
-            )
-            rows = np.argsort(~np.isfinite(values), kind="stable")[:2]
-            witnesses["likelihood"] = (position[rows], values[rows])
-        for role, (position, values) in witnesses.items():
-            evaluator = getattr(ledger, f"{role}_evaluator")
-            self._compare(role, values, evaluator(position).sum(axis=1))
+        for role in ("likelihood", "surrogate"):
+            if (witness := getattr(ledger.account, role).witness) is not None:
+                self._compare(role, witness.values, ledger.recomputed(role, witness.position))
+        if ledger.account.likelihood.witness is None and journal is not None:
+            position, values, _ = journal
+            rows = np.argsort(~np.isfinite(values).all(axis=1), kind="stable")[:2]
+            now = ledger.likelihood_evaluator(position[rows])
+            if 1 < now.shape[1] != values.shape[1] > 1:
+                raise self._refusal("its function returned another number of values")
+            self._compare("likelihood", *np.broadcast_arrays(values[rows], now))
 
     def _compare(self, name: str, saved: Any, now: Any) -> None:
         saved, now = np.asarray(saved), np.asarray(now)
@@ -147,9 +195,6 @@ class Checkpoint:
             f"The checkpoint {self.file.path} is from a different run: {reason}. It was left as it "
             "is. Undo the change to resume it, or give another path to start afresh."
         )
-
-
-_JOURNAL = ("position", "values", "failed")
 
 
 def rescue(model: Model, run: Run, settings: dict[str, Any]) -> Path:

@@ -16,7 +16,7 @@ import numpy as np
 from smcdar_jax.errors import CheckpointError
 
 FORMAT_VERSION = 2
-_MAGIC = b"smcdar-jax checkpoint\n"
+MAGIC = b"smcdar-jax checkpoint\n"
 _VERSION = struct.Struct("<I")
 _FRAME = struct.Struct("<QI")  # the length and CRC-32 of what follows
 _RECORD_START = b"[{}, ["  # of each journal record's body
@@ -87,17 +87,17 @@ class CheckpointFile:
         except OSError as error:
             raise self._unusable(f"cannot be read ({error.strerror})") from error
         stream = io.BytesIO(content)
-        header = stream.read(len(_MAGIC) + _VERSION.size)
-        if len(header) < len(_MAGIC) + _VERSION.size or not header.startswith(_MAGIC):
+        header = stream.read(len(MAGIC) + _VERSION.size)
+        if len(header) < len(MAGIC) + _VERSION.size or not header.startswith(MAGIC):
             raise self._unusable("is damaged, or is not a checkpoint")
-        (version,) = _VERSION.unpack(header[len(_MAGIC) :])
+        (version,) = _VERSION.unpack(header[len(MAGIC) :])
         if version > FORMAT_VERSION:
             raise self._unusable(f"has format {version}, from a newer version of smcdar-jax")
         frames, end = [], 0
         while (frame := _read_frame(stream)) is not None:
             try:
                 frames.append(_decode(frame))
-            except (TypeError, ValueError) as error:
+            except (KeyError, TypeError, ValueError) as error:
                 raise self._unusable("is damaged") from error
             end = stream.tell()
         # A kill tears only the last record, so a whole one after a bad one means damage.
@@ -110,7 +110,7 @@ class CheckpointFile:
         """Replace the file, journal and all, in one step."""
         if not self._end:
             self.read()  # refuses a file that is not ours to overwrite
-        content = _MAGIC + _VERSION.pack(FORMAT_VERSION) + _encode(meta, arrays)
+        content = MAGIC + _VERSION.pack(FORMAT_VERSION) + _encode(meta, arrays)
         self._close_journal()
         try:
             with self._partial.open("wb") as file:
@@ -178,9 +178,14 @@ def _sync_folder(folder: Path) -> None:
 def _encode(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
     if any(array.dtype.hasobject for array in arrays.values()):
         raise TypeError("A checkpoint cannot hold arrays of Python objects.")
-    layout = [[name, array.dtype.str, array.shape] for name, array in arrays.items()]
+    # An array that stands under several names is stored once, and the others name the first.
+    first = {id(array): name for name, array in reversed(arrays.items())}
+    layout = [
+        [name, array.dtype.str, array.shape if first[id(array)] == name else first[id(array)]]
+        for name, array in arrays.items()
+    ]
     body = json.dumps([meta, layout]).encode() + b"\n"
-    body += b"".join(array.tobytes() for array in arrays.values())
+    body += b"".join(array.tobytes() for name, array in arrays.items() if first[id(array)] == name)
     return _FRAME.pack(len(body), zlib.crc32(body)) + body
 
 
@@ -205,8 +210,11 @@ def _holds_record(content: bytes) -> bool:
 def _decode(body: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     offset = body.index(b"\n") + 1
     meta, layout = json.loads(body[:offset])
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for name, dtype, shape in layout:
+        if isinstance(shape, str):
+            arrays[name] = arrays[shape]
+            continue
         array = np.frombuffer(body, dtype, math.prod(shape), offset)
         arrays[name], offset = array.reshape(shape).copy(), offset + array.nbytes
     return meta, arrays

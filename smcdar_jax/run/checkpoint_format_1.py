@@ -8,7 +8,7 @@ from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import Population, Powers, Target, distinct_rows
-from smcdar_jax.evaluation.ledger import Account, Evaluations, Usage
+from smcdar_jax.evaluation.account import Account, Evaluations, Usage
 from smcdar_jax.kernels.stage import Place
 from smcdar_jax.modelling.priors.angles import from_logits
 from smcdar_jax.modelling.priors.space import ParameterSpace
@@ -40,7 +40,7 @@ def restore(run: Run, snapshot: Snapshot, space: ParameterSpace) -> None:
         history=_evaluations(table, "history"),
     )
     if isinstance(run.route, AutoRoute):
-        _keep_evaluations(run, snapshot.journal)
+        _keep_evaluations(run)
         run.route.adopt(run.place)
     else:
         walk = WalkState(table.get("mutator.cholesky"), table.get("mutator.least_travel", np.inf))
@@ -61,8 +61,8 @@ def _turn_logits_to_angles(
         holder |= {k: from_logits(v, angles) for k, v in holder.items() if k.endswith("position")}
 
 
-def _keep_evaluations(run: Run, journal: list[dict[str, np.ndarray]]) -> None:
-    """Today's "auto" will not ask for the journal's points again, so it learns from them."""
+def _keep_evaluations(run: Run) -> None:
+    """The particles' own values join the history."""
     account, population = run.workshop.ledger.account, run.place.population
     known = np.isfinite(population.log_likelihood)
     parts = [] if account.history is None else [account.history]
@@ -71,12 +71,6 @@ def _keep_evaluations(run: Run, journal: list[dict[str, np.ndarray]]) -> None:
             np.asarray(population.position)[known], np.asarray(population.log_likelihood)[known]
         )
     )
-    for entry in journal:
-        is_nan = np.isnan(entry["values"])
-        parts.append(Evaluations(entry["position"], np.where(is_nan, -np.inf, entry["values"])))
-        account.num_full += len(is_nan)
-        account.num_nan += int(is_nan.sum())
-        account.num_failed += int(entry["failed"].sum())
     position, values = (np.concatenate(column) for column in zip(*parts, strict=True))
     rows = distinct_rows(position)
     account.history = Evaluations(position[rows], values[rows])

@@ -2,11 +2,21 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+from scipy.special import expit
+
+from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.evidence import Estimate
+from smcdar_jax.kernels.stage import Workshop
+from smcdar_jax.modelling.priors.space import ParameterSpace
+from smcdar_jax.results.records import FAR_COST_RATIO
 from smcdar_jax.run.stage_loop import Run
 
 _LEAST_DISTINCT = 0.4
 _LARGEST_EVIDENCE_ERROR = 0.7
+_LARGEST_COMPRESSION_ERROR = 1e-3
+_WASTED_SECONDS = 10.0
+_END, _MIDDLE, _PILE = 0.1, 0.6, 0.05  # shares of a range, and the share of samples that is a pile
 
 
 def diagnose_evaluations(run: Run) -> Iterator[str]:
@@ -22,6 +32,52 @@ def diagnose_evaluations(run: Run) -> Iterator[str]:
             f"The log-likelihood failed at {account.num_failed:,} points, which were rejected "
             "as if impossible. If they are not, the posterior lacks them: mend the function. "
             f"The first: {account.failure_example}"
+        )
+    if account.codec is not None and account.codec.error > _LARGEST_COMPRESSION_ERROR:
+        yield (
+            f"The outputs did not compress well, so result.outputs may be off by "
+            f"{account.codec.error:.0e} of their size. The likelihood saw them whole. Return fewer."
+        )
+    yield from _diagnose_cost_ratio(run)
+
+
+def _diagnose_cost_ratio(run: Run) -> Iterator[str]:
+    """The summary notes any large gap. It is a warning once it has cost real time."""
+    ledger, assumed = run.workshop.ledger, run.workshop.cost_ratio
+    observed, cheap = ledger.observed_cost_ratio, ledger.account.surrogate
+    if not observed < assumed / FAR_COST_RATIO:
+        return
+    seconds = ledger.num_surrogate * cheap.seconds / cheap.num_timed
+    if seconds > max(_WASTED_SECONDS, seconds * observed * ledger.num_full / ledger.num_surrogate):
+        yield (
+            f"The cheap model took longer than the full one, {seconds:,.0f} s: the run took it to "
+            f"be {assumed:,.0f} times as cheap, and it was {observed:.2g}. That cost time, not "
+            f"accuracy. Pass cost_ratio={observed:.2g}."
+        )
+
+
+def diagnose_ends(space: ParameterSpace, workshop: Workshop, position: np.ndarray) -> Iterator[str]:
+    """Bounded parameters that lie at both ends of their range, and not where their prior does."""
+    axes = np.setdiff1d(np.union1d(space.bounded, space.angles), space.periodic).astype(int)
+
+    def shares(points: np.ndarray) -> np.ndarray:
+        along = np.where(
+            np.isin(axes, space.angles), points[:, axes] / TURN % 1, expit(points[:, axes])
+        )
+        return np.array([along < _END, abs(along - 0.5) < _MIDDLE / 2, along > 1 - _END]).mean(
+            axis=1
+        )
+
+    low, middle, high = shares(position)
+    is_split = (np.minimum(low, high) > _PILE) & (middle < _PILE)
+    if is_split.any():
+        is_split &= (
+            shares(np.asarray(workshop.draw(len(position)).population.position))[1] > _MIDDLE / 2
+        )
+    if names := [space.labels[axis] for axis in axes[is_split]]:
+        yield (
+            f"The samples of {', '.join(names)} lie at both ends of the range, so a mean misleads. "
+            f"If the ends are the same point, as for an angle, pass periodic={names} to the model."
         )
 
 

@@ -4,78 +4,130 @@ from typing import Any
 
 import numpy as np
 
+from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.evidence import Estimate
-from smcdar_jax.kernels.stage import FIT_POINTS
-from smcdar_jax.modelling.evaluators import report
-from smcdar_jax.modelling.model import Model
+from smcdar_jax.evaluation.forward_ledger import ForwardLedger
+from smcdar_jax.evaluation.layout import unpack
+from smcdar_jax.kernels.stage import Conclusion
+from smcdar_jax.modelling.parameters import Parameters
 from smcdar_jax.results.records import Status, SurrogateFit
+from smcdar_jax.results.reporting.columns import flatten
 from smcdar_jax.results.result import Result
 from smcdar_jax.run import diagnostics
+from smcdar_jax.run.reuse import kept_evaluations
 from smcdar_jax.run.stage_loop import Run
 
 
 def build_result(
-    model: Model,
+    parameters: Parameters,
     run: Run,
-    seed: int,
     settings: dict[str, Any],
     seconds: float,
     batch_size: int | None,
 ) -> Result:
-    ledger, population = run.workshop.ledger, run.place.population
-    method, powers = run.workshop.method, run.place.target.powers
-    messages = [*diagnostics.diagnose_evaluations(run), *run.alerts]
-    status: Status
-    if run.is_finished:
-        status = "approximate" if method.surrogate_only else "complete"
-        evidence, calibrated, search_draws, doubts = run.route.conclude(run.place, run.stages)
-        messages += [*doubts, *diagnostics.diagnose_particles(run, evidence)]
-    else:
-        status, evidence, search_draws = "budget_exhausted", Estimate(np.nan, np.nan), 0
-        messages.append(
+    ledger, population, model = run.workshop.ledger, run.place.population, parameters.model
+    status, conclusion, messages = _verdict(run)
+    is_exact, is_posterior = status == "complete", status in ("complete", "emulated")
+    # An unfinished run may hold fewer particles than were asked for, or more.
+    shape = run.workshop.num_particles, population.position.shape[1]
+    position = np.resize(population.position, shape)
+    particles = parameters.at(position, deterministic=True, batch_size=batch_size)
+    codes = conclusion.output_codes
+    if is_exact and isinstance(ledger, ForwardLedger):
+        codes = ledger.codes_at(position)
+    for name, values in _derived(run, position, is_exact, codes).items():
+        particles[f"{name} (derived)" if name in particles else name] = values
+    if is_posterior:
+        messages += diagnostics.diagnose_ends(model.space, run.workshop, position)
+    fit = _surrogate_fit(run, conclusion.calibrated) if is_exact else None
+    return Result(
+        particles=particles,
+        status=status,
+        log_evidence=conclusion.evidence.value,
+        log_evidence_se=float(np.hypot(conclusion.evidence.standard_error, run.prior_error)),
+        num_full_evaluations=ledger.num_full,
+        num_surrogate_evaluations=ledger.num_surrogate,
+        stages=tuple(run.stages),
+        method=run.workshop.method.name,
+        seed=settings["seed"],
+        settings=settings,
+        log_likelihood=np.array(population.log_likelihood) if is_exact else None,
+        surrogate_fit=fit,
+        diagnostics=(*diagnostics.diagnose_evaluations(run), *run.alerts, *messages),
+        num_nan_evaluations=ledger.account.num_nan,
+        num_failed_evaluations=ledger.account.num_failed,
+        num_reused_evaluations=ledger.account.num_reused,
+        num_rounds=ledger.account.num_rounds,
+        search_draws=conclusion.search_draws,
+        assumed_cost_ratio=run.workshop.cost_ratio if ledger.surrogate_evaluator else np.nan,
+        observed_cost_ratio=ledger.observed_cost_ratio,
+        seconds=seconds,
+        function_seconds=ledger.account.seconds,
+        emulation_test=conclusion.emulation_test,
+        periods=_periods(parameters, position[0]),
+        evaluations=kept_evaluations(model, ledger, population if is_exact else None),
+        output_codes=codes,
+    )
+
+
+def _verdict(run: Run) -> tuple[Status, Conclusion, list[str]]:
+    ledger, powers = run.workshop.ledger, run.place.target.powers
+    if not run.is_finished:
+        message = (
             f"The run stopped at temperature {powers.likelihood:.3g} of 1 (the surrogate's is "
             f"{powers.surrogate:.3g}), after "
             f"{ledger.num_full:,} full evaluations, because its next batch would pass "
             f"max_evaluations={ledger.max_evaluations:,}. Its particles are not the posterior. "
             "Raise max_evaluations; with a checkpoint, the run continues where it stopped."
         )
-    if status == "approximate":
-        messages.append(
-            "This result is approximate: it used the surrogate alone, at temperature "
-            f"{powers.surrogate:.3g}. Pass it as initial= to go on to the exact "
-            "posterior."
+        if run.workshop.method.kernel == "subchain":
+            message += " To have the best posterior that so many buy, pass budget instead."
+        return "budget_exhausted", Conclusion(Estimate(np.nan, np.nan), None, 0, []), [message]
+    conclusion = run.route.conclude(run.place, run.stages)
+    messages = list(conclusion.doubts)
+    if conclusion.emulation_test is not None:
+        return "emulated", conclusion, messages
+    messages += diagnostics.diagnose_particles(run, conclusion.evidence)
+    if not run.workshop.method.surrogate_only:
+        return "complete", conclusion, messages
+    messages.append(
+        "This result is approximate: it used the surrogate alone, at temperature "
+        f"{powers.surrogate:.3g}. Pass it as initial= to go on to the exact posterior."
+    )
+    return "approximate", conclusion, messages
+
+
+def _derived(
+    run: Run, position: np.ndarray, is_exact: bool, codes: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """Emulated draws have them only if a misfit makes them from emulated outputs."""
+    ledger, account, rows = run.workshop.ledger, run.workshop.ledger.account, None
+    if is_exact:
+        rows = ledger.derived_at(position)
+    elif account.derived_layout and codes is not None and isinstance(ledger, ForwardLedger):
+        assert account.codec is not None
+        parts = ledger.slices(len(position))
+        rows = np.vstack(
+            [ledger.misfit(position[p], account.codec.decode(codes[p]))[:, 1:] for p in parts]
         )
-    fit = _surrogate_fit(run, calibrated) if status == "complete" else None
-    # An unfinished run may hold fewer particles than were asked for, or more.
-    position = np.resize(
-        population.position, (run.workshop.num_particles, population.position.shape[1])
-    )
-    return Result(
-        particles=report(model, position, batch_size=batch_size),
-        status=status,
-        log_evidence=evidence.value,
-        log_evidence_se=evidence.standard_error,
-        num_full_evaluations=ledger.num_full,
-        num_surrogate_evaluations=ledger.num_surrogate,
-        stages=tuple(run.stages),
-        method=method.name,
-        seed=seed,
-        settings=settings,
-        log_likelihood=np.array(population.log_likelihood) if status == "complete" else None,
-        surrogate_fit=fit,
-        diagnostics=tuple(messages),
-        num_nan_evaluations=ledger.account.num_nan,
-        num_failed_evaluations=ledger.account.num_failed,
-        search_draws=search_draws,
-        observed_cost_ratio=ledger.observed_cost_ratio,
-        seconds=seconds,
-        function_seconds=ledger.account.seconds,
-    )
+    return {} if rows is None else unpack(rows, account.derived_layout)
+
+
+def _periods(parameters: Parameters, position: np.ndarray) -> dict[str, tuple[float, float]]:
+    """The two ends of each periodic parameter, by its label."""
+    space, periods = parameters.model.space, {}
+    for axis in space.periodic.tolist():
+        ends = np.array([position, position])
+        ends[:, axis] = 0.0, np.nextafter(TURN, 0)
+        columns = {column.label: column.draws for column in flatten(parameters.at(ends))}
+        low, high = np.sort(columns[space.labels[axis]]).tolist()
+        periods[space.labels[axis]] = (round(low, 12), round(high, 12))
+    return periods
 
 
 def _surrogate_fit(run: Run, calibrated: np.ndarray | None) -> SurrogateFit | None:
     ledger, population = run.workshop.ledger, run.place.population
-    rows = slice(FIT_POINTS)
+    rows = slice(run.workshop.num_compared)
     has_surrogate = ledger.surrogate_evaluator is not None
     if calibrated is None and not has_surrogate:
         return None

@@ -16,6 +16,7 @@ class Run:
     route: Route
     place: Place
     alerts: list[str]  # warnings that were given on the way
+    prior_error: float = 0.0  # in the log of the share of the prior that a constraint allows
     stages: list[Stage] = field(default_factory=list)
 
     @property
@@ -30,8 +31,10 @@ def run_stages(run: Run) -> Iterator[Stage]:
         if len(run.stages) >= run.workshop.method.max_stages:
             raise stalled(run.place.target.powers, f" after {len(run.stages)} stages")
         full_before, surrogate_before = ledger.num_full, ledger.num_surrogate
+        ledger.begin_stage()
         run.place, ess, moves = run.route.advance(run.place)
         population, target, evidence = run.place
+        ledger.retain(population.position)
         num_full = ledger.num_full - full_before
         num_surrogate = ledger.num_surrogate - surrogate_before
         run.stages.append(

@@ -15,17 +15,23 @@ from smcdar_jax.core.mixture import Mixture, draw_from_mixture, mixture_log_dens
 from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.core.particles import PRIOR, BaseDensities, Powers, Target, to_host
 from smcdar_jax.errors import SettingsError
+from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.kernels import metropolis
 from smcdar_jax.kernels.stage import Place
 from smcdar_jax.modelling.model import Model
+from smcdar_jax.modelling.priors.unit_cube import UnitCube
 from smcdar_jax.results.result import Result
+from smcdar_jax.run.constraint import restrict
 
 
 class Start(NamedTuple):
     base: BaseDensities
     sample: Callable[[np.random.Generator, int], np.ndarray]
+    prior_error: float = 0.0  # in the log of the share of the prior that a constraint allows
 
-    def draw(self, generator: np.random.Generator, count: int, base: BaseDensities) -> Place:
+    def draw(
+        self, generator: np.random.Generator, count: int, base: BaseDensities, is_allowed: Any
+    ) -> Place:
         """`base` is this one's, with the seams that the run has come to."""
         position = self.sample(generator, count)
         outside = ~np.isfinite(position).all(axis=1)
@@ -33,6 +39,8 @@ class Start(NamedTuple):
         population = to_host(metropolis.place(position, base))
         # Draws that the prior rules out still count in the evidence, with weight 0.
         outside |= ~np.isfinite(population.log_prior)
+        if is_allowed is not None and base.log_initial is not None:
+            outside |= ~is_allowed(position)
         if outside.all():
             raise SettingsError(
                 "No draw of the initial distribution lies inside the prior's support. Give one "
@@ -45,14 +53,26 @@ class Start(NamedTuple):
         return Place(population, Target(powers, 0.0), PathEvidence.start(count))
 
 
-def resolve_start(model: Model, initial: Any) -> Start:
+def resolve_start(model: Model, initial: Any, constraint: Evaluator | None, seed: int) -> Start:
     if "start" not in model.compiled:
         space = model.space
         base = BaseDensities(Partial(space.log_density), seams=space.seams)
         model.compiled["start"] = Start(base, _sampler(space))
     prior = model.compiled["start"]
-    if initial is None:
-        return prior
+    start = prior if initial is None else _from_initial(model, prior, initial)
+    if constraint is None:
+        return start
+    allowed = restrict(prior.base.log_prior, prior.sample, constraint, seed)
+    sample = allowed.sample if initial is None else start.sample
+    return Start(start.base._replace(log_prior=allowed.log_prior), sample, allowed.error)
+
+
+def _from_initial(model: Model, prior: Start, initial: Any) -> Start:
+    if isinstance(model.prior, UnitCube):
+        raise SettingsError(
+            "initial cannot be used with Model.from_transform, whose prior has no known density. "
+            "To learn from an earlier run, pass reuse instead."
+        )
     if isinstance(initial, Result):
         return _from_result(model, prior, initial)
     if isinstance(initial, Mapping):

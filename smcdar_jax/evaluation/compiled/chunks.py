@@ -62,7 +62,7 @@ def choose_chunk_size(workload: Workload, limit: int, batch_size: int | None, pl
         budget, most, limit = (
             _ACCELERATOR_BYTES,
             _ACCELERATOR_POINTS,
-            max(limit, _ACCELERATOR_LEAST),
+            max(limit, _ACCELERATOR_LEAST) if limit > 1 else 1,  # 1 asks for no padding at all
         )
     most = max(min(most, budget // workload.point_bytes, limit, batch_size or limit), 1)
     divisors = (size for size in range(most, most // 2, -1) if limit % size == 0)

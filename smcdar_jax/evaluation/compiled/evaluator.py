@@ -45,7 +45,7 @@ class CompiledEvaluator:
         self._arguments = program.arguments(data)
         self._ready: tuple[Batched, list[jax.Array]] | None = None
         self.traced: Any = program.partial(self._arguments)
-        self.num_components = program.outputs[0].size
+        self.num_components, self.layout = program.outputs[0].size, program.layout
         self.chunk_size = choose_chunk_size(
             program.workload,
             chunk_limit,

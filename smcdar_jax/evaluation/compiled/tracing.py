@@ -16,8 +16,19 @@ from smcdar_jax.evaluation.compiled.chunks import Workload, measure
 from smcdar_jax.evaluation.compiled.data import SplitData
 from smcdar_jax.evaluation.compiled.precision import describe_rounded, float64_tracing
 from smcdar_jax.evaluation.compiled.staging import Staged, all_constants, stage, vector
+from smcdar_jax.evaluation.layout import Field, Layout
+from smcdar_jax.evaluation.returns import (
+    KEEP_TERMS_HINT,
+    VECTOR_HINT,
+    BadReturn,
+    Role,
+    remedy_for,
+    split_return,
+)
 
-NAMES = {"likelihood": "log_likelihood", "surrogate": "surrogate"}
+
+class Untraceable(ModelError):
+    """The function needs concrete numbers."""
 
 
 class Program:
@@ -25,6 +36,7 @@ class Program:
 
     def __init__(self, staged: Staged, *, takes_data: bool = False) -> None:
         self.takes_data = takes_data
+        self.layout: Layout = []
         self.rounded = describe_rounded(all_constants(staged))
         self.workload: Workload = measure(staged.jaxpr)
         jaxpr = staged.jaxpr
@@ -101,25 +113,43 @@ class Program:
 
 def trace_function(
     function: Callable[..., Any],
-    role: str,
-    constrain: Callable[[jax.Array], Mapping[str, jax.Array]],
-    shapes: Mapping[str, tuple[int, ...]],
-    dimension: int,
+    role: Role,
+    name: str,
+    arguments: Callable[[jax.Array], tuple[Any, ...]],
+    size: int,
     data: SplitData | None,
 ) -> Program:
-    """Trace `position -> (components,)`, with the data as arguments if the function allows it."""
-    narrow: list[str] = []
+    """Trace `vector -> (columns,)`, with the data as arguments if the function allows it.
+
+    `arguments` turns a vector of this size into those that come before the data.
+    """
+    shapes: dict[str, Any] = {}
 
     def attempt(extra: Callable[[Sequence[Any]], tuple[Any, ...]], arrays: list[Any]) -> Program:
-        def components(traced: Sequence[Any], position: jax.Array) -> list[jax.Array]:
-            value = _checked(function(dict(constrain(position)), *extra(traced)), role)
-            if jnp.issubdtype(value.dtype, np.floating) and value.dtype.itemsize < 8:
-                narrow.append(f"its {value.dtype} result")
-            return [value.astype(np.float64).ravel()]
+        narrow: list[str] = []
+        layout: Layout = []
+
+        def columns(traced: Sequence[Any], row: jax.Array) -> list[jax.Array]:
+            params, *others = arguments(row)
+            shapes.update({key: np.shape(value) for key, value in params.items()})
+            try:
+                main, named = split_return(function(params, *others, *extra(traced)), role)
+            except BadReturn as error:
+                raise ModelError(f"{name} {error}") from None
+            parts = {key: _numbers(value, role, name) for key, value in named.items()}
+            layout.extend(Field(key, list(part.shape)) for key, part in parts.items())
+            leading = [] if role == "forward" else [_checked(main, role, name)]
+            if not (leading or any(part.size for part in parts.values())):
+                raise ModelError(f"{name} returned no outputs. {remedy_for(named, role)}")
+            for value in leading or parts.values():
+                if jnp.issubdtype(value.dtype, np.floating) and value.dtype.itemsize < 8:
+                    narrow.append(f"its {value.dtype} result")
+            flat = [part.astype(np.float64).ravel() for part in (*leading, *parts.values())]
+            return [jnp.concatenate(flat)]
 
         examples = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-        program = Program(stage(components, examples, vector(dimension)), takes_data=bool(arrays))
-        program.rounded += narrow
+        program = Program(stage(columns, examples, vector(size)), takes_data=bool(arrays))
+        program.rounded, program.layout = program.rounded + narrow, layout
         return program
 
     attempts: list[Callable[[], Program]] = [lambda: attempt(lambda _: (), [])]
@@ -140,7 +170,7 @@ def trace_function(
             errors.append(error)
     # An AttributeError on converted data only says that the function wanted them as given.
     telling = errors[1] if errors[1:] and not isinstance(errors[1], AttributeError) else errors[-1]
-    raise _explain(telling, NAMES[role], shapes) from telling
+    raise _explain(telling, name, shapes) from telling
 
 
 def needs_concrete_values(error: BaseException | None) -> bool:
@@ -160,27 +190,32 @@ def headline(error: BaseException) -> str:
 
 def _explain(error: Exception, name: str, shapes: Mapping[str, tuple[int, ...]]) -> ModelError:
     if needs_concrete_values(error):
-        return ModelError(
+        return Untraceable(
             f"JAX cannot trace {name} ({headline(error)}). It seems to use NumPy, SciPy, float() "
             "or a Python `if` on a parameter. Write it with jax.numpy, or wrap it as "
             f"smc.BlackBox({name}), which takes any Python function."
         )
     return ModelError(
         f"{name} raised {headline(error)}. Its traceback is above. It was given a dict of JAX "
-        f"arrays with shapes {dict(shapes)}; if it needs NumPy values, wrap it in smc.BlackBox."
+        f"arrays with shapes {dict(shapes)}; if it needs NumPy values, wrap it in smc.BlackBox. "
+        + VECTOR_HINT
     )
 
 
-def _checked(value: Any, role: str) -> jax.Array:
-    name = NAMES[role]
-    expected = "one real number" + (", or an array of them" if role == "surrogate" else "")
+def _checked(value: Any, role: Role, name: str) -> jax.Array:
     if role == "surrogate" and isinstance(value, list) and value:
-        return jnp.concatenate([_checked(part, role).ravel() for part in value])
+        return jnp.concatenate([_checked(part, role, name).ravel() for part in value])
+    expected = "one real number" + (", or an array of them" if role == "surrogate" else "")
     if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float | complex):
         got = "None" if value is None else f"a {type(value).__name__}"
-        remedy = "Is a `return` missing?" if value is None else "Return the log density alone."
-        raise ModelError(f"{name} must return {expected}, but it returned {got}. {remedy}")
+        raise ModelError(
+            f"{name} must return {expected}, but it returned {got}. {remedy_for(value, role)}"
+        )
     value = jnp.asarray(value)
+    if role == "constraint":
+        if value.dtype != bool:
+            raise ModelError(f"{name} returned type {value.dtype}. {remedy_for(value, role)}")
+        return value.all()
     if not any(jnp.issubdtype(value.dtype, kind) for kind in (np.floating, np.integer)):
         raise ModelError(
             f"{name} must return {expected}, but its result has type {value.dtype}. Return a real "
@@ -189,9 +224,23 @@ def _checked(value: Any, role: str) -> jax.Array:
     if value.size == 0 or (role == "likelihood" and value.size > 1):
         raise ModelError(
             f"{name} must return {expected} (a scalar), but it returned an array of shape "
-            f"{value.shape}. Sum over the observations, with jnp.sum."
+            f"{value.shape}. Sum over the observations, with jnp.sum. {KEEP_TERMS_HINT}"
         )
     return value
+
+
+def _numbers(value: Any, role: Role, name: str) -> jax.Array:
+    """An output or a derived value."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if value is None or array is None or jnp.issubdtype(array.dtype, np.complexfloating):
+        got = "complex numbers" if hasattr(value, "dtype") else f"a {type(value).__name__}"
+        raise ModelError(
+            f"{name} returned {got}, where real numbers are needed. {remedy_for(value, role)}"
+        )
+    return array
 
 
 def _abstract(aval: Any) -> jax.ShapeDtypeStruct:

@@ -1,5 +1,6 @@
 """The evaluator of a `BlackBox`."""
 
+import re
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -8,16 +9,19 @@ import numpy as np
 
 from smcdar_jax.errors import LikelihoodError, ModelError
 from smcdar_jax.evaluation.evaluator import OnValues
+from smcdar_jax.evaluation.layout import Layout, describe_layout
+from smcdar_jax.evaluation.returns import KEEP_TERMS_HINT, VECTOR_HINT, Role
 from smcdar_jax.evaluation.workers.blackbox import BlackBox
 from smcdar_jax.evaluation.workers.borrowed_pool import BorrowedPool
-from smcdar_jax.evaluation.workers.job import Batch, Failure, Job
+from smcdar_jax.evaluation.workers.job import Batch, Failure, Job, layout_of
 from smcdar_jax.evaluation.workers.pools import InlinePool, Pool
 from smcdar_jax.evaluation.workers.private_data import PrivateData
 from smcdar_jax.evaluation.workers.scheduler import Scheduler
 
-_PIECES = {"likelihood": 32, "surrogate": 256}  # points in a call of a vectorized function
+_DEAR_PIECE, _CHEAP_PIECE = 32, 256  # points in a call of a vectorized function
 _NEAR_SECONDS, _REMOTE_SECONDS = 0.01, 0.05  # of cheap calls that make one task
-_REJECTED = np.full((1, 1), -np.inf)
+HIDDEN = "\0"  # begins the name of a column that messages leave out
+VECTOR = "the vector x"  # the only column for a function of a plain vector
 
 
 class BlackBoxEvaluator:
@@ -32,21 +36,26 @@ class BlackBoxEvaluator:
         decode: Callable[[np.ndarray], Batch],
         data: Any,
         *,
-        role: str,
+        role: Role,
+        name: str | None = None,
+        is_dear: bool | None = None,
         reject_errors: bool = False,
     ) -> None:
-        self._decode, self._reject_errors = decode, reject_errors
-        self._is_likelihood = role == "likelihood"
-        self._name = "log-likelihood" if self._is_likelihood else role
-        self._width = 1 if self._is_likelihood else None  # learnt from the first good value
+        self._decode, self._reject_errors, self._role = decode, reject_errors, role
+        self._name = name or ("log-likelihood" if role == "likelihood" else role)
+        is_dear = role in ("likelihood", "forward") if is_dear is None else is_dear
+        self._rejected = np.full((1, 1), np.nan if role == "forward" else -np.inf)
+        self._width: int | None = None  # learnt from the first good value
+        self.layout: Layout = []
         self.first_failure: str | None = None
         private = None if data is None else PrivateData(data)
-        self._pool = _open_pool(box, Job(box.fn, private, box.vectorized, box.timeout))
+        self._pool = _open_pool(box, Job(box.fn, private, box.vectorized, box.timeout, role))
         seconds = _REMOTE_SECONDS if self._pool.is_remote else _NEAR_SECONDS
         # A timeout is for one call, and a likelihood's value should reach the checkpoint at once.
-        if box.timeout is not None or (self._is_likelihood and not self._pool.is_remote):
+        if box.timeout is not None or (is_dear and not self._pool.is_remote):
             seconds = 0.0
-        piece = int(box.batch_size or _PIECES[role]) if box.vectorized else None
+        usual = _DEAR_PIECE if is_dear else _CHEAP_PIECE
+        piece = int(box.batch_size or usual) if box.vectorized else None
         self._scheduler = Scheduler(self._pool, piece, seconds)
 
     def __call__(self, positions: np.ndarray, on_values: OnValues | None = None) -> np.ndarray:
@@ -79,7 +88,7 @@ class BlackBoxEvaluator:
                     if block.is_misuse or not self._reject_errors:
                         fatal[rows.start] = block
                         continue
-                    rejected[rows.start], block = block, _REJECTED
+                    rejected[rows.start], block = block, self._rejected
                 blocks.append((rows, block))
                 if on_values is not None:
                     wide = block.repeat((self._width or 1) // block.shape[1], axis=1)
@@ -92,30 +101,55 @@ class BlackBoxEvaluator:
 
     def _shaped(self, values: np.ndarray) -> np.ndarray | Failure:
         """`(points, components)`, or one column if the values are bare infinities or NaN."""
-        block = values.reshape(len(values), -1)
-        width = block.shape[1]
-        if width == self._width or (width == 1 and not np.isfinite(block).any()):
+        layout, shape = layout_of(values), values.shape[1:]
+        block = (np.ascontiguousarray(values).view(float) if layout else values).reshape(
+            len(values), -1
+        )
+        width, role = block.shape[1], self._role
+        if width == 1 and not layout and not np.isfinite(block).any():
             return block
-        if self._width is None and width:
-            self._width = width
+        if role == "constraint":
+            return block.min(axis=1, keepdims=True)
+        if role == "likelihood" and not layout and width != 1:
+            expected = f"one number: sum the observations' terms. {KEEP_TERMS_HINT[:-1]}"
+        elif self._width is None and width:
+            self._width, self.layout = width, layout
             return block
-        expected = "one number or more"
-        if self._is_likelihood:
-            expected = "one number: sum it"
-        elif self._width is not None:
+        elif (width, layout) == (self._width, self.layout):
+            return block
+        elif layout or self.layout:
+            now, before = (describe_layout(each) for each in (layout, self.layout))
+            what, bare = ("outputs", "NaN") if role == "forward" else ("derived values", "-inf")
+            return Failure(
+                f"returned {what} of {now}, and of {before} before. They must keep their names "
+                f"and shapes; for an impossible point, a bare {bare} will do.",
+                is_misuse=True,
+            )
+        elif self._width is None:
+            expected = "one number or more"
+        else:
             expected = f"{self._width} components, as before, or a bare -inf"
-        reason = f"returned shape {values.shape[1:]} for one point. It must return {expected}."
+        reason = f"returned shape {shape} for one point. It must return {expected}."
         return Failure(reason, is_misuse=True)
 
     def _describe(self, batch: Batch, row: int, failure: Failure) -> str:
         # In full precision, so that the call can be repeated.
-        where = ", ".join(f"{name}={column[row].tolist()}" for name, column in batch.items())
+        where = ", ".join(
+            f"{name}={column[row].tolist()}"
+            for name, column in batch.items()
+            if not name.startswith(HIDDEN)
+        )
         return f"At {where}, the {self._name} {failure.reason}"
 
     def _error(self, batch: Batch, row: int, failure: Failure) -> Exception:
         message = self._describe(batch, row, failure)
         if failure.is_misuse:
             return ModelError(message)
+        is_named = self._role in ("likelihood", "surrogate") and list(batch) != [VECTOR]
+        if is_named and re.search(
+            r"^(Key|Type|Value|Index|Attribute|UFunc)\w*Error", failure.reason, re.M
+        ):
+            message += f"\n{VECTOR_HINT}" * (self._width is None)
         return LikelihoodError(
             f'{message}\nMend the function, or pass on_error="reject" to treat such points as '
             "impossible."

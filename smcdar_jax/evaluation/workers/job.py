@@ -1,5 +1,6 @@
 """Calling the user's function, here or in a worker. It imports no JAX, so workers start fast."""
 
+import math
 import sys
 import threading
 import time
@@ -11,9 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smcdar_jax.evaluation.interrupts import stop_if_interrupted
+from smcdar_jax.evaluation.layout import Field, Layout
+from smcdar_jax.evaluation.returns import BadReturn, Role, remedy_for, split_return
 from smcdar_jax.evaluation.workers.private_data import PrivateData
 
 Batch = dict[str, np.ndarray]  # with the points on the leading axis
+_MAIN = "value"  # the field of a likelihood's own value; the others begin with a dot
 
 
 class Failure(NamedTuple):
@@ -35,6 +39,7 @@ class Job(NamedTuple):
     data: PrivateData | None
     vectorized: bool
     timeout: float | None = None
+    role: Role = "likelihood"
 
     def run(self, batch: Batch, count: int, seconds: float) -> Reply:
         """Call the function at one point or more, until one fails or `seconds` have passed."""
@@ -72,14 +77,10 @@ class Job(NamedTuple):
         return Reply([Failure(f"did not return within timeout={self.timeout:g} s.")])
 
     def _together(self, batch: Batch, count: int) -> np.ndarray | Failure:
-        values = self._call({name: column.copy() for name, column in batch.items()})
+        values = self._call({name: column.copy() for name, column in batch.items()}, (count,))
         if isinstance(values, Failure) or values.shape[:1] == (count,):
             return values
-        return Failure(
-            f"returned shape {values.shape} for {count} points, but it is vectorized and must "
-            "return one row a point.",
-            is_misuse=True,
-        )
+        return Failure(_not_a_row_a_point(values, count), is_misuse=True)
 
     def _one_by_one(self, batch: Batch, count: int, end: float) -> list[np.ndarray | Failure]:
         columns = [(name, column.copy()) for name, column in batch.items()]
@@ -92,11 +93,11 @@ class Job(NamedTuple):
             values.append(value)
             if time.perf_counter() >= end:
                 break
-        if len({value.shape for value in values}) == 1:
+        if len({(value.shape, value.dtype) for value in values}) == 1:
             return [np.array(values), *failures]
         return [*(value[None] for value in values), *failures]
 
-    def _call(self, params: dict[str, Any]) -> np.ndarray | Failure:
+    def _call(self, params: dict[str, Any], leading: tuple[int, ...] = ()) -> np.ndarray | Failure:
         arguments = (params,) if self.data is None else (params, self.data.for_one_call())
         try:
             value = self.function(*arguments)
@@ -106,17 +107,60 @@ class Job(NamedTuple):
             lines = traceback.format_exception(type(error), error, below)
             return Failure("raised an exception:\n" + "".join(lines).rstrip())
         stop_if_interrupted()  # or a value made up by `except:` would enter the checkpoint
-        return np.array(value) if isinstance(value, float) else _as_numbers(value)
+        if isinstance(value, float) and self.role in ("likelihood", "surrogate"):
+            return np.array(value)
+        try:
+            return _packed(value, self.role, leading)
+        except BadReturn as error:
+            return Failure(str(error), is_misuse=True)
 
 
-def _as_numbers(value: Any) -> np.ndarray | Failure:
+def layout_of(values: np.ndarray) -> Layout:
+    """The named parts of a function's values."""
+    names = [name for name in values.dtype.names or () if name != _MAIN]
+    return [Field(name[1:], list(values.dtype[name].shape)) for name in names]
+
+
+def _packed(value: Any, role: Role, leading: tuple[int, ...]) -> np.ndarray:
+    """Named values become the fields of a structured array, which carries their shapes along."""
+    main, named = split_return(value, role)
+    parts = {} if role == "forward" else {_MAIN: _as_numbers(main, role, role == "constraint")}
+    if parts and not (named and np.isfinite(parts[_MAIN]).any()):
+        return parts[_MAIN]
+    parts |= {f".{name}": _as_numbers(part, role, True) for name, part in named.items()}
+    if role == "forward" and all(not part.ndim and np.isnan(part) for part in parts.values()):
+        if not parts:
+            raise BadReturn(f"returned no outputs. {remedy_for(value, role)}")
+        return np.full(leading, np.nan)
+    for name, part in parts.items():
+        if part.shape[: len(leading)] != leading:
+            raise BadReturn(_not_a_row_a_point(part, leading[0]))
+        if name == _MAIN and part.size != math.prod(leading):
+            return part  # the evaluator says what is wrong with it
+    fields = [(name, float, part.shape[len(leading) :]) for name, part in parts.items()]
+    packed = np.empty(leading, fields)
+    for name, part in parts.items():
+        packed[name] = part
+    return packed
+
+
+def _as_numbers(value: Any, role: Role, allow_truth: bool) -> np.ndarray:
     try:
         array = np.asarray(value)
-        if array.dtype.kind in "fiu":
+        if array.dtype.kind in ("b" if role == "constraint" else "fiu" + "b" * allow_truth):
             return array.astype(float)
         if array.dtype == object and all(hasattr(item, "__float__") for item in array.flat):
             return array.astype(float)  # Decimal, Fraction or mpmath
     except Exception:  # each array library refuses with an exception of its own choice
         pass
-    remedy = "Is a `return` missing?" if value is None else "Return the log density alone."
-    return Failure(f"returned {value!r:.200}, but it must return real numbers. {remedy}", True)
+    expected = "True or False" if role == "constraint" else "real numbers"
+    raise BadReturn(
+        f"returned {value!r:.200}, but it must return {expected}. {remedy_for(value, role)}"
+    )
+
+
+def _not_a_row_a_point(values: np.ndarray, count: int) -> str:
+    return (
+        f"returned shape {values.shape} for {count} points, but it is vectorized and must return "
+        "one row a point."
+    )

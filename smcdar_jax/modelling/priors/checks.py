@@ -3,6 +3,7 @@
 import copy
 import weakref
 from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import jax
@@ -18,25 +19,57 @@ from smcdar_jax.modelling.priors.unconstrained import innermost, unconstrained
 _PARTS = (dist.Distribution, transforms.Transform, constraints.Constraint)
 
 
-def prepare_priors(prior: Any) -> dict[str, dist.Distribution]:
-    """Float64 NumPyro copies of a dict of priors."""
+def prepare_priors(prior: Any) -> tuple[dict[str, dist.Distribution], dict[str, Any]]:
+    """Float64 NumPyro copies of a dict of priors, and the fixed values among them."""
     if not isinstance(prior, Mapping):
-        hint = " For a NumPyro model, use Model.from_numpyro." if callable(prior) else ""
+        hint = ""
+        if callable(prior):
+            hint = (
+                " For a function of the unit cube, use Model.from_transform(prior_transform, "
+                "log_likelihood, names); for a NumPyro model, Model.from_numpyro."
+            )
+        elif type(prior).__module__.startswith("pymc"):
+            hint = " For a PyMC model, use Model.from_pymc."
         raise ModelError(
             'prior must be a dict of distributions by name, such as {"mean": dist.Normal(0, 1)}, '
             f"but it is a {type(prior).__name__}.{hint}"
         )
-    prepared = {}
+    prepared, numbers = {}, {}
     for name, given in prior.items():
         if not isinstance(name, str) or not name:
             raise ModelError(f"Parameter names must be non-empty strings, but one is {name!r}.")
+        if _is_number(given):
+            numbers[name] = given
+            continue
         is_numpyro = isinstance(given, dist.Distribution)
         prepared[name] = _widened(given if is_numpyro else from_scipy(name, given))
         if any(isinstance(part, dist.MaskedDistribution) for part in _nested(prepared[name])):
             raise ModelError(
                 f"The prior of {name!r} is masked, which makes it improper. Remove the mask."
             )
-    return prepared
+    return prepared, fixed_values(numbers, list(prior))
+
+
+def fixed_values(fixed: Any, names: list[str]) -> dict[str, Any]:
+    """Checked, and as Python numbers, so that a whole one can serve as a shape."""
+    if not isinstance(fixed, Mapping | None):
+        raise ModelError(f"fixed must be a dict of numbers by name, but it is {fixed!r:.100}.")
+    values = {}
+    for name, given in (fixed or {}).items():
+        if name not in names:
+            raise ModelError(
+                f"fixed names {name!r}, which is not a parameter. Choose from {names}."
+            )
+        value = np.asarray(given)
+        if value.dtype.kind not in "fiu" or not np.isfinite(value).all():
+            raise ModelError(f"{name!r} is fixed at {given!r:.100}. Give it a finite number.")
+        values[name] = value.astype(float) if value.ndim else value.item()
+    return values
+
+
+def _is_number(value: Any) -> bool:
+    is_array = isinstance(value, np.ndarray | jax.Array) and not value.ndim
+    return is_array or (isinstance(value, Real) and not isinstance(value, bool))
 
 
 def check_prior(name: str, distribution: Any) -> None:
@@ -49,7 +82,7 @@ def check_prior(name: str, distribution: Any) -> None:
             "needs its normalising constant: use a wide proper prior, such as dist.Normal(0, 100)."
         )
     if isinstance(base, dist.Delta):
-        raise ModelError(f"{subject} is a single point. Use the value as a constant instead.")
+        raise ModelError(f"{subject} is a single point. Give the number itself, as a constant.")
     if base.support is None or constraints.is_dependent(base.support):
         raise ModelError(f"{subject} declares no support. Set its `support` to a constraint.")
     if base.support.is_discrete:

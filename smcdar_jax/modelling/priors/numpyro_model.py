@@ -10,6 +10,7 @@ from numpyro import handlers
 
 from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.compiled.precision import describe_rounded, warn_of_rounding, widen
+from smcdar_jax.modelling.priors.checks import fixed_values
 from smcdar_jax.modelling.priors.space import ParameterSpace, Site, is_latent
 from smcdar_jax.modelling.priors.unconstrained import innermost
 
@@ -27,6 +28,8 @@ class NumpyroModel:
         args: tuple[Any, ...],
         kwargs: Mapping[str, Any],
         surrogate_of: "NumpyroModel | None" = None,
+        periodic: Any = None,
+        fixed: Any = None,
     ) -> None:
         subject = "The NumPyro model" if surrogate_of is None else "The NumPyro surrogate"
         if not callable(function):
@@ -37,7 +40,11 @@ class NumpyroModel:
         self._function, self._surrogate_of = function, surrogate_of
         rounded: list[str] = []
         self._args, self._kwargs = _widened((args, dict(kwargs)), rounded)
-        self.space = ParameterSpace(self._run, subject)
+        self._periodic, self._fixed = periodic, dict[str, Any]()
+        if fixed is not None:
+            self._fixed = fixed_values(fixed, list(ParameterSpace(self._run, subject).shapes))
+        self.space = ParameterSpace(self._run, subject, periodic)
+        self.space.fixed = self._fixed
         if not self.space.has_observations:
             raise ModelError(
                 f"{subject} has no observed site or factor, so it has no likelihood. Pass the "
@@ -60,11 +67,17 @@ class NumpyroModel:
         return jnp.sum(self.components(params))
 
     def _run(self) -> None:
+        function = self._function
+        if self._fixed:  # hidden, so that they count in neither the prior nor the likelihood
+            function = handlers.block(
+                handlers.substitute(function, self._fixed), hide=list(self._fixed)
+            )
         with jax.numpy_rank_promotion("allow"):  # plates rely on it
-            self._function(*self._args, **self._kwargs)
+            function(*self._args, **self._kwargs)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return NumpyroModel, (self._function, self._args, self._kwargs, self._surrogate_of)
+        call = self._function, self._args, self._kwargs
+        return NumpyroModel, (*call, self._surrogate_of, self._periodic, self._fixed or None)
 
 
 def _likelihood_term(site: Site) -> jax.Array | None:

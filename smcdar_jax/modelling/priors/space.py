@@ -41,6 +41,8 @@ class ParameterSpace:
         labels: Each coordinate's name, such as "phase[1]".
         relabellings: Permutations of a position that might leave the posterior unchanged.
         shapes: The natural shape of each parameter, in the user's order.
+        free_shapes: The same in a position, where a simplex has one coordinate less.
+        fixed: The values of the parameters that are not sampled.
         deterministic_names: The sites that `report` adds to the parameters.
     """
 
@@ -51,29 +53,32 @@ class ParameterSpace:
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.deterministic_names: list[str] = []
         self.has_observations = False
-        self._free_shapes: dict[str, tuple[int, ...]] = {}
+        self.fixed: dict[str, Any] = {}
+        self.free_shapes: dict[str, tuple[int, ...]] = {}
         self._kinds: list[tuple[bool, bool, bool]] = []
         self._stage(self._discover)
         is_bounded, is_circular, spans_a_turn = np.array(self._kinds, bool).reshape(-1, 3).T
-        labels = labels_of(self._free_shapes)
+        labels = labels_of(self.free_shapes)
         is_periodic = is_circular | declared_angles(periodic, labels, is_bounded)
         self.labels, self.periodic = [label for _, label in labels], np.flatnonzero(is_periodic)
         self.angles = np.flatnonzero(is_periodic | spans_a_turn)
         self.bounded = np.setdiff1d(np.flatnonzero(is_bounded), self.angles)
-        self.relabellings = relabellings(self._free_shapes)
-        self.dimension = sum(map(math.prod, self._free_shapes.values()))
+        self.relabellings = relabellings(self.free_shapes)
+        self.dimension = sum(map(math.prod, self.free_shapes.values()))
         if self.dimension == 0:
             raise ModelError(f"{subject} has no parameter to sample. Give it at least one.")
 
     @classmethod
     def of(cls, prior: Any, periodic: Any = None) -> "ParameterSpace":
-        distributions = prepare_priors(prior)
+        distributions, fixed = prepare_priors(prior)
 
         def program() -> None:
             for name, distribution in distributions.items():
                 numpyro.sample(name, distribution)
 
-        return cls(program, periodic=periodic).prepared()
+        space = cls(program, periodic=periodic).prepared()
+        space.fixed = fixed
+        return space
 
     def prepared(self) -> "ParameterSpace":
         """Trace now what every run needs, so that faults show early and threads share it."""
@@ -109,6 +114,10 @@ class ParameterSpace:
         values = self.staged_values(jnp.asarray(position, np.float64))
         return dict(zip(self.shapes, values, strict=True))
 
+    def given(self, position: jax.Array) -> dict[str, Any]:
+        """What the user's functions are given: those, and the fixed values."""
+        return self.constrain(position) | self.fixed
+
     def report(self, position: jax.Array) -> dict[str, jax.Array]:
         """The parameters and the deterministic sites."""
         values = self.staged_report(jnp.asarray(position, np.float64))
@@ -142,7 +151,7 @@ class ParameterSpace:
             if is_latent(site):
                 with _broadcasting():
                     view = _view(site)
-                self.shapes[name], self._free_shapes[name] = view.natural_shape, view.shape
+                self.shapes[name], self.free_shapes[name] = view.natural_shape, view.shape
                 self._kinds += [
                     (view.is_bounded, view.is_circular, turn) for turn in view.spans_a_turn.flat
                 ]
@@ -161,7 +170,7 @@ class ParameterSpace:
     def _evaluate(self, position: jax.Array) -> list[jax.Array]:
         free, first = {}, 0
         position, log_stretch = to_logits(position, self.angles)
-        for name, shape in self._free_shapes.items():
+        for name, shape in self.free_shapes.items():
             free[name] = position[first : first + math.prod(shape)].reshape(shape)
             first += math.prod(shape)
 

@@ -34,8 +34,11 @@ def runs_to_arviz(runs: Sequence[RunRecord], attributes: dict[str, Any]) -> Any:
     chains = {
         name: np.stack([run.particles[name][:length] for run in runs]) for name in runs[0].particles
     }
+    terms = {name: chains.pop(name) for name in list(chains) if _is_pointwise(name, runs[0])}
     # ArviZ stacks chain and draw into a dimension called "sample".
     groups: dict[str, Any] = {"posterior": draws_dataset(chains, reserved=["sample"])[0]}
+    if terms:
+        groups["log_likelihood"] = draws_dataset(terms, reserved=["sample"])[0]
     totals = [run.log_likelihood[:length] for run in runs if run.log_likelihood is not None]
     if len(totals) == len(runs):
         # Not "log_likelihood": ArviZ would take it for one value an observation.
@@ -44,3 +47,14 @@ def runs_to_arviz(runs: Sequence[RunRecord], attributes: dict[str, Any]) -> Any:
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(attrs=attributes, **groups)
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+
+
+def _is_pointwise(name: str, run: RunRecord) -> bool:
+    """Whether a derived value has a term of the log-likelihood for each observation."""
+    values = run.particles[name]
+    if values.ndim < 2 or values.dtype.kind != "f" or values[0].size < 2:
+        return False
+    if name.removesuffix(" (derived)") in ("log_likelihood", "log_lik"):
+        return True
+    total = values.reshape(len(values), -1).sum(axis=1)
+    return run.log_likelihood is not None and np.allclose(total, run.log_likelihood, 1e-9, 1e-9)

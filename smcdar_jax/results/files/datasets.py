@@ -9,7 +9,7 @@ import numpy as np
 
 from smcdar_jax import __version__
 from smcdar_jax.results.records import RunRecord, Status
-from smcdar_jax.results.reporting.summary import BANNERS
+from smcdar_jax.results.reporting.summary import BANNERS, emulation_line
 from smcdar_jax.results.reporting.text import printable
 
 if TYPE_CHECKING:
@@ -64,7 +64,9 @@ def common_attributes(status: Status, diagnostics: Iterable[str]) -> dict[str, A
 
 
 def result_attributes(result: RunRecord) -> dict[str, Any]:
+    test = {} if result.emulation_test is None else {"test": emulation_line(result.emulation_test)}
     return common_attributes(result.status, result.diagnostics) | {
+        **test,
         "method": printable(result.method),
         "seed": str(result.seed),  # may not fit 64 bits
         "log_evidence": float(result.log_evidence),

@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from smcdar_jax.results.records import RunRecord, Stage, SurrogateFit
+from smcdar_jax.evaluation.codec import Codec
+from smcdar_jax.evaluation.layout import Field
+from smcdar_jax.results.records import (
+    EmulationTest,
+    KeptEvaluations,
+    RunRecord,
+    Stage,
+    SurrogateFit,
+)
 
 
 def to_record(result: RunRecord) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -20,9 +28,15 @@ def to_record(result: RunRecord) -> tuple[dict[str, Any], dict[str, np.ndarray]]
         "diagnostics": list(result.diagnostics),
         "parameters": list(result.particles),
         "stages": [_encode_numbers(stage) for stage in result.stages],
+        "periods": result.periods,
+        "emulation_test": result.emulation_test and _encode_numbers(result.emulation_test),
     }
     arrays: dict[str, Any] = {f"parameter_{i}": v for i, v in enumerate(result.particles.values())}
     arrays["log_likelihood"] = result.log_likelihood
+    arrays["output_codes"] = result.output_codes
+    if result.evaluations is not None:
+        meta["evaluations"], kept = evaluations_to_record(result.evaluations)
+        arrays |= {f"kept_{name}": value for name, value in kept.items()}
     if result.surrogate_fit is not None:
         arrays |= {f"fit_{name}": value for name, value in vars(result.surrogate_fit).items()}
     return meta, {key: np.asarray(value) for key, value in arrays.items() if value is not None}
@@ -31,6 +45,8 @@ def to_record(result: RunRecord) -> tuple[dict[str, Any], dict[str, np.ndarray]]
 def from_record(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> RunRecord:
     """The result that `to_record` split."""
     fit: dict[str, Any] = {f.name: arrays.get(f"fit_{f.name}") for f in fields(SurrogateFit)}
+    kept = {key.removeprefix("kept_"): v for key, v in arrays.items() if key.startswith("kept_")}
+    test = meta.get("emulation_test")
     return RunRecord(
         particles={name: arrays[f"parameter_{i}"] for i, name in enumerate(meta["parameters"])},
         status=meta["status"],
@@ -40,11 +56,38 @@ def from_record(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ru
         stages=tuple(Stage(**_decode_numbers(Stage, stage)) for stage in meta["stages"]),
         log_likelihood=arrays.get("log_likelihood"),
         surrogate_fit=None if fit["full"] is None else SurrogateFit(**fit),
+        emulation_test=test and EmulationTest(**_decode_numbers(EmulationTest, test)),
+        periods={label: (low, high) for label, (low, high) in meta.get("periods", {}).items()},
+        evaluations=evaluations_from_record(meta.get("evaluations"), kept),
+        output_codes=arrays.get("output_codes"),
         **_decode_numbers(RunRecord, meta),
     )
 
 
-def _encode_numbers(record: RunRecord | Stage) -> dict[str, Any]:
+def evaluations_to_record(kept: KeptEvaluations) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    meta: dict[str, Any] = {"parameters": list(kept.parameters)}
+    arrays: dict[str, Any] = {f"parameter_{i}": v for i, v in enumerate(kept.parameters.values())}
+    arrays |= {"log_likelihood": kept.log_likelihood, "output_codes": kept.output_codes}
+    if (codec := kept.codec) is not None:
+        meta |= {"layout": codec.layout, "compression_error": codec.error}
+        arrays |= {"basis": codec.basis, "scale": codec.scale}
+    return meta, {key: value for key, value in arrays.items() if value is not None}
+
+
+def evaluations_from_record(
+    meta: Mapping[str, Any] | None, arrays: Mapping[str, np.ndarray]
+) -> KeptEvaluations | None:
+    if meta is None:
+        return None
+    codec = None
+    if "layout" in meta:
+        layout = [Field(*field) for field in meta["layout"]]
+        codec = Codec(layout, arrays.get("basis"), arrays.get("scale"), meta["compression_error"])
+    parameters = {name: arrays[f"parameter_{i}"] for i, name in enumerate(meta["parameters"])}
+    return KeptEvaluations(parameters, arrays["log_likelihood"], arrays.get("output_codes"), codec)
+
+
+def _encode_numbers(record: RunRecord | Stage | EmulationTest) -> dict[str, Any]:
     numbers = _decode_numbers(type(record), vars(record))
     # JSON has no NaN or infinity; float() reads them back from text.
     return {
@@ -53,7 +96,9 @@ def _encode_numbers(record: RunRecord | Stage) -> dict[str, Any]:
     }
 
 
-def _decode_numbers(kind: type[RunRecord | Stage], values: Mapping[str, Any]) -> dict[str, Any]:
+def _decode_numbers(
+    kind: type[RunRecord | Stage | EmulationTest], values: Mapping[str, Any]
+) -> dict[str, Any]:
     """A field that is absent keeps its default, so older records stay readable."""
     return {
         field.name: (int if field.type is int else float)(values[field.name])

@@ -92,7 +92,7 @@ def plot_pairs(result: RunRecord, names: str | Iterable[str] | None = None) -> F
 def _choose(
     result: RunRecord, names: str | Iterable[str] | None, limits: tuple[int, int]
 ) -> tuple[list[Column], str]:
-    columns = select(flatten(result.particles), names)
+    columns = select(flatten(result.particles, result.periods), names)
     if not columns:
         raise InputError("This result has nothing to plot: all its parameters have size zero.")
     shown = shorten(columns, limits[names is not None])

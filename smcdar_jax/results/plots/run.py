@@ -64,6 +64,7 @@ def plot_surrogate(result: RunRecord) -> Figure:
     if fit is None or (fit.raw is None and fit.calibrated is None):
         reason = {
             "complete": "it used no surrogate. Give the model one, as Model(..., surrogate=cheap)",
+            "emulated": "its samples never met the likelihood. See result.emulation_test",
             "approximate": "it never evaluated the likelihood. Plot an exact run",
             "budget_exhausted": "it stopped at max_evaluations. Run it with a larger budget",
         }

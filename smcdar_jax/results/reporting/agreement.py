@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smcdar_jax.results.records import RunRecord
+
 _FALSE_ALARMS = 0.001
 _USUAL_R_HAT = 1.01
 # Resampling leaves duplicates: allow a healthy run's draws to be worth a third of their number.
@@ -20,6 +22,21 @@ class PooledEvidence(NamedTuple):
     spread: float  # standard deviation of the runs' log evidence
     expected_spread: float  # what their own error bars imply
     disagrees: bool
+
+
+def effective_size(result: RunRecord) -> float:
+    """Copies count once, and so do particles that never left the place of their parent."""
+    if result.status == "budget_exhausted" or not result.num_particles:
+        return math.nan
+    draws = np.hstack([np.reshape(v, (len(v), -1))[:, :8].real for v in result.particles.values()])
+    copies = np.unique(draws, axis=0, return_counts=True)[1]
+    size = result.num_particles**2 / (copies**2).sum()
+    if not result.stages:
+        return float(size)
+    # What a random walk moves stays partly tied to the sample that it was resampled from.
+    last = result.stages[-1]
+    kept = 1 - last.moved if result.settings.get("kernel") == "subchain" else 1 - last.moved / 2
+    return float(min(size, 1 / (1 / result.num_particles + kept**2 / max(last.ess, 1))))
 
 
 def r_hat(chains: np.ndarray) -> float:

@@ -18,8 +18,14 @@ class Column(NamedTuple):
     draws: np.ndarray
 
 
-def flatten(particles: Mapping[str, np.ndarray]) -> list[Column]:
-    """The columns in order, with distinct labels. A parameter of size zero has none."""
+Periods = Mapping[str, tuple[float, float]]
+
+
+def flatten(particles: Mapping[str, np.ndarray], periods: Periods | None = None) -> list[Column]:
+    """The columns in order, with distinct labels. A parameter of size zero has none.
+
+    One that has a period is cut opposite its circular mean, and not at its prior's ends.
+    """
     columns, taken = [], set()
     for name, value in particles.items():
         array = np.asarray(value)
@@ -32,8 +38,19 @@ def flatten(particles: Mapping[str, np.ndarray]) -> list[Column]:
                 while label in taken:
                     label += "'"
                 taken.add(label)
-                columns.append(Column(name, label, part[:, *index]))
+                draws = part[:, *index]
+                if periods and label in periods:
+                    draws = about_circular_mean(draws, *periods[label])
+                columns.append(Column(name, label, draws))
     return columns
+
+
+def about_circular_mean(draws: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Within half a period of the circular mean."""
+    period = high - low
+    mean = np.angle(np.exp(2j * np.pi * (draws - low) / period).sum()) / (2 * np.pi) % 1
+    start = low + period * (mean - 0.5)
+    return start + (draws - start) % period
 
 
 def select(columns: list[Column], names: str | Iterable[str] | None) -> list[Column]:

@@ -1,15 +1,23 @@
 """A result as a table, as JSON values and as data frames."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import astuple, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from smcdar_jax.errors import SettingsError
-from smcdar_jax.results.records import RunRecord, Stage, Status
-from smcdar_jax.results.reporting.columns import QUANTILES, STATISTICS, describe, flatten, shorten
+from smcdar_jax.results.records import FAR_COST_RATIO, EmulationTest, RunRecord, Stage, Status
+from smcdar_jax.results.reporting.agreement import effective_size
+from smcdar_jax.results.reporting.columns import (
+    QUANTILES,
+    STATISTICS,
+    Periods,
+    describe,
+    flatten,
+    shorten,
+)
 from smcdar_jax.results.reporting.text import (
     Report,
     build_report,
@@ -25,18 +33,21 @@ if TYPE_CHECKING:
 
 # Shown wherever such draws go: in tables, files and plots.
 BANNERS: dict[Status, str] = {
+    "emulated": "EMULATED: from the emulator, and not confirmed by the likelihood.",
     "approximate": "APPROXIMATE: from the surrogate alone, not the exact posterior.",
     "budget_exhausted": "UNFINISHED: the budget ran out, so this is not the posterior.",
 }
 
 
 def summarise(result: RunRecord, max_rows: int | None) -> Report:
-    table, notes = parameter_table(result.particles, max_rows)
+    table, notes = parameter_table(result.particles, max_rows, result.periods)
+    if result.emulation_test is not None:
+        notes.append(emulation_line(result.emulation_test))
     notes.append(evidence_line(result.status, result.log_evidence, result.log_evidence_se))
     cost = cost_line(result.num_full_evaluations, result.num_surrogate_evaluations, result.seconds)
     if math.isfinite(result.function_seconds) and result.seconds > 0:
         cost += f" ({min(result.function_seconds / result.seconds, 1):.0%} in the model)"
-    notes.append(cost)
+    notes += [cost, *_cost_notes(result)]
     if result.search_draws:
         notes.append(
             f"Search: {count(result.search_draws, 'draw')} of the prior would probably hit a mode "
@@ -52,26 +63,51 @@ def summarise(result: RunRecord, max_rows: int | None) -> Report:
     )
 
 
+def emulation_line(test: EmulationTest) -> str:
+    return (
+        f"Test of the emulator: {'passed' if test.passed else 'FAILED'}, with an error of "
+        f"{test.error:.2g} in log-likelihood at {test.size} fresh evaluations ({test.limit} passes)"
+    )
+
+
+def _cost_notes(result: RunRecord) -> Iterator[str]:
+    if result.num_rounds:
+        reused = count(result.num_reused_evaluations, "earlier evaluation")
+        yield f"Rounds of evaluations: {result.num_rounds:,}" + f"; reused {reused}" * bool(
+            result.num_reused_evaluations
+        )
+    gap = result.observed_cost_ratio / result.assumed_cost_ratio
+    if gap > FAR_COST_RATIO or gap < 1 / FAR_COST_RATIO:
+        yield (
+            f"Cost ratio: {result.observed_cost_ratio:.3g} observed, far from the "
+            f"{result.assumed_cost_ratio:,.0f} assumed; pass cost_ratio if the model's time matters"
+        )
+
+
 def parameter_table(
     particles: Mapping[str, np.ndarray],
     max_rows: int | None,
+    periods: Periods,
     r_hat: Mapping[str, float] | None = None,
 ) -> tuple[list[list[str]], list[str]]:
     """The table's cells, and a note if rows were left out."""
     if max_rows is not None and not (isinstance(max_rows, int | np.integer) and max_rows > 0):
         raise SettingsError(f"max_rows={max_rows!r}: give a positive integer, or None for all.")
-    columns = flatten(particles)
+    columns = flatten(particles, periods)
     shown = columns if max_rows is None else shorten(columns, max_rows)
     table = [["parameter", "mean", "sd", *(f"{100 * q:g}%" for q in QUANTILES.values())]]
     table += [[column.label, *_format_row(describe(column.draws))] for column in shown]
     if r_hat is not None:
         cells = ["R-hat", *(f"{r_hat[column.label]:.3f}" for column in shown)]
         table = [[*row, cell] for row, cell in zip(table, cells, strict=True)]
-    if len(shown) == len(columns):
-        return table, []
-    return table, [
-        f"Showing {len(shown):,} of {len(columns):,} rows; summary(max_rows=None) shows all."
-    ]
+    notes = []
+    if len(shown) < len(columns):
+        notes.append(
+            f"Showing {len(shown):,} of {len(columns):,} rows; summary(max_rows=None) shows all."
+        )
+    if angles := [column.label for column in shown if column.label in periods]:
+        notes.append(f"Periodic, and described about the circular mean: {', '.join(angles)}")
+    return table, notes
 
 
 def _format_row(statistics: dict[str, float]) -> list[str]:
@@ -107,6 +143,7 @@ def json_number(value: float) -> float | None:
 
 
 def to_dict(result: RunRecord) -> dict[str, Any]:
+    test = result.emulation_test
     return {
         "status": result.status,
         "method": result.method,
@@ -116,12 +153,16 @@ def to_dict(result: RunRecord) -> dict[str, Any]:
         "log_evidence_se": json_number(result.log_evidence_se),
         "num_full_evaluations": int(result.num_full_evaluations),
         "num_surrogate_evaluations": int(result.num_surrogate_evaluations),
+        "num_rounds": int(result.num_rounds),
+        "effective_sample_size": json_number(effective_size(result)),
+        "emulation_test": test
+        and {"size": test.size, "error": json_number(test.error), "passed": test.passed},
         "seconds": json_number(result.seconds),
         "search_share": json_number(result.search_share),
         "diagnostics": list(result.diagnostics),
         "parameters": {
             label: {name: json_number(value) for name, value in describe(draws).items()}
-            for _, label, draws in flatten(result.particles)
+            for _, label, draws in flatten(result.particles, result.periods)
         },
     }
 
@@ -133,10 +174,12 @@ def draws_frame(particles: Mapping[str, np.ndarray], status: Status) -> "pd.Data
     return _marked(frame.rename_axis("draw"), status)
 
 
-def statistics_frame(particles: Mapping[str, np.ndarray], status: Status) -> "pd.DataFrame":
+def statistics_frame(
+    particles: Mapping[str, np.ndarray], status: Status, periods: Periods
+) -> "pd.DataFrame":
     import pandas as pd
 
-    rows = {label: describe(draws) for _, label, draws in flatten(particles)}
+    rows = {label: describe(draws) for _, label, draws in flatten(particles, periods)}
     frame = pd.DataFrame(list(rows.values()), index=list(rows), columns=list(STATISTICS))
     return _marked(frame.rename_axis("parameter"), status)
 

@@ -1,0 +1,83 @@
+"""Compressing a forward model's outputs. Few outputs are their own codes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smcdar_jax.evaluation.layout import Layout, width
+
+_MAX_PLAIN = 2048  # outputs
+_MAX_NUMBERS = 2**25  # in a basis: 270 MB
+_TOLERANCE = 1e-7  # of a row's size; what is smaller may be a solver's noise
+
+
+class Codec(NamedTuple):
+    """A row of outputs is (codes @ basis) × scale."""
+
+    layout: Layout
+    basis: np.ndarray | None = None  # orthonormal rows
+    scale: np.ndarray | None = None  # of each output, so that the small ones keep their digits
+    error: float = 0.0  # the most that a row has lost, as a share of its size
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        if self.basis is None:
+            return codes
+        rows = codes @ self.basis
+        rows *= self.scale
+        return rows
+
+    def encode(self, rows: np.ndarray) -> np.ndarray:
+        """As nearly as the basis allows."""
+        return rows if self.basis is None else rows / self.scale @ self.basis.T
+
+    def extended(self, codes: np.ndarray, rows: np.ndarray) -> tuple["Codec", np.ndarray]:
+        """A codec that holds these rows too, and in it the old codes followed by theirs."""
+        size, is_finite = width(self.layout), np.isfinite(rows).all(axis=1)
+        if size <= _MAX_PLAIN:
+            return self, np.vstack([codes.reshape(-1, size), rows])
+        basis, scale = self.basis, self.scale
+        if basis is None or scale is None or not len(basis):
+            typical = np.median(abs(rows[is_finite][:33]), axis=0) if is_finite.any() else 1.0
+            scale = np.broadcast_to(typical + 1e-3 * np.median(typical), size)
+            basis, scale = np.empty((0, size)), np.where(scale > 0, scale, 1.0)
+        units = rows[is_finite] / scale
+        sizes = np.maximum(abs(units).max(axis=1, keepdims=True), 1e-300)
+        basis, found = _spanning(basis, units / sizes)
+        # The first column is there from the start, so that NaN can mark an impossible row.
+        joined = np.zeros((len(codes) + len(rows), max(len(basis), 1)))
+        joined[: len(codes), : codes.shape[1]] = codes
+        joined[len(codes) + np.flatnonzero(is_finite), : len(basis)] = found * sizes
+        joined[len(codes) + np.flatnonzero(~is_finite)] = np.nan
+        return self._replace(basis=basis, scale=scale)._bounded(joined, _MAX_NUMBERS // size)
+
+    def _bounded(self, codes: np.ndarray, rank: int) -> tuple["Codec", np.ndarray]:
+        """Keep the directions that hold most."""
+        assert self.basis is not None
+        if len(self.basis) <= rank:
+            return self, codes
+        units = np.nan_to_num(codes / np.maximum(abs(codes).max(axis=1, keepdims=True), 1e-300))
+        axes = np.linalg.eigh(units.T @ units)[1][:, ::-1]
+        lost = np.linalg.norm(units @ axes[:, rank:], axis=1) / np.linalg.norm(units, axis=1).clip(
+            1
+        )
+        kept, error = axes[:, :rank], max(self.error, float(lost.max()))
+        return self._replace(basis=kept.T @ self.basis, error=error), codes @ kept
+
+
+def _spanning(basis: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The basis with the directions that the rows add, and their coordinates in it."""
+    least, codes = _TOLERANCE * np.linalg.norm(rows, axis=1).min(initial=np.inf), rows @ basis.T
+    rest = rows - codes @ basis
+    # A Gram matrix resolves only half the digits, so a second pass takes the finer directions.
+    for _ in range(2):
+        spectrum, axes = np.linalg.eigh(rest @ rest.T)
+        is_new = spectrum > max(least**2, 1e-10 * spectrum.max(initial=0), 1e-200)
+        if not is_new.any():
+            break
+        new = (axes[:, is_new] / np.sqrt(spectrum[is_new])).T @ rest
+        new -= (new @ basis.T) @ basis
+        new = np.linalg.inv(np.linalg.cholesky(new @ new.T)) @ new
+        along = rest @ new.T
+        rest -= along @ new
+        basis, codes = np.vstack([basis, new]), np.hstack([codes, along])
+    return basis, codes

@@ -1,0 +1,205 @@
+"""The ledger of a forward model: it pays for outputs, keeps them, and applies the misfit."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from smcdar_jax.core.particles import Array, concatenated, first_copies
+from smcdar_jax.errors import ModelError
+from smcdar_jax.evaluation.account import Runs, find_rows
+from smcdar_jax.evaluation.codec import Codec
+from smcdar_jax.evaluation.evaluator import Evaluator
+from smcdar_jax.evaluation.layout import Layout, describe_layout, width
+from smcdar_jax.evaluation.ledger import Ledger
+
+_SLICE_NUMBERS, _LEAST_SLICE = 2**24, 128  # outputs in memory at once; a slice must fill workers
+_FIRST_SLICE = 256  # points, while the outputs' size is unknown
+_KEPT_NUMBERS, _KEPT_RUNS = 2**24, (4000, 50_000)  # beyond these, old runs are let go
+
+
+class ForwardLedger(Ledger):
+    """Its `likelihood_evaluator` gives outputs. `coarse` goes from the finest to the coarsest."""
+
+    def __init__(
+        self,
+        forward: Evaluator,
+        coarse: Sequence[Evaluator],
+        open_misfit: Callable[[Layout], Evaluator],
+        inputs: np.ndarray,
+        **options: Any,
+    ) -> None:
+        super().__init__(forward, coarse[-1] if coarse else None, **options)
+        self.coarse, self.inputs = coarse, inputs  # the coordinates that `forward` reads
+        self._open_misfit = open_misfit
+        self._misfit: Evaluator | None = None
+        # Compressed outputs are too rough for an exact likelihood, so the latest are kept whole.
+        self._latest = np.empty((0, len(inputs))), np.empty((0, 0))
+
+    @property
+    def misfit_evaluator(self) -> Evaluator:
+        """Of positions with their outputs appended. There must have been a run with outputs."""
+        if self._misfit is None:
+            assert self.account.codec is not None
+            self._misfit = self._open_misfit(self.account.codec.layout)
+        return self._misfit
+
+    def misfit(self, position: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """The log-likelihood and then any derived values. A NaN output gives -inf."""
+        possible = ~np.isnan(outputs).any(axis=1)
+        if not possible.any():
+            return np.full((len(position), 1), -np.inf)
+        found = self.misfit_evaluator(np.hstack([position, outputs])[possible])
+        rows = np.full((len(position), found.shape[1]), -np.inf)
+        rows[possible] = found
+        return rows
+
+    def misfit_of_codes(self, position: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """The log-likelihood alone, with -inf for NaN."""
+        codec, values = self.account.codec, np.empty(len(position))
+        assert codec is not None
+        for rows in self.slices(len(position)):
+            values[rows] = self.misfit(position[rows], codec.decode(codes[rows]))[:, 0]
+        return np.where(values < np.inf, values, -np.inf)
+
+    def coarse_outputs(self, level: int, position: np.ndarray) -> np.ndarray:
+        evaluator = self.coarse[level - 1]
+        outputs = self._timed(
+            "surrogate", evaluator, position, is_typical=level == len(self.coarse)
+        )
+        self.count_surrogate(evaluator.cost(len(position)))
+        return self._whole(outputs, evaluator, "coarse")
+
+    def run_coarse(self, level: int, position: np.ndarray) -> None:
+        """Keep runs of this level at those of the positions that have none."""
+        assert self.account.runs is not None
+        known = self.account.runs.position[self.account.runs.levels == level]
+        position = position[find_rows(known[:, self.inputs], position[:, self.inputs]) < 0]
+        position = position[first_copies(position[:, self.inputs])[0]]
+        for rows in self.slices(len(position)):
+            outputs = self.coarse_outputs(level, position[rows])
+            self.keep_runs(position[rows], np.full(len(outputs), np.nan), outputs, level)
+
+    def keep_runs(
+        self, position: np.ndarray, values: np.ndarray, outputs: np.ndarray, level: int = 0
+    ) -> None:
+        account = self.account
+        if account.codec is None:  # only impossible points so far, which the history has
+            return
+        new = Runs(position, values, np.full(len(position), level), np.empty((len(position), 0)))
+        old = account.runs or new.rows(np.empty(0, int))
+        account.codec, codes = account.codec.extended(old.codes, outputs)
+        account.runs = Runs._make((*concatenated(old[:3], new[:3]), codes))
+
+    def codes_at(self, position: np.ndarray) -> np.ndarray:
+        """The codes of the outputs at points that have been evaluated."""
+        if (missing := self._find_runs(position) < 0).any():  # let go, which is very rare
+            self._evaluate(position[missing])
+        assert self.account.runs is not None
+        return self.account.runs.codes[self._find_runs(position)]
+
+    def slices(self, count: int) -> Iterator[slice]:
+        first = 0
+        while first < count:
+            codec, size = self.account.codec, _FIRST_SLICE
+            if codec is not None:
+                size = max(_SLICE_NUMBERS // width(codec.layout), _LEAST_SLICE)
+            yield slice(first, first + size)
+            first += size
+
+    def recomputed(self, role: str, position: np.ndarray) -> np.ndarray:
+        evaluator = getattr(self, f"{role}_evaluator")
+        return self.misfit(position, self._whole(evaluator(position), evaluator, "forward"))[:, 0]
+
+    def retain(self, position: Array) -> None:
+        super().retain(position)
+        if (runs := self.account.runs) is None:
+            return
+        most = int(np.clip(_KEPT_NUMBERS // runs.codes.shape[1], *_KEPT_RUNS))
+        if (count := len(runs.values)) > most + len(position):
+            # The first runs show the whole prior, and the latest the posterior.
+            ends = np.r_[: most // 4, count - most // 2 : count]
+            self.account.runs = runs.rows(
+                np.union1d(ends, self._find_runs(np.asarray(position)).clip(0))
+            )
+
+    def move(self, to_new: Callable[[np.ndarray], np.ndarray]) -> None:
+        super().move(to_new)
+        if (runs := self.account.runs) is not None:
+            self.account.runs = runs._replace(position=to_new(runs.position))
+
+    def begin_stage(self) -> None:
+        """A resumed run has no whole outputs, and must cost the same."""
+        self._latest = np.empty((0, len(self.inputs))), np.empty((0, 0))
+
+    def _find_runs(self, position: np.ndarray) -> np.ndarray:
+        if (runs := self.account.runs) is None:
+            return np.full(len(position), -1)
+        own = np.flatnonzero(runs.levels == 0)
+        rows = find_rows(runs.position[own][:, self.inputs], position[:, self.inputs])
+        return np.append(own, -1)[rows]
+
+    def _at_hand(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's row in a table of exact outputs, or -1; and the table."""
+        codec, runs = self.account.codec, self.account.runs
+        if codec is not None and runs is not None and codec.basis is None:
+            return self._find_runs(position), runs.codes
+        return find_rows(self._latest[0], position[:, self.inputs]), self._latest[1]
+
+    def _unpaid(self, position: np.ndarray) -> np.ndarray:
+        first = first_copies(position[:, self.inputs])[0]
+        return first[self._at_hand(position[first])[0] < 0]
+
+    def _evaluate(self, position: np.ndarray) -> np.ndarray:
+        values, copy_of = np.empty(len(position)), first_copies(position[:, self.inputs])[1]
+        (known, table), unpaid = self._at_hand(position), self._unpaid(position)
+        self._afford(len(unpaid))
+        if len(old := np.flatnonzero(known >= 0)):
+            values[old] = self._apply_misfit(position[old], table[known[old]])
+        for part in self.slices(len(unpaid)):
+            new = unpaid[part]
+            outputs = self._whole(self._pay(position[new]), self.likelihood_evaluator, "forward")
+            rows = np.flatnonzero(np.isin(copy_of, new))
+            shared = outputs if len(rows) == len(new) else outputs[new.searchsorted(copy_of[rows])]
+            values[rows] = self._apply_misfit(position[rows], shared)
+            self.keep_runs(
+                position[new], np.nan_to_num(values[new], nan=-np.inf, neginf=-np.inf), outputs
+            )
+            self._keep_whole(position[new], outputs)
+        return values
+
+    def _keep_whole(self, position: np.ndarray, outputs: np.ndarray) -> None:
+        if self.account.codec is not None and self.account.codec.basis is not None:
+            old = self._latest[0], self._latest[1].reshape(-1, outputs.shape[1])
+            most = max(_SLICE_NUMBERS // outputs.shape[1], _LEAST_SLICE)
+            inputs, whole = concatenated(old, (position[:, self.inputs], outputs))
+            self._latest = inputs[-most:], whole[-most:]
+
+    def _apply_misfit(self, position: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        rows = self.misfit(position, outputs)
+        if rows.shape[1] > 1:
+            self._keep_derived(position, rows, self.misfit_evaluator.layout)
+        return rows[:, 0]
+
+    def _components(self, position: np.ndarray) -> np.ndarray:
+        """For the paper's methods: the misfit of the coarsest model."""
+        parts = [
+            self.misfit(position[rows], self.coarse_outputs(len(self.coarse), position[rows]))
+            for rows in self.slices(len(position))
+        ]
+        return np.concatenate([part[:, :1] for part in parts])
+
+    def _whole(self, outputs: np.ndarray, evaluator: Evaluator, name: str) -> np.ndarray:
+        """Check the layout against the earlier ones, and widen rows that are a bare NaN."""
+        layout = evaluator.layout
+        if self.account.codec is None and layout:
+            self.account.codec = Codec(layout)
+        if (codec := self.account.codec) is None:
+            return outputs
+        if layout and layout != codec.layout:
+            raise ModelError(
+                f"{name} returned {describe_layout(layout)}, where other runs have "
+                f"{describe_layout(codec.layout)}. The model and each coarse one must give the "
+                "same outputs: interpolate them to the same places."
+            )
+        return np.broadcast_to(outputs, (len(outputs), width(codec.layout)))

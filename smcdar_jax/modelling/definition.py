@@ -1,0 +1,126 @@
+"""What the user gave a `Model`, and the checks that need no call of it."""
+
+import inspect
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from smcdar_jax.errors import ModelError
+from smcdar_jax.evaluation.returns import VECTOR_HINT
+from smcdar_jax.evaluation.workers.blackbox import BlackBox
+from smcdar_jax.modelling.priors.numpyro_model import NumpyroModel
+from smcdar_jax.modelling.priors.space import ParameterSpace
+from smcdar_jax.modelling.priors.unit_cube import UnitCube
+
+
+class Forward(NamedTuple):
+    function: Any
+    inputs: tuple[str, ...] | None  # None is all
+    coarse: tuple[Any, ...]  # from the coarsest to the finest
+
+    @classmethod
+    def of(cls, function: Any, inputs: Any, coarse: Any) -> "Forward":
+        if inputs is not None:
+            is_list = isinstance(inputs, Iterable) and not isinstance(inputs, str)
+            inputs = tuple(inputs) if is_list else (inputs,)
+        levels = coarse if isinstance(coarse, list | tuple) else () if coarse is None else (coarse,)
+        return cls(function, inputs, tuple(levels))
+
+    def reads(self, name: str) -> bool:
+        return self.inputs is None or name in self.inputs
+
+
+@dataclass(frozen=True)
+class Definition:
+    prior: Any
+    log_likelihood: Any  # the misfit, if there is a forward model
+    surrogate: Any = None
+    data: Any = None
+    periodic: Any = None
+    constraint: Any = None
+    forward: Forward | None = None
+
+    @property
+    def has_surrogate(self) -> bool:
+        return self.surrogate is not None or bool(self.forward and self.forward.coarse)
+
+    def space(self) -> ParameterSpace:
+        if isinstance(self.prior, NumpyroModel):
+            return self.prior.space
+        if isinstance(self.prior, UnitCube):
+            return self.prior.space(self.periodic)
+        return ParameterSpace.of(self.prior, self.periodic)
+
+    def check(self, space: ParameterSpace) -> None:
+        for function, name, arguments in self._calls():
+            if not is_black_box(function):
+                _check_function(function, name, arguments)
+        if self.forward is None or self.forward.inputs is None:
+            return
+        known = [*space.shapes, *space.fixed]
+        if unknown := [name for name in self.forward.inputs if name not in known]:
+            raise ModelError(
+                f"inputs names {unknown[0]!r}, which is not in the prior. Choose from "
+                f"{', '.join(map(repr, known))}."
+            )
+        if not any(
+            name in space.shapes and 0 not in space.shapes[name] for name in self.forward.inputs
+        ):
+            raise ModelError(
+                "inputs names no sampled parameter, so forward has only one output. Call it once "
+                "yourself, and use Model(prior, log_likelihood)."
+            )
+
+    def _calls(self) -> Iterator[tuple[Any, str, list[str]]]:
+        first = "vector" if isinstance(self.prior, UnitCube) else "params"
+        data = [] if self.data is None else ["data"]
+        output = [] if self.forward is None else ["output"]
+        yield self.log_likelihood, "log_likelihood", [first, *output, *data]
+        if self.surrogate is not None:
+            yield self.surrogate, "surrogate", [first, *data]
+        if self.constraint is not None:
+            yield self.constraint, "constraint", ["params"]
+        if self.forward is not None:
+            yield self.forward.function, "forward", [first, *data]
+            yield from ((level, "coarse", [first, *data]) for level in self.forward.coarse)
+        if isinstance(self.prior, UnitCube):
+            yield self.prior.transform, "prior_transform", ["vector"]
+
+
+def is_black_box(function: Any) -> bool:
+    return isinstance(function, BlackBox)
+
+
+def names_keyword(function: Any, name: str) -> bool:
+    """Whether the function would take this keyword."""
+    try:
+        inspect.signature(function).bind_partial(**{name: None})
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _check_function(function: Any, name: str, arguments: list[str]) -> None:
+    if not callable(function):
+        raise ModelError(
+            f"{name} must be a function of the parameters, but it is a {type(function).__name__}. "
+            "Pass the function itself, and not the result of calling it."
+        )
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # some compiled callables have none
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        call = f"{name} is called as {name}({', '.join(arguments)})"
+        if "vector" in arguments or name == "constraint":
+            raise ModelError(
+                f"{call}, but its signature is {signature}. Bind its other arguments with "
+                "functools.partial."
+            ) from None
+        raise ModelError(
+            f"{call}, as data is {'' if 'data' in arguments else 'not '}given, but its signature "
+            f"is {signature}. It must take one dict of the parameters, and the data last if the "
+            f"model is given data=. {VECTOR_HINT}"
+        ) from None

@@ -1,0 +1,59 @@
+"""A prior cut down to where a constraint allows, and renormalised there."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from smcdar_jax.errors import ModelError
+from smcdar_jax.evaluation.evaluator import Evaluator
+
+Sampler = Callable[[np.random.Generator, int], np.ndarray]
+
+_BATCH = 16_384
+# For JAX and for Python: the error in the log of the allowed share to aim at, and the most draws.
+_EFFORTS = {True: (0.002, 2**22), False: (0.005, 2**18)}
+_LEAST_ALLOWED = 25
+
+
+class Restricted(NamedTuple):
+    log_prior: Any  # it holds the constraint only if JAX can run that
+    sample: Sampler
+    error: float
+
+
+def restrict(log_prior: Any, sample: Sampler, constraint: Evaluator, seed: int) -> Restricted:
+    def allowed(generator: np.random.Generator) -> np.ndarray:
+        position = sample(generator, _BATCH)
+        return position[constraint(position)[:, 0] > 0]
+
+    def sample_allowed(generator: np.random.Generator, count: int) -> np.ndarray:
+        position = allowed(generator)
+        while len(position) < count:
+            position = np.vstack([position, allowed(generator)])
+        return position[:count]
+
+    wanted, most = _EFFORTS[constraint.traced is not None]
+    generator, hits, draws, error = np.random.default_rng([seed, 1]), 0, 0, np.inf
+    while error > wanted and draws < most:
+        hits, draws = hits + len(allowed(generator)), draws + _BATCH
+        error = np.sqrt(1 / hits - 1 / draws) if hits else np.inf
+    if hits < _LEAST_ALLOWED:
+        raise ModelError(
+            f"constraint allowed only {hits} of {draws:,} draws of the prior. Check that it "
+            "returns True for what is allowed; if so, choose a prior that keeps nearer to it."
+        )
+    density = Partial(_log_restricted, log_prior, constraint.traced, np.log(hits / draws))
+    return Restricted(density, sample_allowed, float(error))
+
+
+def _log_restricted(
+    log_prior: Any, constraint: Any, log_share: Any, position: jax.Array
+) -> jax.Array:
+    value = log_prior(position) - log_share
+    if constraint is None:
+        return value
+    return jnp.where(constraint(position[None])[0, 0] > 0, value, -jnp.inf)

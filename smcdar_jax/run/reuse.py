@@ -1,0 +1,161 @@
+"""Keeping a run's evaluations in natural units, and learning from those of an earlier one."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from smcdar_jax.core.particles import Population, concatenated, distinct_rows
+from smcdar_jax.errors import SettingsError
+from smcdar_jax.evaluation.account import Evaluations, Runs
+from smcdar_jax.evaluation.forward_ledger import ForwardLedger
+from smcdar_jax.evaluation.layout import describe_layout
+from smcdar_jax.evaluation.ledger import Ledger
+from smcdar_jax.kernels.stage import Workshop
+from smcdar_jax.modelling.model import Model
+from smcdar_jax.modelling.parameters import report
+from smcdar_jax.results.records import KeptEvaluations, RunRecord
+from smcdar_jax.results.result import load
+from smcdar_jax.run.checkpoint_evaluations import is_checkpoint, read_evaluations
+
+_SPOT_CHECKS = 3
+_TOLERANCE = 1e-6  # of a value's size: rounded inputs move an adaptive solver by less
+
+
+def kept_evaluations(
+    model: Model, ledger: Ledger, particles: Population | None = None
+) -> KeptEvaluations | None:
+    account, codes = ledger.account, None
+    if account.runs is not None:
+        runs = account.runs
+        position, values, _, codes = runs.rows(runs.levels == 0) if runs.levels.any() else runs
+    else:
+        position, values = ledger.history(model.space.dimension)
+        if particles is not None:
+            position, values = concatenated(
+                (position, values), (particles.position, particles.log_likelihood)
+            )
+            rows = np.intersect1d(distinct_rows(position), np.flatnonzero(~np.isnan(values)))
+            position, values = position[rows], values[rows]
+    if not len(values):
+        return None
+    return KeptEvaluations(
+        report(model, position, deterministic=False), values, codes, account.codec
+    )
+
+
+def read_source(source: Any) -> KeptEvaluations:
+    """The evaluations in a result, a saved one or a checkpoint."""
+    if isinstance(source, str | os.PathLike):
+        source = read_evaluations(source) if is_checkpoint(source) else load(source)
+    if isinstance(source, KeptEvaluations):
+        return source
+    if not isinstance(source, RunRecord):
+        raise SettingsError(
+            "reuse must be a Result, or the path of a saved one or of a checkpoint, but it is a "
+            f"{type(source).__name__}."
+        )
+    if source.evaluations is not None:
+        return source.evaluations
+    if source.log_likelihood is None:
+        raise SettingsError("The run in reuse holds no evaluations to learn from. Leave it out.")
+    return KeptEvaluations(source.particles, source.log_likelihood)
+
+
+def adopt_evaluations(model: Model, workshop: Workshop, kept: KeptEvaluations) -> None:
+    """Check that the function is the same, and put the evaluations in the ledger's history."""
+    ledger = workshop.ledger
+    has_outputs = isinstance(ledger, ForwardLedger) and kept.output_codes is not None
+    position, rows = _positions(model, workshop, kept, has_outputs)
+    if isinstance(ledger, ForwardLedger) and kept.output_codes is not None:
+        old = _with_new_misfit(ledger, position, kept, rows)
+    else:
+        old = Evaluations(position, kept.log_likelihood[rows])
+        checked = _spots(old.values)
+        now = ledger.log_likelihood(position[checked])
+        _check_same(
+            "log-likelihood", ledger, position[checked], old.values[checked, None], now[:, None]
+        )
+    ledger.account.history = concatenated(old, ledger.history(position.shape[1]))
+    ledger.account.num_reused = len(old.values)
+
+
+def _positions(
+    model: Model, workshop: Workshop, kept: KeptEvaluations, has_outputs: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those under this prior, and their rows. What only a misfit reads may be drawn afresh."""
+    space, forward, count = model.space, model.definition.forward, len(kept.log_likelihood)
+    drawn = np.resize(workshop.draw(2048).population.position, (count, space.dimension))
+    values = report(model, drawn, deterministic=False)
+    is_free = {name: bool(has_outputs and forward and not forward.reads(name)) for name in values}
+    for name, shape in space.shapes.items():
+        if name in kept.parameters and kept.parameters[name].shape[1:] == shape:
+            values[name] = kept.parameters[name]
+        elif not is_free[name]:
+            shapes = {key: column.shape[1:] for key, column in kept.parameters.items()}
+            raise SettingsError(
+                f"This model has {name!r} of shape {shape}, and the evaluations in reuse have "
+                f"{shapes}. They must be of a function of the same parameters."
+            )
+    position = np.array(jax.jit(jax.vmap(space.unconstrain))(values))
+    if isinstance(workshop.ledger, ForwardLedger) and has_outputs:
+        may_redraw = ~np.isin(np.arange(space.dimension), workshop.ledger.inputs)
+        position = np.where(may_redraw & ~np.isfinite(position), drawn, position)
+    rows = np.flatnonzero(np.isfinite(position).all(axis=1))
+    rows = rows[distinct_rows(position[rows])] if len(rows) else rows
+    if not len(rows):
+        raise SettingsError("No evaluation in reuse lies within this model's prior. Leave it out.")
+    return workshop.wrap(position[rows]), rows
+
+
+def _with_new_misfit(
+    ledger: ForwardLedger, position: np.ndarray, kept: KeptEvaluations, rows: np.ndarray
+) -> Evaluations:
+    assert kept.codec is not None and kept.output_codes is not None
+    codes = kept.output_codes[rows]
+    checked = _spots(np.where(np.isfinite(codes).all(axis=1), kept.log_likelihood[rows], -np.inf))
+    ledger.log_likelihood(position[checked])
+    before, codec = kept.codec.decode(codes[checked]), ledger.account.codec
+    if codec is None or codec.layout != kept.codec.layout:
+        found = "NaN" if codec is None else describe_layout(codec.layout)
+        raise _refusal(f"outputs had {describe_layout(kept.codec.layout)} and now have {found}")
+    now = codec.decode(ledger.codes_at(position[checked]))
+    _check_same("output", ledger, position[checked], before, now, 100 * kept.codec.error)
+    ledger.account.codec = kept.codec
+    values = ledger.misfit_of_codes(position, codes)
+    ledger.account.runs = Runs(position, values, np.zeros(len(values), int), codes)
+    return Evaluations(position, values)
+
+
+def _spots(values: np.ndarray) -> np.ndarray:
+    """The best evaluation, and others that span the better half."""
+    ranked = np.argsort(-values)[: max(np.isfinite(values).sum() // 2, 1)]
+    return ranked[np.unique(np.linspace(0, len(ranked) - 1, _SPOT_CHECKS).astype(int))]
+
+
+def _check_same(
+    what: str,
+    ledger: Ledger,
+    position: np.ndarray,
+    before: np.ndarray,
+    now: np.ndarray,
+    slack: float = 0.0,
+) -> None:
+    size = np.nan_to_num(abs(before), posinf=0)
+    allowed = (_TOLERANCE + slack) * (size + np.median(size, axis=1, keepdims=True)) + 1e-300
+    with np.errstate(invalid="ignore"):
+        same = (now == before) | (abs(now - before) <= allowed) | np.isnan(now) & np.isnan(before)
+    if not same.all():
+        row, column = np.argwhere(~same)[0]
+        raise _refusal(
+            f"{what} at {ledger.describe(position[row])} was {before[row, column]:.10g} and is "
+            f"now {now[row, column]:.10g}"
+        )
+
+
+def _refusal(reason: str) -> SettingsError:
+    return SettingsError(
+        f"The evaluations in reuse are not of this function: its {reason}. Leave out reuse. To "
+        "reuse runs under new observations or another misfit, make both with Model.from_forward."
+    )
