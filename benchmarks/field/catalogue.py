@@ -134,5 +134,5 @@ def load_module(folder: Path, name: str) -> Any:
     if spec is None or spec.loader is None or not (folder / f"{name}.py").is_file():
         raise SystemExit(f"{folder} has no {name}.py. Give the folder of the field problems.")
     module = importlib.util.module_from_spec(spec)
-    spec.loader.execload_module(module)
+    spec.loader.exec_module(module)
     return module

@@ -102,10 +102,11 @@ def rows(found: dict[str, list[list[Record]]]) -> Iterator[list[str]]:
             effort = ", ".join(f"{k}={v}" for k, v in settings.items() if not isinstance(v, bool))
             cells = [CURVES[name].label, effort, *["–"] * 4]
             if ended:
+                gaps = abs(np.array([run["evidence_error"] for run in ended], float))
                 cells[2:] = [
                     f"{np.median(pairs[:, 0]):,.0f}",
                     ", ".join(f"{error:.2f}" for error in np.sort(pairs[:, 1])),
-                    f"{np.median([abs(run['evidence_error']) for run in ended]):.3f}",
+                    "–" if np.isnan(gaps).any() else f"{np.median(gaps):.3f}",
                     f"{np.median([run['seconds'] for run in ended]):.0f}",
                 ]
             warned = sum(bool(run.get("warned")) for run in ended)

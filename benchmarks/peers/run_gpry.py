@@ -1,4 +1,4 @@
-"""GPry: a Gaussian process of the log posterior, with active sampling, and then nested sampling."""
+"""GPry: a Gaussian process of the log posterior, with active sampling, and then Cobaya's MCMC."""
 
 import numpy as np
 from gpry.run import Runner
@@ -16,6 +16,9 @@ def prepare(target: Target, most: int) -> Run:
             log_posterior,
             bounds,
             start,
+            # Its default, NORA, wants PolyChord. With UltraNest it gave no result here.
+            gp_acquisition="BatchOptimizer",
+            mc="mcmc",
             options={"max_total": most, "max_initial": most},
             seed=seed,
             plots=False,
@@ -27,8 +30,7 @@ def prepare(target: Target, most: int) -> Run:
             target.samples_of_positions(draws["X"]),
             runner.surrogate.n_total,
             draws["w"],
-            runner.last_mc_logZ()[0] + np.log(np.ptp(bounds, axis=1)).sum(),
-            {"warned": not runner.has_converged},
+            extras={"warned": not runner.has_converged},
         )
 
     return run

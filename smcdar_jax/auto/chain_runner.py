@@ -45,14 +45,16 @@ class ChainRunner:
         self._gradients, self._threads = gradients, threads
         self.forward = self.ledger if isinstance(self.ledger, ForwardLedger) else None
         self.has_surrogate = self.ledger.surrogate_evaluator is not None and self.forward is None
+        self.ignores_cost = False
 
     @property
     def is_direct(self) -> bool:
-        """Whether explorers may call the surrogate or the coarsest model. If not, it is learnt."""
-        return max(self.ledger.num_full, _FIRST_COST) * self.workshop.cost_ratio >= _DIRECT_CALLS
+        """Whether explorers may call the surrogate or a coarse model. If not, it is learnt."""
+        spent = max(self.ledger.num_full, _FIRST_COST)
+        return self.ignores_cost or spent * self.workshop.cost_ratio >= _DIRECT_CALLS
 
     def is_on_host(self, guide: Guide) -> bool:
-        if guide.outputs is not None and guide.outputs.adds_coarse:
+        if guide.outputs is not None and guide.outputs.coarse_level:
             return True
         evaluator = self._evaluator(guide)
         return evaluator is not None and evaluator.traced is None
@@ -83,8 +85,8 @@ class ChainRunner:
         """A forward model's emulated outputs."""
         assert self.forward is not None
         coarse, placed = None, jax.device_put(emulator)
-        if emulator.adds_coarse:
-            coarse = self.forward.coarse_outputs(len(self.forward.coarse), position)
+        if emulator.coarse_level:
+            coarse = self.forward.coarse_outputs(int(emulator.coarse_level), position)
         return self._in_blocks(
             lambda block: subchain.emulated_outputs(placed, *block), (position, coarse)
         )

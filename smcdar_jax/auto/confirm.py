@@ -7,7 +7,7 @@ import numpy as np
 from smcdar_jax.auto.explore import MEASURE, Draws
 from smcdar_jax.auto.frontier import frontier
 from smcdar_jax.auto.guide import Guide, Scored
-from smcdar_jax.auto.learn import efficiency
+from smcdar_jax.auto.learn import efficiency, try_guide
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.lost_mass import MAX_LOST, lost_share
 from smcdar_jax.auto.plan import FULL_TEST
@@ -17,7 +17,8 @@ from smcdar_jax.core.resampling import resample_on_host
 from smcdar_jax.core.weights import log_mean, normalised
 from smcdar_jax.kernels.stage import Moves, Place, Step
 
-_SPARE = 1.05  # effective draws for each particle, so that few are taken twice
+# Effective draws for each particle, so that few are taken twice. Even weights need fewer.
+_SPARE = 1.05
 _LEAST_EFFICIENCY = 0.25  # below this the weights' tail is too heavy to be trusted
 _HEAVY, _MAX_HEAVY = 10.0, 0.01  # weights this many times the mean may hold so much of the mass
 _TOLERATED_WASTE = 0.1  # of the particles' number, before learning more is worth a try
@@ -84,7 +85,7 @@ class _Sample:
         if share < _LEAST_EFFICIENCY or self.is_heavy:
             return np.inf
         wanted, relative = workshop.num_particles, len(self) * normalised(self.surprise)
-        size = _SPARE * wanted / share
+        size = min(_SPARE, share**-0.5) * wanted / share
         while True:
             copies = relative * wanted / size
             squares = copies**2 + (copies % 1) * (1 - copies % 1)
@@ -100,18 +101,27 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
     as it brings in mass that the guide lacked.
     """
     workshop, ledger, plan = learner.workshop, learner.workshop.ledger, learner.plan
-    spent, has_searched = 0, False
+    spent, tried, has_searched = 0, 0, False
     lacking = np.inf  # the log mass of the last guide that was found to lack some
     for rounds in range(1, workshop.method.max_cycles + 1):
         if spent > patience or plan.spare < _SPARE * workshop.num_particles + 2 * FULL_TEST:
             break
         guide, exploration, *_ = learner.refit(POSTERIOR, MEASURE)
         before, draws = ledger.num_full, Draws(learner.explorer, guide, exploration, MEASURE)
+        allowed = (_SPARE + _TOLERATED_WASTE) * workshop.num_particles + spent
+        if learner.stand_in is not None:
+            tested = try_guide(learner, guide, draws.take, tried, np.inf)
+            tried += tested.tried
+            if (
+                tested.is_mirage
+                or allowed * efficiency(tested.surprise) < _SPARE * workshop.num_particles
+            ):
+                spent += ledger.num_full - before + int(tested.tried / workshop.cost_ratio)
+                continue
         sample = _Sample(learner, draws, 2 * FULL_TEST + plan.top_up(2 * FULL_TEST))
         if learner.is_mirage(sample.surprise):
             spent += ledger.num_full - before
             continue
-        allowed = (_SPARE + _TOLERATED_WASTE) * workshop.num_particles + spent
         is_promising, lost = sample.is_affordable(allowed), 0.0
         if is_promising and (not has_searched or learner.candidates.leads.has_sure_one):
             start = ledger.num_full

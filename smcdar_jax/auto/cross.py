@@ -114,7 +114,7 @@ class Crossing:
     def _lost(self) -> float:
         guide, position = self.draws.guide, np.asarray(self.population.position)
         surprise = self._features()[:, -1] - self.learner.runner.score(guide, position).log_guide
-        return lost_share(self.learner, guide, position, surprise)
+        return lost_share(self.learner, guide, position, surprise, is_real=True)
 
     def _sweep(self, final: bool) -> tuple[np.ndarray, bool]:
         """Rounds of moves. Returns which particles left their places, and whether all is settled.

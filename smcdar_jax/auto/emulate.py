@@ -5,17 +5,23 @@ from typing import NamedTuple
 import numpy as np
 
 from smcdar_jax.auto.explore import MEASURE, PROPOSE, Draws
-from smcdar_jax.auto.guide import Guide, Scored
+from smcdar_jax.auto.frontier import frontier
+from smcdar_jax.auto.guide import Guide, Scored, log_target
 from smcdar_jax.auto.learn import efficiency, try_guide
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.lost_mass import lost_share
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
-from smcdar_jax.core.particles import POSTERIOR, Powers, Target, distinct_share
-from smcdar_jax.core.weights import draw_rows, effective_share, log_mean, normalised
+from smcdar_jax.core.particles import POSTERIOR, Powers, Target, concatenated, distinct_share
+from smcdar_jax.core.weights import draw_rows, effective_share, normalised
 from smcdar_jax.kernels.stage import Moves, Place, Step
 from smcdar_jax.results.records import EmulationTest
 
 _SPARE = 1.2  # draws for each particle, since those on the envelope's floor are dropped
+_FIRST_SHARE = 0.3  # of what is left, for the first correction of a surrogate
+_SIEVED, _MOST_SIEVED = (
+    0.4,
+    8,
+)  # the efficiency that will do with a stand-in; draws for each particle
 _FIRST_LOOK = 1 / 3  # of the final test; if that shows a false peak, there is one more fit
 
 
@@ -23,6 +29,15 @@ class Emulated(NamedTuple):
     step: Step
     evidence: Estimate
     test: EmulationTest
+
+
+def meet_likelihood(learner: Learner) -> None:
+    """Evaluate in and around the posterior of a surrogate that has so far been taken on trust."""
+    guide, (points, _), *_ = learner.refit(POSTERIOR, PROPOSE)
+    half = int(_FIRST_SHARE * learner.plan.spare / 2)
+    far = frontier(learner.explorer, guide, points.rows(slice(half, None)), half)
+    learner.workshop.ledger.log_likelihood_once(np.vstack([points.position[:half], far]))
+    learner.state.teacher.takes_surrogate_on_trust = False
 
 
 def emulate(learner: Learner, search_allowance: float) -> Emulated:
@@ -39,7 +54,7 @@ def emulate(learner: Learner, search_allowance: float) -> Emulated:
 
     # For normal errors this is their sd, and a few wild ones count for what they weigh.
     share = effective_share(surprise)
-    error = float(np.sqrt(-np.log(np.clip(share, 1 / len(surprise), 1))))
+    error = float(np.sqrt(np.log(np.clip(1 / (share + 1e-300), 1, len(surprise)))))
     correction = importance(surprise) if share else Estimate(0.0, np.inf)
     # So few draws may not show the heaviest weights, whose part is about half the variance.
     evidence = log_mass.times(correction).times(Estimate(0.0, error**2 / 2))
@@ -59,12 +74,19 @@ def emulate(learner: Learner, search_allowance: float) -> Emulated:
 def _refine(learner: Learner, search_allowance: float) -> int:
     """Spend what the budget has left on learning. Returns the number of fits."""
     plan, ledger, rounds = learner.plan, learner.workshop.ledger, 1
-    before, has_looked = ledger.num_full, False
+    tried, has_looked = 0, False
     while plan.spare and rounds < learner.workshop.method.max_cycles:
-        guide, (points, log_mass), *_ = learner.refit(POSTERIOR, PROPOSE)
-        sizes = plan.round(guide, ledger.num_full - before, plan.spare)
-        tested, rounds = try_guide(learner, guide, points, *sizes), rounds + 1
-        if tested is not None and plan.can_climb and not has_looked:
+        guide, exploration, *_ = learner.refit(POSTERIOR, PROPOSE)
+        (points, log_mass), draws = (
+            exploration,
+            Draws(learner.explorer, guide, exploration, PROPOSE),
+        )
+        tested = try_guide(learner, guide, draws.take, tried, plan.spare)
+        tried, rounds = tried + tested.tried, rounds + 1
+        if learner.stand_in is not None and efficiency(tested.surprise) > _SIEVED:
+            # The stand-in will weight the draws, so only its own correction is left to improve.
+            ledger.log_likelihood_once(draws.take(int(plan.spare)).position)
+        elif not tested.is_mirage and plan.can_climb and not has_looked:
             learner.follow_leads(guide, log_mass.value, search_allowance)
             has_looked = True
             if plan.can_climb:
@@ -73,15 +95,28 @@ def _refine(learner: Learner, search_allowance: float) -> int:
 
 
 def _draw(learner: Learner) -> tuple[Guide, Scored, Estimate]:
-    """Draws of a new guide without its floor, which no weights will now take off; and its mass."""
+    """Draws of the best density that there is, scored on it, and its mass.
+
+    That is a new guide without its floor, which no real weights will take off now; or else the
+    cheap model that stands in.
+    """
     guide, exploration, *_ = learner.refit(POSTERIOR, MEASURE)
-    count = max(learner.workshop.num_particles, learner.plan.final_test)
+    count, stand_in = max(learner.workshop.num_particles, learner.plan.final_test), learner.stand_in
     draws = Draws(learner.explorer, guide, exploration, MEASURE)
-    points = draws.take(int(_SPARE * count) + 100)
     floorless = guide._replace(envelope=guide.envelope._replace(low=-np.inf, typical=-np.inf))
-    bare = learner.runner.score(floorless, points.position)
-    log_weights = np.minimum(bare.log_guide - points.log_guide, 0)
-    if not np.isfinite(log_weights).any():
-        return guide, points, draws.log_mass
+
+    def weighted(size: int) -> tuple[Scored, np.ndarray]:
+        points = draws.take(size)
+        if stand_in is None:
+            log_density = learner.runner.score(floorless, points.position).log_guide
+        else:
+            log_density = log_target(points, POSTERIOR, stand_in(points.position))
+        return points._replace(log_guide=log_density), log_density - points.log_guide
+
+    points, log_weights = weighted(int(_SPARE * count) + 100)
+    if not (share := effective_share(log_weights)):
+        return guide, draws.take(count), draws.log_mass
+    if (more := int(min(1 / share, _MOST_SIEVED) * count) - len(log_weights)) > 0:
+        points, log_weights = concatenated((points, log_weights), weighted(more))
     rows = draw_rows(normalised(log_weights), count, learner.workshop.generator)
-    return floorless, bare.rows(rows), draws.log_mass.times(Estimate(log_mean(log_weights), 0.0))
+    return guide, points.rows(rows), draws.log_mass.times(importance(log_weights))

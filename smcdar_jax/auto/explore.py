@@ -60,7 +60,7 @@ class Explorer:
         """Cheap steps for each draw: at most a tenth of the cost of a full evaluation."""
         if self.workshop.method.subchain_length is not None:
             return self.workshop.method.subchain_length
-        if guide.outputs is not None and not guide.outputs.adds_coarse:
+        if guide.outputs is not None and not guide.outputs.coarse_level:
             is_slow = self.runner.is_on_host(guide) or len(guide.outputs.level) > _MANY_OUTPUTS
             return _SLOW_LENGTH if is_slow else _MAX_LENGTH
         if not guide.emulator.uses_surrogate:

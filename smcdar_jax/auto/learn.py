@@ -1,16 +1,18 @@
 """Learn: follow the emulator down in temperature, testing it on a small batch at every step."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.explore import SKETCH
+from smcdar_jax.auto.explore import SKETCH, Draws
 from smcdar_jax.auto.frontier import frontier
-from smcdar_jax.auto.guide import Guide, Scored
+from smcdar_jax.auto.guide import UNBOUNDED, Guide, Scored, log_target
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.plan import FULL_TEST
+from smcdar_jax.auto.teacher import StandIn
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import POSTERIOR, Population, Powers, Target
 from smcdar_jax.core.weights import effective_share, highest_power, log_mean
@@ -23,10 +25,12 @@ _WANDERERS = 768  # explorers among which the frontier is sought, at the least
 _HASTE = 300  # evaluations at one temperature, after which the least will do
 _MAX_OFFSET = 1.5  # in the log of their mean, which shows a guide that is wrong throughout
 
+Draw = Callable[[int], Scored]  # so many new draws of a guide
+
 
 @dataclass
 class LearnState:
-    tested: np.ndarray | None = None  # the log-likelihood at the latest random draws, if enough
+    tested: np.ndarray | None = None  # the log-likelihood at the latest random draws
     trusted: Guide | None = None  # the last to pass its test short of the posterior
     trusted_seams: np.ndarray | None = None
 
@@ -41,27 +45,48 @@ def efficiency(surprise: np.ndarray) -> float:
 class Tested(NamedTuple):
     surprise: np.ndarray  # log(target / guide)
     values: np.ndarray  # the log-likelihood
+    is_mirage: bool
+    tried: int  # points, by the likelihood or by what stood in for it
 
 
-def try_guide(
-    learner: Learner, guide: Guide, points: Scored, tests: int, far: int
-) -> Tested | None:
-    """Test the guide on some of its draws, and evaluate its frontier. None if it is a mirage."""
-    ledger, tested = learner.workshop.ledger, points.rows(slice(tests))
+def try_guide(learner: Learner, guide: Guide, draw: Draw, tried: int, allowance: float) -> Tested:
+    """Test the guide on some of its draws, and evaluate its frontier.
 
-    def chosen() -> np.ndarray:
-        return frontier(
-            learner.explorer, guide, points.rows(slice(-max(_WANDERERS, 2 * far), None)), far
-        )
-
+    The round grows with the points `tried` at this temperature, and fits in the `allowance`.
+    """
+    if learner.stand_in is not None:
+        return _try_cheaply(learner, learner.stand_in, guide, draw, tried)
+    ledger, (tests, far) = learner.workshop.ledger, learner.plan.round(guide, tried, allowance)
+    before, points = ledger.num_full, draw(tests)
     if together := learner.plan.round_size is not None:
-        ledger.log_likelihood_once(np.vstack([tested.position, chosen()]))
-    if learner.is_mirage(learner.surprise(guide, tested.rows(slice(FULL_TEST)))[0]):
-        return None
-    outcome = Tested(*learner.surprise(guide, tested))
-    if not together:
-        ledger.log_likelihood_once(chosen())
-    return outcome
+        ledger.log_likelihood_once(
+            np.vstack([points.position, _frontier(learner, guide, draw, far)])
+        )
+    surprise, values = learner.surprise(guide, points.rows(slice(FULL_TEST)))
+    if not (is_mirage := learner.is_mirage(surprise)):
+        surprise, values = learner.surprise(guide, points)
+        if not together:
+            ledger.log_likelihood_once(_frontier(learner, guide, draw, far))
+    return Tested(surprise, values, is_mirage, ledger.num_full - before)
+
+
+def _try_cheaply(
+    learner: Learner, stand_in: StandIn, guide: Guide, draw: Draw, tried: int
+) -> Tested:
+    tests, far, real = learner.plan.cheap_round(guide, tried, learner.workshop.cost_ratio)
+    points = draw(tests)
+    position = np.vstack([points.position, _frontier(learner, guide, draw, far)])
+    values = stand_in(position)[:tests]
+    rows = learner.workshop.generator.permutation(len(position))[:real]
+    learner.workshop.ledger.log_likelihood_once(position[rows])
+    surprise = log_target(points, guide.powers, values) - points.log_guide
+    return Tested(surprise, values, learner.is_mirage(surprise), len(position))
+
+
+def _frontier(learner: Learner, guide: Guide, draw: Draw, count: int) -> np.ndarray:
+    if not count:
+        return np.empty((0, learner.runner.space.dimension))
+    return frontier(learner.explorer, guide, draw(max(_WANDERERS, 2 * count)), count)
 
 
 def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> Step | None:
@@ -71,39 +96,60 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
     """
     workshop, ledger, plan = learner.workshop, learner.workshop.ledger, learner.plan
     explorers, most = learner.state.explorers, workshop.method.max_cycles
-    assert explorers is not None
-    values = state.tested
-    if values is None:
-        values = explorers.emulated / explorers.powers.likelihood
-    powers = _next_powers(explorers.powers, values, goal, workshop.method.ess_fraction)
-    before, earlier, has_climbed = ledger.num_full, np.empty(0), False
+    assert explorers is not None and state.tested is not None
+    powers = _next_powers(explorers.powers, state.tested, goal, workshop.method.ess_fraction)
+    before, tried, earlier, has_climbed = ledger.num_full, 0, np.empty(0), False
     allowance = plan.stage_allowance if patience == math.inf else math.inf
     for rounds in range(1, most + 1):
-        if (spent := ledger.num_full - before) >= patience:
+        if ledger.num_full - before >= patience:
             break
-        guide, (points, log_mass), at_rest, foreseen = learner.refit(powers, SKETCH)
+        guide, exploration, at_rest, foreseen = learner.refit(powers, SKETCH)
+        (points, log_mass), draw = (
+            exploration,
+            Draws(learner.explorer, guide, exploration, SKETCH).take,
+        )
         is_last = patience == math.inf and (rounds == most or not plan.spare)
         if is_last or (foreseen is not None and at_rest and efficiency(foreseen) >= _UNTESTED_PASS):
-            surprise, state.tested = np.zeros(1) if foreseen is None else foreseen, None
+            surprise = np.zeros(1) if foreseen is None else foreseen
+            state.tested = _predicted(learner, guide, points)
             learner.gain_trust()
+            # Foresight sees no better fit beyond the explorers. Earlier runs have looked already.
+            if guide.outputs is not None and not ledger.account.num_reused:
+                ledger.log_likelihood_once(
+                    _frontier(learner, guide, draw, plan.round(guide, 0, allowance)[1])
+                )
             return _passed(learner, state, log_mass.value, rounds, surprise, surprise)
-        if (
-            tested := try_guide(learner, guide, points, *plan.round(guide, spent, allowance))
-        ) is None:
+        tested = try_guide(learner, guide, draw, tried, allowance)
+        bar, is_late = np.interp(tried, [0, _HASTE], [_FIRST_PASS, _LEAST_PASS]), tried > 2 * _HASTE
+        tried += tested.tried
+        if tested.is_mirage:
             continue
-        bar = np.interp(spent, [0, _HASTE], [_FIRST_PASS, _LEAST_PASS])
-        is_good = (at_rest or spent > 2 * _HASTE) and efficiency(tested.surprise) >= bar
+        is_good = (at_rest or is_late) and efficiency(tested.surprise) >= bar
         if is_good or ledger.num_full - before >= allowance:
-            state.tested = tested.values if len(tested.values) >= FULL_TEST else None
+            is_enough = len(tested.values) >= FULL_TEST
+            state.tested = tested.values if is_enough else _predicted(learner, guide, points)
             both = np.append(earlier, tested.surprise)
             return _passed(learner, state, log_mass.value, rounds, tested.surprise, both)
         earlier = tested.surprise
-        if not has_climbed and spent > 2 * _HASTE:
+        if is_late and not has_climbed and ledger.num_full - before > 2 * _HASTE:
             has_climbed, start = True, ledger.num_full
             found = np.isfinite(learner.follow_leads(guide, log_mass.value, _HASTE))
             # Climbs teach the emulator nothing, and with a new peak its work begins again.
-            before += ledger.num_full - (before if found else start)
+            before, tried = (
+                (ledger.num_full, 0) if found else (before + ledger.num_full - start, tried)
+            )
     return None
+
+
+def _predicted(learner: Learner, guide: Guide, points: Scored) -> np.ndarray:
+    """The emulator's log-likelihood at some explorers, for when too few have met the real one."""
+    free = learner.runner.score(guide._replace(envelope=UNBOUNDED), points.position[:_WANDERERS])
+    values = (free.log_guide - log_target(free, guide.powers, 0.0)) / guide.powers.likelihood
+    values = values[np.isfinite(values)]
+    # As in a real test, the top is no more than the best of a few dozen.
+    return (
+        np.minimum(values, np.quantile(values, 1 - 1 / FULL_TEST)) if len(values) else np.zeros(1)
+    )
 
 
 def _passed(

@@ -10,7 +10,7 @@ from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, pressing, with
 from smcdar_jax.auto.explore import SKETCH, Effort, Exploration, Explorer
 from smcdar_jax.auto.guide import Guide, Scored, log_target
 from smcdar_jax.auto.plan import Plan
-from smcdar_jax.auto.teacher import Teacher, TeacherState
+from smcdar_jax.auto.teacher import StandIn, Teacher, TeacherState
 from smcdar_jax.auto.training import Lesson, recall, split_into_modes
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.covariance import Cloud
@@ -87,6 +87,7 @@ class Learner:
         latest = None if state.guide is None else state.guide.emulator
         self._teacher = Teacher(self.runner, state.teacher, candidates.leads, latest)
         self._before = state.guide, state.explorers  # the last refit
+        self.stand_in: StandIn | None = None  # as of the last refit
 
     def adopt(self, population: Population, log_density: np.ndarray, powers: Powers) -> None:
         """Take these particles, which follow that density, as the explorers."""
@@ -115,7 +116,7 @@ class Learner:
 
         known = recall(self.runner, mixture, powers, expected, particles)
         modes = split_into_modes(self.runner, mixture, cloud)
-        guide, foreseen = self._teacher.teach(
+        guide, foreseen, self.stand_in = self._teacher.teach(
             Lesson(powers, mixture, modes, reference, log_mixture, known, particles),
             _LEAST_HEADROOM + _HEADROOM * (state.trust - 1),
         )

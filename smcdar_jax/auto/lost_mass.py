@@ -33,10 +33,13 @@ class _Probes(NamedTuple):
     shares: np.ndarray  # of the sample, that each start stands for
 
 
-def lost_share(learner: Learner, guide: Guide, sample: np.ndarray, surprise: np.ndarray) -> float:
+def lost_share(
+    learner: Learner, guide: Guide, sample: np.ndarray, surprise: np.ndarray, is_real: bool = False
+) -> float:
     """Roughly, the share of the posterior that lies beyond both the sample and the guide.
 
-    `surprise` is log(target / guide) at some ordinary points.
+    `surprise` is log(target / guide) at some ordinary points. The sample `is_real` if it follows
+    the target, and not the guide.
     """
     generator, runner = learner.workshop.generator, learner.runner
     modes, total = split_into_modes(runner, guide.mixture, Cloud.of(sample)), len(sample)
@@ -54,7 +57,11 @@ def lost_share(learner: Learner, guide: Guide, sample: np.ndarray, surprise: np.
     position, steps, shares = map(np.concatenate, zip(*parts, strict=True))
 
     start = runner.score(guide, position)
-    log_start = learner.surprise(guide, start)[0] + start.log_guide
+    log_start = start.log_guide + (
+        learner.surprise(guide, start)[0]
+        if is_real
+        else np.quantile(surprise, 0.5, method="higher")
+    )
     lost, rows = np.zeros(len(position)), np.flatnonzero(np.isfinite(log_start))
     for _ in range(_ROUNDS):
         if not len(rows):

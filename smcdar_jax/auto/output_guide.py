@@ -1,6 +1,5 @@
 """The guide of a forward model: its emulated outputs, under its exact misfit."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,18 +7,12 @@ import numpy as np
 
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.guide import Guide
-from smcdar_jax.auto.training import Lesson, cheap_sites
+from smcdar_jax.auto.training import Lesson, num_corrected
 from smcdar_jax.core.host_threads import single_threaded
-from smcdar_jax.emulation.fitting import passing_through
+from smcdar_jax.core.particles import concatenated
+from smcdar_jax.emulation.fitting import learn_walls, passing_through
 from smcdar_jax.emulation.ladder import depth_weights
-from smcdar_jax.emulation.output_fitting import (
-    Level,
-    Regression,
-    Territory,
-    capacity,
-    example_weights,
-    explains_more,
-)
+from smcdar_jax.emulation.output_fitting import Regression, Territory, capacity, example_weights
 from smcdar_jax.emulation.ridge import bounded_loss
 from smcdar_jax.evaluation.account import Runs, find_rows
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
@@ -31,19 +24,20 @@ _EVENNESS, _FOCUS = 1.0, 4.0  # how fast relevance falls, inwards and outwards o
 
 @dataclass
 class OutputState:
-    tunings: list[np.ndarray] = field(default_factory=list)  # for each level, the last at the end
+    tunings: list[np.ndarray] = field(default_factory=list)  # by level; empty until it has one
     takes_logs: bool = False  # of positive outputs, if that did better last time
-    retry_at: int = 0  # the number of evaluations until which outputs count as too rough
 
 
-class OutputGuide(NamedTuple):
-    guide: Guide
+class OutputFit(NamedTuple):
+    regression: Regression
+    level: int  # of the coarse model whose error it is; 0 if it is of the outputs themselves
+    is_logged: np.ndarray
     loss: float  # of held-out errors in the tempered log-likelihood
-    position: np.ndarray  # of those
-    errors: np.ndarray
-    foreseen: np.ndarray | None  # such errors as there may be at draws of the target
-    takes_logs: bool
-    tunings: list[np.ndarray]
+    judged: np.ndarray  # the positions of those
+
+    def corrected(self, position: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+        error = _widened(self.regression.at(position), coarse)
+        return _unscaled(error + _scaled(coarse, self.is_logged), self.is_logged)
 
 
 class OutputTeacher:
@@ -52,154 +46,142 @@ class OutputTeacher:
     def __init__(
         self, runner: ChainRunner, ledger: ForwardLedger, state: OutputState, lesson: Lesson
     ) -> None:
-        assert ledger.account.runs is not None and ledger.account.codec is not None
         self.runner, self.ledger, self.state, self.lesson = runner, ledger, state, lesson
-        self.codec, self.generator = ledger.account.codec, runner.workshop.generator
         self.territory = Territory(ledger.inputs, runner.inputs, lesson.modes)
-        self.room = capacity(len(ledger.inputs))
-        runs = ledger.account.runs.rows(ledger.account.runs.levels == 0)
-        if lesson.particles is not None:
-            theirs = np.asarray(lesson.particles.position)[:, ledger.inputs]
-            runs = runs.rows(find_rows(theirs, runs.position[:, ledger.inputs]) < 0)
-        self.all_runs = runs
-        self.runs = self._relevant(runs.rows(np.isfinite(runs.codes).all(axis=1)))
+        self.least = len(ledger.inputs) + 4  # examples for a fit
 
-    def attempts(self) -> Iterator[OutputGuide]:
-        """On the scale that did best last time, and then on the other."""
-        if len(self.runs.values) < len(self.ledger.inputs) + 4:
-            return
-        levels = self._coarse_runs()
-        is_positive = np.all(
-            [(runs.codes > 0).all(axis=0) for runs in (self.runs, *levels)], axis=0
-        )
-        can_log = self.codec.basis is None and is_positive.any()
-        for takes_logs in (
-            (self.state.takes_logs, not self.state.takes_logs) if can_log else [False]
-        ):
-            try:
-                yield self._fit(levels, is_positive & takes_logs)
-            except np.linalg.LinAlgError:
+    def real_runs(self) -> Runs:
+        runs, inputs = self.ledger.runs_of(0), self.ledger.inputs
+        if (particles := self.lesson.particles) is None:
+            return runs
+        theirs = np.asarray(particles.position)[:, inputs]
+        return runs.rows(find_rows(theirs, runs.position[:, inputs]) < 0)
+
+    def fit(self, runs: Runs, enough: float) -> OutputFit | None:
+        """On the scale that did best last time, and if that is not good enough, on the other."""
+        return self._best_scale(self._relevant(runs), None, 0, enough)
+
+    def fit_coarse_error(self, enough: float) -> OutputFit | None:
+        """That of the coarsest model that helps. Each is corrected towards the next finer one."""
+        ledger, best = self.ledger, None
+        most = num_corrected(self.runner.workshop.cost_ratio)
+        known = self._relevant(self.real_runs()).rows(slice(most))
+        for level in range(1, len(ledger.coarse) + 1):
+            ledger.run_coarse(level, known.position)
+            coarse = ledger.runs_of(level)
+            rows = find_rows(coarse.position[:, ledger.inputs], known.position[:, ledger.inputs])
+            both = np.append(np.isfinite(coarse.codes).all(axis=1), False)[rows]
+            known = known._replace(codes=_widened(known.codes, coarse.codes))
+            fit = self._best_scale(known.rows(both), coarse.codes[rows[both]], level, enough)
+            if fit is None or fit.loss > enough:
                 continue
+            best = fit
+            if level < len(ledger.coarse):
+                known = self._relevant(concatenated(known, self.corrected_runs(fit)))
+        return best
+
+    def corrected_runs(self, fit: OutputFit) -> Runs:
+        """The coarse runs at points that have no real one, as if they were real."""
+        runs, inputs = self.ledger.runs_of(fit.level), self.ledger.inputs
+        is_new = find_rows(self.ledger.runs_of(0).position[:, inputs], runs.position[:, inputs]) < 0
+        runs = runs.rows(is_new)
+        codes = fit.corrected(runs.position, runs.codes)
+        return runs._replace(codes=codes, values=self.ledger.misfit_of_codes(runs.position, codes))
+
+    def foresee(self, fit: OutputFit) -> np.ndarray:
+        """Such errors in the tempered log-likelihood as there may be at draws of the target."""
+        draws = self.lesson.reference[:_FORESEEN]
+        centre = fit.regression.at(draws)
+        first, second = (
+            self.ledger.misfit_of_codes(draws, _unscaled(codes, fit.is_logged))
+            for codes in (centre + fit.regression.likely_errors(draws), centre)
+        )
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(self.lesson.powers.likelihood * (first - second), neginf=-np.inf)
+
+    def guide(self, fit: OutputFit) -> Guide:
+        outputs, lesson = fit.regression.emulator(fit.is_logged, fit.level), self.lesson
+        runs = self.real_runs()
+        runs = runs.rows(self.territory.distance(runs.position) < 1.5)
+        emulator = passing_through(self.runner.blank_emulator(), lesson.modes[0])
+        learn_walls(emulator, runs.position, np.isfinite(runs.codes).all(axis=1))
+        # The frontier is sought in the metric in which the outputs vary.
+        sources = emulator.inputs.sources(self.runner.space.dimension)
+        columns = np.flatnonzero(np.isin(sources, self.ledger.inputs))
+        emulator.regions.projection[0][np.ix_(columns, columns)] = outputs.projection
+        return Guide(lesson.powers, lesson.mixture, emulator, outputs=outputs)
 
     def _relevant(self, runs: Runs) -> Runs:
         """As many as a fit can take. The edge comes first, since the centre is crowded."""
+        runs = runs.rows(np.isfinite(runs.codes).all(axis=1))
         distance = self.territory.distance(runs.position)
         relevance = -np.where(distance < 1, _EVENNESS, _FOCUS) * abs(np.log(distance + 1e-9))
-        order = np.argsort(-relevance - self.generator.gumbel(size=len(distance)))
-        return runs.rows(order[: self.room])
+        order = np.argsort(-relevance - self.runner.workshop.generator.gumbel(size=len(distance)))
+        return runs.rows(order[: capacity(len(self.ledger.inputs))])
 
-    def _coarse_runs(self) -> list[Runs]:
-        """From the finest level down. Each is run wherever the last was, and at more points."""
-        ledger, position = self.ledger, self.runs.position
-        levels = range(1, len(ledger.coarse) + 1)
-
-        def runs_of(level: int) -> Runs:
-            runs = ledger.account.runs
-            assert runs is not None
-            return runs.rows((runs.levels == level) & np.isfinite(runs.codes).all(axis=1))
-
-        for level in levels:
-            ratio = self.runner.workshop.cost_ratio ** (level / len(levels))
-            ledger.run_coarse(
-                level, np.vstack([position, cheap_sites(self.runner, self.lesson, ratio)])
+    def _best_scale(
+        self, runs: Runs, coarse: np.ndarray | None, level: int, enough: float
+    ) -> OutputFit | None:
+        codec, state, best = self.ledger.account.codec, self.state, None
+        if codec is None or len(runs.values) < self.least:
+            return None
+        both = runs.codes if coarse is None else np.vstack([runs.codes, coarse])
+        can_log = (both > 0).all(axis=0) & (codec.basis is None)
+        state.tunings += [np.empty(0)] * (level + 1 - len(state.tunings))
+        for takes_logs in (state.takes_logs, not state.takes_logs) if can_log.any() else [False]:
+            try:
+                fit = self._regress(runs, coarse, level, can_log & takes_logs)
+            except np.linalg.LinAlgError:
+                continue
+            best = fit if best is None or fit.loss < best.loss else best
+            if best.loss <= enough:
+                break
+        if best is not None:
+            state.takes_logs, state.tunings[level] = (
+                bool(best.is_logged.any()),
+                best.regression.kernel.tuning,
             )
-            position = np.vstack([position, self._relevant(runs_of(level)).position])
-        # The basis may have grown.
-        self.codec = ledger.account.codec or self.codec
-        self.runs = self.runs._replace(codes=ledger.codes_at(self.runs.position))
-        return list(map(runs_of, levels))
+        return best
 
     @single_threaded
-    def _fit(self, levels: list[Runs], is_logged: np.ndarray) -> OutputGuide:
-        def scaled(runs: Runs) -> Level:
-            return Level(runs.position, np.log(runs.codes, where=is_logged, out=runs.codes.copy()))
-
-        real, inputs = scaled(self.runs), self.ledger.inputs
-        usual = real.values[np.argsort(self.runs.values)[-_USUAL:]]
-        tunings, errors, known = list(self.state.tunings), np.zeros_like(real.values), real
-
-        def regress(level: int, examples: Level, response: np.ndarray) -> Regression:
-            distance = self.territory.distance(examples.position)
-            weights = example_weights(distance, examples.values, usual)
-            start = tunings[level] if level < len(tunings) else None
-            fit = Regression(
-                self.territory, examples.position, response, weights, self.codec, start
-            )
-            tunings.extend([fit.kernel.tuning] * (level + 1 - len(tunings)))
-            tunings[level] = fit.kernel.tuning
-            own = find_rows(examples.position, real.position)
-            errors[own >= 0] += fit.errors[own[own >= 0]]
-            return fit
-
-        final = None
-        for index, coarse in enumerate(map(scaled, levels)):
-            below = find_rows(coarse.position[:, inputs], known.position[:, inputs])
-            both = Level(*(column[below >= 0] for column in known))
-            if not self._helps(both, coarse.values[below[below >= 0]], usual):
-                continue
-            fit = regress(index, both, both.values - coarse.values[below[below >= 0]])
-            if index + 1 == len(levels) and self.runner.is_direct:
-                final = fit
-                break
-            # Corrected coarse runs join the known ones, which come first.
-            others = levels[index].rows(~np.isin(np.arange(len(coarse.values)), below))
-            sites, values = scaled(self._relevant(others))
-            filled = Level(sites, values + fit.at(sites))
-            known = self._merged(known, filled)
-        adds_coarse, has_filled = final is not None, known is not real
-        final = final or regress(len(levels), known, known.values)
-
-        def unscaled(values: np.ndarray) -> np.ndarray:
-            return np.exp(np.minimum(values, 700), where=is_logged, out=values)
-
-        judged = np.argsort(-self.runs.values)[:_JUDGED]
-        position, temperature = real.position[judged], self.lesson.powers.likelihood
-        held_out = self.ledger.misfit_of_codes(position, unscaled((real.values - errors)[judged]))
+    def _regress(
+        self, runs: Runs, coarse: np.ndarray | None, level: int, is_logged: np.ndarray
+    ) -> OutputFit:
+        assert self.ledger.account.codec is not None
+        values, ranked = _scaled(runs.codes, is_logged), np.argsort(-runs.values)
+        distance, tuning = self.territory.distance(runs.position), self.state.tunings[level]
+        fit = Regression(
+            self.territory,
+            runs.position,
+            values if coarse is None else values - _scaled(coarse, is_logged),
+            example_weights(distance, values, values[ranked[:_USUAL]]),
+            self.ledger.account.codec,
+            tuning if len(tuning) else None,
+        )
+        weights = depth_weights(self.lesson.depth_of(self.runner, runs.position, runs.values)) ** 2
+        rows = np.argsort(-weights, kind="stable")[:_JUDGED]
+        held_out = _unscaled((values - fit.errors)[rows], is_logged)
         with np.errstate(invalid="ignore"):
-            gaps = np.nan_to_num(temperature * (self.runs.values[judged] - held_out))
-            foreseen = None
-            if not (adds_coarse or has_filled):
-                draws = self.lesson.reference[:_FORESEEN]
-                centre = final.at(draws)
-                pair = centre + final.likely_errors(draws), centre
-                first, second = (
-                    self.ledger.misfit_of_codes(draws, unscaled(each)) for each in pair
-                )
-                foreseen = np.nan_to_num(temperature * (first - second), neginf=-np.inf)
-        return OutputGuide(
-            self._guide(final, is_logged, adds_coarse),
-            bounded_loss(gaps, depth_weights(self.lesson.depth_at(position)) ** 2 + 1e-100),
-            position,
-            gaps,
-            foreseen,
-            bool(is_logged.any()),
-            tunings,
+            gaps = runs.values[rows] - self.ledger.misfit_of_codes(runs.position[rows], held_out)
+        loss = bounded_loss(
+            np.nan_to_num(self.lesson.powers.likelihood * gaps), weights[rows] + 1e-100
         )
+        return OutputFit(fit, level, is_logged, loss, runs.position[rows])
 
-    def _helps(self, known: Level, coarse: np.ndarray, usual: np.ndarray) -> bool:
-        if len(coarse) < len(self.ledger.inputs) + 4:
-            return False
-        weights = example_weights(self.territory.distance(known.position), known.values, usual)
-        whitened = self.territory.frame.whiten(self.territory.inputs_at(known.position))
-        return explains_more(coarse, known.values, whitened, weights)
 
-    def _merged(self, known: Level, filled: Level) -> Level:
-        joined = Level(*(np.vstack(pair) for pair in zip(known, filled, strict=True)))
-        rows = np.arange(len(joined.values))
-        return Level(
-            *(c[self._relevant(Runs(joined.position, rows, rows, rows)).values] for c in joined)
-        )
+def _widened(codes: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """New runs may have added directions to the basis."""
+    return np.pad(codes, ((0, 0), (0, like.shape[1] - codes.shape[1])))
 
-    def _guide(self, fit: Regression, is_logged: np.ndarray, adds_coarse: bool) -> Guide:
-        outputs, lesson = fit.emulator(is_logged, adds_coarse), self.lesson
-        is_possible = np.isfinite(self.all_runs.codes).all(axis=1)
-        near = np.flatnonzero(self.territory.distance(self.all_runs.position) < 1.5)
-        emulator = passing_through(
-            self.runner.blank_emulator(),
-            lesson.modes[0],
-            self.ledger.inputs,
-            outputs.projection,
-            self.all_runs.position[near],
-            is_possible[near],
-        )
-        return Guide(lesson.powers, lesson.mixture, emulator, outputs=outputs)
+
+def _scaled(codes: np.ndarray, is_logged: np.ndarray) -> np.ndarray:
+    if not is_logged.any():
+        return codes
+    with np.errstate(all="ignore"):
+        return np.where(is_logged, np.log(codes), codes)
+
+
+def _unscaled(values: np.ndarray, is_logged: np.ndarray) -> np.ndarray:
+    return (
+        np.where(is_logged, np.exp(np.minimum(values, 700)), values) if is_logged.any() else values
+    )

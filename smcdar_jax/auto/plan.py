@@ -10,6 +10,7 @@ _NETWORK_TEST = 256  # a network takes long to fit, and learns little from a few
 _OUTPUT_TEST = 20  # outputs teach more, and their errors can be foreseen
 _GROWTH = 0.3  # a test's size, over what has been spent at its temperature
 _LEAST_ROUND = 8
+_LEAST_TRIED, _BOOST = 72, 4  # points in a round of a cheap model, and the most times as many
 _SEARCH_SHARE = 0.2  # of a budget
 _STAGE_SHARE = 0.12  # of what is left: a dozen stages then leave a fifth for the posterior
 _FINAL_SHARE, _FINAL_TEST = 0.1, (16, 200)  # of a budget, and the bounds on that
@@ -47,6 +48,11 @@ class Plan:
         return _STAGE_SHARE * self.spare
 
     @property
+    def is_tight(self) -> bool:
+        """Whether a stage cannot have a full test and another try."""
+        return _STAGE_SHARE * self.total < 4 * FULL_TEST
+
+    @property
     def can_climb(self) -> bool:
         return _CLIMBING_SHARE * self.spare >= _CLIMB * self.dimension
 
@@ -61,18 +67,33 @@ class Plan:
 
     def round(self, guide: Guide, spent: int, allowance: float) -> tuple[int, int]:
         """How many random explorers to evaluate, and how many points of the frontier."""
-        has_outputs, has_network = guide.outputs is not None, guide.emulator.has_network
-        least = _OUTPUT_TEST if has_outputs else _NETWORK_TEST if has_network else FULL_TEST
-        share = 1 / 2 if has_outputs else 2 / 3
-        size = max(least, _GROWTH * spent * (share if has_outputs else 1)) / share
-        size = int(min(size, max(allowance / 2, _LEAST_ROUND), self.spare))
+        tests, far = self._sizes(guide, spent)
+        size = int(min(tests + far, max(allowance / 2, _LEAST_ROUND), self.spare))
         size = self._in_rounds(size, self.spare)
-        return round(share * size), size - round(share * size)
+        tests = round(size * tests / (tests + far))
+        return tests, size - tests
+
+    def cheap_round(self, guide: Guide, tried: int, cost_ratio: float) -> tuple[int, int, int]:
+        """The same for a cheap model that stands in, and how many of those get a real run too."""
+        tests, far = self._sizes(guide, tried)
+        boost = min(max(cost_ratio / _BOOST, 1), _BOOST)
+        most = max(boost * _LEAST_TRIED, tests + far)
+        tests, far = (int(size * most / (tests + far)) for size in (tests, far))
+        real = max(_LEAST_ROUND, min(most / max(cost_ratio, _BOOST), self.stage_allowance / 4))
+        return tests, far, self._in_rounds(int(min(real, self.spare)), self.spare)
 
     def top_up(self, count: int) -> int:
         """How many more evaluations would keep every worker busy beside these."""
         room = self.ledger.allowance - self.ledger.num_full
         return self._in_rounds(count, room) - count
+
+    def _sizes(self, guide: Guide, spent: int) -> tuple[int, int]:
+        if guide.outputs is not None:
+            return (size := max(_OUTPUT_TEST, int(_GROWTH * spent / 2))), size
+        tests = max(
+            _NETWORK_TEST if guide.emulator.has_network else FULL_TEST, int(_GROWTH * spent)
+        )
+        return tests, tests // 2
 
     def _in_rounds(self, count: int, most: float) -> int:
         whole = count + -count % (self.round_size or 1)

@@ -11,7 +11,7 @@ from smcdar_jax.auto.candidate_modes import CandidateState
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.confirm import confirm
 from smcdar_jax.auto.cross import Crossing, CrossState, enlist
-from smcdar_jax.auto.emulate import emulate
+from smcdar_jax.auto.emulate import emulate, meet_likelihood
 from smcdar_jax.auto.explore import Explorer, ExplorerState
 from smcdar_jax.auto.guide import UNBOUNDED, Guide
 from smcdar_jax.auto.learn import LearnState, learn
@@ -50,6 +50,10 @@ class AutoRoute:
         self.runner, self.workshop, self.num_explorers = runner, runner.workshop, num_explorers
         method, dimension, self.state = self.workshop.method, runner.space.dimension, AutoState()
         self.plan = Plan(self.workshop, dimension, budget)
+        # A tight budget says that full evaluations are all that counts, unless a ratio is given.
+        runner.ignores_cost = (
+            self.plan.is_tight and runner.has_surrogate and method.cost_ratio is None
+        )
         usual = min(_WORKING_PARTICLES, max(self.workshop.num_particles, _WORKING_PARTICLES // 2))
         self.working_size = method.working_particles or max(usual, _PER_DIMENSION * dimension)
         self.check_budget()
@@ -186,6 +190,9 @@ class AutoRoute:
             np.subtract(*np.quantile(position, [0.84, 0.16], axis=0)) / 2 + 1e-100
         )
         if state.learner.explorers is None:
+            # So few evaluations teach more at the posterior than on the way there.
+            is_led = found.surrogate_agrees and self.runner.has_surrogate and self.runner.is_direct
+            state.learner.teacher.takes_surrogate_on_trust = is_led and self.plan.is_tight
             state.learn.tested = np.asarray(found.place.population.log_likelihood)
             learner.adopt(
                 first.population, np.asarray(first.population.log_prior), first.target.powers
@@ -201,6 +208,8 @@ class AutoRoute:
             return learn(learner, state.learn, self.goal, patience if self.can_cross else math.inf)
         if temperature < 1:
             return None
+        if state.learner.teacher.takes_surrogate_on_trust:
+            meet_likelihood(learner)
         allowance = _CLIMBING_SHARE * found.size
         confirmed = confirm(learner, max(2 * patience, 8 * self.workshop.num_particles), allowance)
         if confirmed is not None:

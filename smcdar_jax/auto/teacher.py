@@ -1,37 +1,62 @@
-"""Choosing what is emulated: a forward model's outputs if they are smooth, or else the scalar."""
+"""Choosing what is emulated, and from what.
 
+A forward model's outputs are emulated if they are smooth, and otherwise the scalar. A cheap model
+that is too dear for the explorers is corrected, and then stands in for most evaluations.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from smcdar_jax.auto.chain_runner import ChainRunner
-from smcdar_jax.auto.guide import Guide
+from smcdar_jax.auto.guide import Guide, log_target
 from smcdar_jax.auto.leads import Leads
-from smcdar_jax.auto.output_guide import OutputGuide, OutputState, OutputTeacher
-from smcdar_jax.auto.training import Known, Lesson, by_relevance, cheap_sites
+from smcdar_jax.auto.output_guide import OutputFit, OutputState, OutputTeacher
+from smcdar_jax.auto.training import Lesson, by_relevance, num_corrected
+from smcdar_jax.core.particles import concatenated
 from smcdar_jax.emulation.emulator import Emulator
-from smcdar_jax.emulation.fitting import Fitted, Request, fit_emulator
+from smcdar_jax.emulation.fitting import Fitted, Request, fit_emulator, passing_through
 from smcdar_jax.emulation.ladder import TrainingSet, depth_weights
 from smcdar_jax.emulation.ridge import bounded_loss
 from smcdar_jax.evaluation.account import find_rows
-from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 
-# The error, in log density, up to which a quadratic will do.
+# The error, in log density, up to which a simpler emulator will do.
 _PATH_TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.06
-_RETRY = 1.2  # outputs that were too rough are tried again once evaluations have grown this much
+_STAND_IN_TOLERANCE = 0.4  # the same, up to which a corrected cheap model is believed
+_RETRY = 1.3  # what did not help is tried again once the evaluations have grown this much
+
+StandIn = Callable[[np.ndarray], np.ndarray]  # from positions to a corrected cheap log-likelihood
 
 
 @dataclass
 class TeacherState:
     tuning: np.ndarray | None = None  # of the scalar's kernel
     outputs: OutputState = field(default_factory=OutputState)
-    retry_surrogate_at: int = 0  # the number of evaluations until which a dear one is dropped
+    takes_surrogate_on_trust: bool = False
+    # The numbers of evaluations until which these are left out.
+    retry_outputs_at: int = 0
+    retry_cheap_model_at: int = 0
 
 
 class Taught(NamedTuple):
     guide: Guide
     foreseen: np.ndarray | None = None  # log(target / guide), as it may be at draws of the guide
+    stand_in: StandIn | None = None
+
+
+class _ScalarFit(NamedTuple):
+    position: np.ndarray
+    depth: np.ndarray
+    fitted: Fitted
+
+    def loss(self, at: np.ndarray | None = None) -> float:
+        """Of held-out errors, at those of the points that it has errors for."""
+        rows = np.arange(len(self.depth)) if at is None else find_rows(self.position, at)
+        rows = rows[(rows >= 0) & (self.fitted.errors[rows] != 0)]
+        weights = depth_weights(self.depth[rows]) ** 2 + 1e-100
+        return bounded_loss(self.fitted.errors[rows], weights) if len(rows) else np.inf
 
 
 class Teacher:
@@ -42,77 +67,122 @@ class Teacher:
         self.state, self.leads, self._latest = state, leads, latest
 
     def teach(self, lesson: Lesson, headroom: float) -> Taught:
+        runner, state = self.runner, self.state
+        if state.takes_surrogate_on_trust:
+            emulator = passing_through(runner.blank_emulator(), lesson.modes[0])
+            return Taught(Guide(lesson.powers, lesson.mixture, emulator), np.zeros(1))
+        if runner.forward is not None and runner.forward.account.runs is not None:
+            return self._forward(
+                OutputTeacher(runner, runner.forward, state.outputs, lesson), headroom
+            )
+        stand_in = None
+        if runner.has_surrogate and not runner.is_direct and self._may_try_cheap_model:
+            lesson, stand_in = self._with_surrogate_standing_in(lesson, headroom)
+        fit = self._scalar(lesson, headroom, runner.has_surrogate and runner.is_direct)
+        return Taught(self._adopted(lesson, fit), None, stand_in)
+
+    @property
+    def _may_try_cheap_model(self) -> bool:
+        return self.ledger.num_full >= self.state.retry_cheap_model_at
+
+    @property
+    def _retry_at(self) -> int:
+        return int(_RETRY * self.ledger.num_full)
+
+    def _forward(self, outputs: OutputTeacher, headroom: float) -> Taught:
         """The candidate with the least held-out error. The first that is good enough ends it."""
-        tolerance = _FINAL_TOLERANCE if lesson.powers.likelihood == 1 else _PATH_TOLERANCE
-        best = self._best_of_outputs(lesson, _PATH_TOLERANCE)
+        ledger, lesson, correction, stand_in = outputs.ledger, outputs.lesson, None, None
+        if ledger.coarse and self._may_try_cheap_model:
+            correction = outputs.fit_coarse_error(_STAND_IN_TOLERANCE)
+            self.state.retry_cheap_model_at = self._retry_at if correction is None else 0
+        runs = outputs.real_runs()
+        if correction is not None:
+            if self.runner.is_direct:
+                return Taught(outputs.guide(correction))
+            corrected, stand_in = (
+                outputs.corrected_runs(correction),
+                _coarse_stand_in(outputs, correction),
+            )
+            lesson = lesson.with_values(self.runner, corrected.position, corrected.values)
+            runs = concatenated(runs, corrected)
+        best = None
+        if ledger.num_full >= self.state.retry_outputs_at:
+            best = outputs.fit(runs, _PATH_TOLERANCE)
         if best is None or best.loss > _PATH_TOLERANCE:
-            request = Request(tolerance, headroom, self.state.tuning, self._latest)
-            position, fitted = self._scalar(lesson, request)
-            if best is None or _loss_at(best.position, position, fitted, lesson) < best.loss:
-                if best is not None:
-                    self.state.outputs.retry_at = int(_RETRY * self.ledger.num_full)
-                is_notable = fitted.errors > lesson.powers.likelihood
-                self.leads.note(position, np.where(is_notable, fitted.scores, 0))
-                return Taught(Guide(lesson.powers, lesson.mixture, fitted.emulator))
-        return Taught(best.guide, best.foreseen)
+            scalar = self._scalar(lesson, headroom, False)
+            if best is None or scalar.loss(best.judged) < best.loss:
+                self.state.retry_outputs_at = (
+                    self.state.retry_outputs_at if best is None else self._retry_at
+                )
+                return Taught(self._adopted(lesson, scalar), None, stand_in)
+        return Taught(outputs.guide(best), None if stand_in else outputs.foresee(best), stand_in)
 
-    def _best_of_outputs(self, lesson: Lesson, enough: float) -> OutputGuide | None:
-        ledger, state, best = self.ledger, self.state.outputs, None
-        if not isinstance(ledger, ForwardLedger) or ledger.account.runs is None:
-            return None
-        if ledger.num_full < state.retry_at:
-            return None
-        for attempt in OutputTeacher(self.runner, ledger, state, lesson).attempts():
-            best = attempt if best is None or attempt.loss < best.loss else best
-            if best.loss <= enough:
-                break
-        if best is not None:
-            state.takes_logs, state.tunings = best.takes_logs, best.tunings
-        return best
+    def _with_surrogate_standing_in(
+        self, lesson: Lesson, headroom: float
+    ) -> tuple[Lesson, StandIn | None]:
+        runner, ledger, powers = self.runner, self.ledger, lesson.powers
+        fit = self._scalar(lesson, headroom, True, num_corrected(runner.workshop.cost_ratio))
+        if not fit.fitted.emulator.uses_surrogate or fit.loss() > _STAND_IN_TOLERANCE:
+            self.state.retry_cheap_model_at = self._retry_at
+            return lesson, None
+        corrected = Guide(powers, lesson.mixture, fit.fitted.emulator)
 
-    def _scalar(self, lesson: Lesson, request: Request) -> tuple[np.ndarray, Fitted]:
-        """The points in the fit, and the fit."""
-        runner, ledger = self.runner, self.ledger
-        if runner.is_direct or not runner.has_surrogate:
-            return self._fit(lesson, lesson.known, request, runner.has_surrogate)
-        # A surrogate too dear for the explorers is corrected here, and its values learnt instead.
-        if ledger.num_full < self.state.retry_surrogate_at:
-            return self._fit(lesson, lesson.known, request, False)
-        position, corrected = self._fit(lesson, lesson.known, request, True)
-        if not corrected.emulator.uses_surrogate:
-            self.state.retry_surrogate_at = 2 * ledger.num_full
-            return position, corrected
-        ledger.components_once(cheap_sites(runner, lesson, runner.workshop.cost_ratio))
+        def stand_in(position: np.ndarray) -> np.ndarray:
+            points = runner.score_given(corrected, position, ledger.components_once(position))
+            with np.errstate(invalid="ignore"):
+                values = (points.log_guide - log_target(points, powers, 0.0)) / powers.likelihood
+            return np.where(np.isfinite(values), values, -np.inf)
+
         assert ledger.account.surrogate_history is not None
-        sites, components = ledger.account.surrogate_history
-        rows = find_rows(ledger.history(sites.shape[1]).position, sites) < 0
-        guide = Guide(lesson.powers, lesson.mixture, corrected.emulator)
-        points = runner.score_given(guide, sites[rows], components[rows])
-        known = lesson.known.joined(points.rows(np.isfinite(points.log_guide)), lesson.powers)
-        return self._fit(lesson, known, request, False)
+        sites = ledger.account.surrogate_history.position
+        if len(sites := sites[find_rows(ledger.history(sites.shape[1]).position, sites) < 0]):
+            values = stand_in(sites)
+            lesson = lesson.with_values(
+                runner, sites[np.isfinite(values)], values[np.isfinite(values)]
+            )
+        return lesson, stand_in
 
-    def _fit(
-        self, lesson: Lesson, known: Known, request: Request, with_surrogate: bool
-    ) -> tuple[np.ndarray, Fitted]:
-        runner, temperature = self.runner, lesson.powers.likelihood
-        rows = by_relevance(known, lesson.log_mixture, runner.workshop.generator)
-        position, components = known.points.position[rows], np.zeros((len(rows), 1))
+    def _scalar(
+        self, lesson: Lesson, headroom: float, with_surrogate: bool, most: int | None = None
+    ) -> _ScalarFit:
+        runner, known, temperature = self.runner, lesson.known, lesson.powers.likelihood
+        rows = by_relevance(known, lesson.log_mixture, runner.workshop.generator)[:most]
+        position, depth, components = (
+            known.points.position[rows],
+            known.depth[rows],
+            np.zeros((1, 1)),
+        )
         if with_surrogate:
             run = self.ledger.components if runner.is_direct else self.ledger.components_once
             components = temperature * run(position)
-        blank = runner.blank_emulator()
-        components = np.broadcast_to(components, (len(rows), blank.num_components))
-        examples = TrainingSet(
-            position, temperature * known.values[rows], components, known.depth[rows]
+        blank, tolerance = (
+            runner.blank_emulator(),
+            _FINAL_TOLERANCE if temperature == 1 else _PATH_TOLERANCE,
         )
+        components = np.broadcast_to(components, (len(rows), blank.num_components))
+        examples = TrainingSet(position, temperature * known.values[rows], components, depth)
+        request = Request(tolerance, headroom, self.state.tuning, self._latest)
         fitted = fit_emulator(blank, examples, lesson.modes, request)
-        self.state.tuning, self._latest = fitted.tuning, fitted.emulator
-        return position, fitted
+        if most is None:
+            self.state.tuning, self._latest = fitted.tuning, fitted.emulator
+        return _ScalarFit(position, depth, fitted)
+
+    def _adopted(self, lesson: Lesson, fit: _ScalarFit) -> Guide:
+        is_notable = fit.fitted.errors > lesson.powers.likelihood
+        self.leads.note(fit.position, np.where(is_notable, fit.fitted.scores, 0))
+        return Guide(lesson.powers, lesson.mixture, fit.fitted.emulator)
 
 
-def _loss_at(judged: np.ndarray, position: np.ndarray, fitted: Fitted, lesson: Lesson) -> float:
-    """The scalar's loss at the points on which the outputs were judged, as far as it used them."""
-    rows = find_rows(position, judged)
-    rows = rows[(rows >= 0) & (fitted.errors[rows] != 0)]
-    weights = depth_weights(lesson.depth_at(position[rows])) ** 2 + 1e-100
-    return bounded_loss(fitted.errors[rows], weights) if len(rows) else np.inf
+def _coarse_stand_in(outputs: OutputTeacher, correction: OutputFit) -> StandIn:
+    ledger, ratio = outputs.ledger, outputs.runner.workshop.cost_ratio
+
+    def stand_in(position: np.ndarray) -> np.ndarray:
+        # The finer levels get their share too, in inverse proportion to their cost.
+        for level in range(1, correction.level + 1):
+            stride = round(ratio ** ((correction.level - level) / len(ledger.coarse)))
+            ledger.run_coarse(level, position[::stride])
+        runs = ledger.runs_of(correction.level)
+        rows = find_rows(runs.position[:, ledger.inputs], position[:, ledger.inputs])
+        return ledger.misfit_of_codes(position, correction.corrected(position, runs.codes[rows]))
+
+    return stand_in

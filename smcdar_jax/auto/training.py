@@ -7,13 +7,12 @@ import numpy as np
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.guide import Scored, log_target
 from smcdar_jax.core.covariance import Cloud
-from smcdar_jax.core.mixture import Mixture, draw_from_mixture, group_into_modes
+from smcdar_jax.core.mixture import Mixture, group_into_modes
 from smcdar_jax.core.particles import Population, Powers, concatenated
-from smcdar_jax.evaluation.account import find_rows
 
 _LATEST, _BEST = 15_000, 200  # evaluations that are considered, so that a fit's time is bounded
 _EVENNESS = 0.3  # the power by which sparse places are preferred to the crowded centre
-_CHEAP_COST, _MAX_CHEAP = 12, 250  # new runs of a cheap model for a fit: their cost, and number
+_CORRECTION_COST, _CORRECTED = 40, (100, 600)  # in full evaluations; the bounds on the number
 
 
 class Known(NamedTuple):
@@ -28,13 +27,6 @@ class Known(NamedTuple):
     def depth(self) -> np.ndarray:
         return np.maximum(self.level - self.log_target, 0)
 
-    def joined(self, points: Scored, powers: Powers) -> "Known":
-        """With these points too, as if their guide's values were real."""
-        values = (points.log_guide - log_target(points, powers, 0.0)) / powers.likelihood
-        return Known._make(
-            (*concatenated(self[:3], (points, values, points.log_guide)), self.level)
-        )
-
 
 class Lesson(NamedTuple):
     """What one fit is for, and what it has to go on."""
@@ -47,8 +39,21 @@ class Lesson(NamedTuple):
     known: Known
     particles: Population | None  # real ones, whose own values it must not see
 
-    def depth_at(self, position: np.ndarray) -> np.ndarray:
-        return np.append(self.known.depth, np.inf)[find_rows(self.known.points.position, position)]
+    def depth_of(self, runner: ChainRunner, position: np.ndarray, values: np.ndarray) -> np.ndarray:
+        heights = log_target(runner.locate(self.mixture, position), self.powers, values)
+        return np.maximum(self.known.level - heights, 0)
+
+    def with_values(
+        self, runner: ChainRunner, position: np.ndarray, values: np.ndarray
+    ) -> "Lesson":
+        """With these log-likelihoods too, as if they were real."""
+        if not len(values):
+            return self
+        points, values = runner.locate(self.mixture, position[-_LATEST:]), values[-_LATEST:]
+        new = points, values, log_target(points, self.powers, values)
+        return self._replace(
+            known=Known._make((*concatenated(self.known[:3], new), self.known.level))
+        )
 
 
 def recall(
@@ -87,11 +92,9 @@ def by_relevance(
     return np.argsort(-relevance - generator.gumbel(size=len(relevance)))
 
 
-def cheap_sites(runner: ChainRunner, lesson: Lesson, cost_ratio: float) -> np.ndarray:
-    """Where to run a cheap model next: half in the target's body, and half where its tails are."""
-    half = int(min(_CHEAP_COST * cost_ratio, _MAX_CHEAP) / 2) + 1
-    wide = draw_from_mixture(lesson.mixture, runner.workshop.generator, half)
-    return runner.possible(lesson.mixture, np.vstack([lesson.reference[-half:], wide]))
+def num_corrected(cost_ratio: float) -> int:
+    """The most evaluations at which a cheap model is run, to learn its error."""
+    return int(np.clip(_CORRECTION_COST * cost_ratio, *_CORRECTED))
 
 
 def split_into_modes(runner: ChainRunner, mixture: Mixture, cloud: Cloud) -> list[Cloud]:

@@ -58,33 +58,29 @@ def fit_emulator(
     return Fitted(emulator, errors, scores, tunings[0] if tunings else request.tuning)
 
 
-def passing_through(
-    blank: Emulator,
-    mode: Cloud,
-    coordinates: np.ndarray,
-    projection: np.ndarray,
-    position: np.ndarray,
-    is_possible: np.ndarray,
-) -> Emulator:
-    """An emulator that takes its one component as it is, except where points are impossible.
-
-    The component varies with these coordinates, in the metric of `projection`.
-    """
-    emulator, dimension = jax.tree.map(np.array, blank), position.shape[1]
-    frame = frame_of(mode._replace(position=emulator.inputs.at(mode.position)), dimension)
-    region = jax.tree.map(lambda field: field[0], emulator.regions)
-    columns = np.flatnonzero(np.isin(emulator.inputs.sources(dimension), coordinates))
-    region.projection[np.ix_(columns, columns)] = projection
-    whitened = frame.whiten(emulator.inputs.at(position[-KERNEL_SIZE:]))
-    region = region._replace(
-        frame=frame,
-        component_weights=np.ones(1),
+def passing_through(blank: Emulator, mode: Cloud) -> Emulator:
+    """An emulator that takes the sum of its components as it is."""
+    emulator = jax.tree.map(np.array, blank)
+    inputs = mode._replace(position=emulator.inputs.at(mode.position))
+    region = jax.tree.map(lambda field: field[0], emulator.regions)._replace(
+        frame=frame_of(inputs, mode.position.shape[1]),
+        component_weights=np.ones(emulator.num_components),
         ceiling=np.array(np.inf),
         correction_ceiling=np.array(np.inf),
-        soundness=fit_soundness(whitened, is_possible[-KERNEL_SIZE:]),
     )
     emulator.num_regions[...] = 1
-    return _store(emulator, 0, RegionFit(region, np.empty(0), np.empty(0), np.empty(0)), position)
+    return _store(
+        emulator, 0, RegionFit(region, np.empty(0), np.empty(0), np.empty(0)), np.empty(0)
+    )
+
+
+def learn_walls(emulator: Emulator, position: np.ndarray, is_possible: np.ndarray) -> None:
+    """Give its first region a veto."""
+    frame = jax.tree.map(lambda field: field[0], emulator.regions.frame)
+    whitened = frame.whiten(emulator.inputs.at(position[-KERNEL_SIZE:]))
+    soundness = fit_soundness(whitened, is_possible[-KERNEL_SIZE:])
+    for stack, field in zip(emulator.regions.soundness, soundness, strict=True):
+        stack[0] = field
 
 
 def _store(emulator: Emulator, slot: int, fit: RegionFit, inputs: np.ndarray) -> Emulator:

@@ -1,7 +1,6 @@
-"""Fitting a forward model's outputs, with coarse runs filling in between its own."""
+"""Fitting a forward model's outputs, or a coarse one's error in them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -105,7 +104,7 @@ class Regression:
         sds = self.kernel.uncertainty(inputs - self.territory.frame.centre, self._features(inputs))
         return sds[:, None] * self.kernel.scores[rows] @ self.loadings + self._left_out[rows]
 
-    def emulator(self, is_logged: np.ndarray, adds_coarse: bool) -> OutputEmulator:
+    def emulator(self, is_logged: np.ndarray, coarse_level: int) -> OutputEmulator:
         territory, kernel, size = self.territory, self.kernel, width(self.codec.layout)
         room = capacity(len(territory.coordinates))
 
@@ -124,7 +123,7 @@ class Regression:
             self.codec.decode(self.loadings),
             self.codec.decode(self.level),
             is_logged if self.codec.basis is None else np.zeros(size, bool),
-            np.array(adds_coarse),
+            np.array(coarse_level),
         )
 
     def _features(self, inputs: np.ndarray) -> np.ndarray:
@@ -139,25 +138,3 @@ def example_weights(distance: np.ndarray, values: np.ndarray, usual: np.ndarray)
         gaps = np.nan_to_num((values - centre) / spread, posinf=0, neginf=0).clip(-1e50, 1e50)
     oddness = (gaps**2).mean(axis=1) / _UNUSUAL**2
     return 1 / (1 + oddness + np.minimum(distance, 1e20) ** 2)
-
-
-def explains_more(
-    coarse: np.ndarray, values: np.ndarray, whitened: np.ndarray, weights: np.ndarray
-) -> bool:
-    """Whether less of the outputs is beyond a linear fit once the coarse ones are taken off."""
-    design = np.insert(whitened, 0, 1.0, axis=1) * weights[:, None]
-
-    def unexplained(response: np.ndarray) -> np.ndarray:
-        weighted = response * weights[:, None]
-        return ((weighted - design @ np.linalg.lstsq(design, weighted)[0]) ** 2).sum(
-            axis=0
-        ) + 1e-300
-
-    return bool(np.median(unexplained(values - coarse) / unexplained(values)) < 1)
-
-
-class Level(NamedTuple):
-    """Runs of one model, in the scale on which they are emulated."""
-
-    position: np.ndarray
-    values: np.ndarray

@@ -32,7 +32,7 @@ class OutputEmulator(NamedTuple):
     loadings: np.ndarray  # from the components to the outputs
     level: np.ndarray
     is_logged: np.ndarray  # the outputs whose logarithm is what is emulated
-    adds_coarse: np.ndarray  # whether it is of the difference from the coarsest model
+    coarse_level: np.ndarray  # if not 0, it is of the difference from that coarse model
 
 
 def predict_outputs(emulator: OutputEmulator, position: Array, coarse: Array | None) -> jax.Array:

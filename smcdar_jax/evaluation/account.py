@@ -22,7 +22,7 @@ class Runs(NamedTuple):
     levels: np.ndarray  # 0 for the model itself, then 1, 2, ... from the finest coarse one down
     codes: np.ndarray  # of the outputs
 
-    def rows(self, rows: np.ndarray) -> "Runs":
+    def rows(self, rows: np.ndarray | slice) -> "Runs":
         return Runs(*(column[rows] for column in self))
 
 

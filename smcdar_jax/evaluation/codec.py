@@ -48,12 +48,12 @@ class Codec(NamedTuple):
         joined[: len(codes), : codes.shape[1]] = codes
         joined[len(codes) + np.flatnonzero(is_finite), : len(basis)] = found * sizes
         joined[len(codes) + np.flatnonzero(~is_finite)] = np.nan
-        return self._replace(basis=basis, scale=scale)._bounded(joined, _MAX_NUMBERS // size)
+        return self._replace(basis=basis, scale=scale), joined
 
-    def _bounded(self, codes: np.ndarray, rank: int) -> tuple["Codec", np.ndarray]:
-        """Keep the directions that hold most."""
-        assert self.basis is not None
-        if len(self.basis) <= rank:
+    def bounded(self, codes: np.ndarray) -> tuple["Codec", np.ndarray]:
+        """With only the directions that hold most, if there are too many, and the codes in it."""
+        rank = _MAX_NUMBERS // width(self.layout)
+        if self.basis is None or len(self.basis) <= rank:
             return self, codes
         units = np.nan_to_num(codes / np.maximum(abs(codes).max(axis=1, keepdims=True), 1e-300))
         axes = np.linalg.eigh(units.T @ units)[1][:, ::-1]

@@ -70,10 +70,14 @@ class ForwardLedger(Ledger):
         self.count_surrogate(evaluator.cost(len(position)))
         return self._whole(outputs, evaluator, "coarse")
 
+    def runs_of(self, level: int) -> Runs:
+        runs = self.account.runs
+        assert runs is not None
+        return runs.rows(runs.levels == level) if level or runs.levels.any() else runs
+
     def run_coarse(self, level: int, position: np.ndarray) -> None:
         """Keep runs of this level at those of the positions that have none."""
-        assert self.account.runs is not None
-        known = self.account.runs.position[self.account.runs.levels == level]
+        known = self.runs_of(level).position
         position = position[find_rows(known[:, self.inputs], position[:, self.inputs]) < 0]
         position = position[first_copies(position[:, self.inputs])[0]]
         for rows in self.slices(len(position)):
@@ -89,6 +93,8 @@ class ForwardLedger(Ledger):
         new = Runs(position, values, np.full(len(position), level), np.empty((len(position), 0)))
         old = account.runs or new.rows(np.empty(0, int))
         account.codec, codes = account.codec.extended(old.codes, outputs)
+        if not level:  # while coarse runs come, a correction in the old basis is in use
+            account.codec, codes = account.codec.bounded(codes)
         account.runs = Runs._make((*concatenated(old[:3], new[:3]), codes))
 
     def codes_at(self, position: np.ndarray) -> np.ndarray:
