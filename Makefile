@@ -5,7 +5,7 @@ RECENT = import sys; sys.exit(sys.version_info < (3, 11))
 PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python3.14 python; do \
 	$$name -c '$(RECENT)' 2>/dev/null && echo $$name && exit; done; echo python3)
 
-.PHONY: demo test clean
+.PHONY: demo test test-integrations clean
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/smcdar demo $(ARGS)
@@ -14,8 +14,11 @@ TEST_VENV ?= .venv-test
 test: $(TEST_VENV)/installed
 	$(TEST_VENV)/bin/python -m pytest -n 2 $(ARGS)
 
+test-integrations: .venv-integrations/installed
+	.venv-integrations/bin/python -m pytest -n 2 -rs tests/integrations $(ARGS)
+
 clean:
-	rm -rf .venv-demo .venv-test .venv-dev
+	rm -rf .venv-integrations .venv-demo .venv-test .venv-dev
 
 # The extras are named after the environment. The stamp comes last, so a failed install is retried.
 .venv-%/installed: pyproject.toml

@@ -16,7 +16,7 @@ from skfem.helpers import dot, grad
 
 import smcdar_jax as smc
 
-NUM_MODES, NOISE, FINE, COARSE = 20, 0.02, 48, 8
+NUM_MODES, NOISE, FINE, COARSE = 20, 0.01, 48, 8
 _WELLS = np.array(np.meshgrid(*[np.linspace(0.1, 0.9, 5)] * 2)).reshape(2, -1)
 # The waves along each axis, the smoothest first. A constant would not change the head.
 _WAVES = sorted(((i, j) for i in range(6) for j in range(6)), key=lambda w: np.hypot(*w))[1:]

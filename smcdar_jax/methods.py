@@ -110,7 +110,7 @@ class Method:
 
     @property
     def needs_surrogate(self) -> bool:
-        anneals = self.surrogate_temperature not in (0, "auto")
+        anneals = self.surrogate_temperature not in (0, "auto") and not self.learns
         return self.kernel == "delayed" or self.surrogate_only or anneals
 
     def to_dict(self) -> dict[str, Any]:

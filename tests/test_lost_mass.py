@@ -74,8 +74,8 @@ def test_labels_are_swapped_in_names_and_in_vectors():
 
 def test_the_part_of_an_angle_beyond_the_end_of_its_range_is_found():
     # The run starts where the rest is, and so only a look at the other end can find it.
-    prior, sd, centre = dist.Uniform(0.0, 2 * np.pi), 0.02, 0.025
-    model = smc.Model({"x": prior}, lambda p: (jnp.cos(p["x"] - centre) - 1) / sd**2)
+    prior, sd, centre = dist.Uniform(0.0, 4 * np.pi), 0.02, 0.025
+    model = smc.Model({"x": prior}, lambda p: (jnp.cos(p["x"] / 2 - centre) - 1) / sd**2)
     with warnings.catch_warnings(action="ignore", category=smc.SmcWarning):
         near = smc.sample(
             smc.Model({"x": dist.Uniform(0.0, 1.0)}, model.log_likelihood),
@@ -83,7 +83,8 @@ def test_the_part_of_an_angle_beyond_the_end_of_its_range_is_found():
             method="mh",
             progress=False,
         )
-    result = smc.sample(model, initial=near, progress=False)
+    with pytest.warns(smc.SmcWarning, match=r"both ends.*periodic=\['x'\]"):
+        result = smc.sample(model, initial=near, progress=False)
     assert_share(result.samples["x"] > np.pi, stats.norm.cdf(-centre / sd), PROMISED_ESS)
     assert_within_error(
         (result.log_evidence - np.log(special.i0e(sd**-2))) / result.log_evidence_se, 1

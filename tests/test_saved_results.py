@@ -88,8 +88,8 @@ def test_a_file_of_format_version_1_still_opens():
 
 def test_a_newer_file_says_so(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["smcdar_format_version"] = 2
-    with pytest.raises(InputError, match=r"version 2.*Upgrade"):
+        file.attrs["smcdar_format_version"] = 3
+    with pytest.raises(InputError, match=r"version 3.*Upgrade"):
         smc.load(saved)
 
 

@@ -132,9 +132,14 @@ def save_plot(found: dict[str, list[list[Record]]], path: Path) -> None:
                 )
         axes.plot(*np.reshape(medians, (-1, 2)).T, "o-", color=colour, label=CURVES[name].label)
     axes.plot([], [], "x", color="grey", label="A run that was over 1 sd off")
-    axes.set(xscale="log", yscale="log", xlim=(80, 130_000), xlabel="Solves of the ODE")
+    axes.set(
+        xscale="log",
+        yscale="log",
+        xlim=(80, 130_000),
+        ylim=(0.002, 100),
+        xlabel="Solves of the ODE",
+    )
     axes.set(ylabel="RMS error of the means, in posterior sds", title="Lotka-Volterra")
-    axes.margins(y=0.15)
     axes.grid(which="both", alpha=0.2)
     figure.legend(loc="outside right center", frameon=False)
     figure.savefig(path, dpi=150)

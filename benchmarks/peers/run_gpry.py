@@ -18,6 +18,7 @@ def prepare(target: Target, most: int) -> Run:
             start,
             # Its default, NORA, wants PolyChord. With UltraNest it gave no result here.
             gp_acquisition="BatchOptimizer",
+            convergence_criterion="CorrectCounter",  # as its documentation pairs them
             mc="mcmc",
             options={"max_total": most, "max_initial": most},
             seed=seed,

@@ -61,7 +61,9 @@ class CandidateModes:
         while queue and self.ledger.num_full < limit and self.plan.can_climb:
             starts, queue = np.array(queue[:climbers]), queue[climbers:]
             self.state.leads.mark_followed(starts)
-            tops, heights = climb(self._log_posterior, starts, self.state.scale, self._is_covered)
+            tops, heights = climb(
+                self._log_posterior, starts, self.state.scale, self._is_covered, self.ledger.noise
+            )
             mass = max(map(self._record, self.wrap(tops), heights))
             if mass > self.least_mass:
                 found = max(found, mass)

@@ -7,14 +7,15 @@ import numpy as np
 from smcdar_jax.auto.explore import MEASURE, Draws
 from smcdar_jax.auto.frontier import frontier
 from smcdar_jax.auto.guide import Guide, Scored
-from smcdar_jax.auto.learn import efficiency, try_guide
+from smcdar_jax.auto.learn import efficiency, try_guide, without_noise
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.lost_mass import MAX_LOST, lost_share
 from smcdar_jax.auto.plan import FULL_TEST
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
 from smcdar_jax.core.particles import POSTERIOR, Target, concatenated, distinct_share
 from smcdar_jax.core.resampling import resample_on_host
-from smcdar_jax.core.weights import log_mean, normalised
+from smcdar_jax.core.weights import effective_share, log_mean, normalised
+from smcdar_jax.evaluation.noise import MAX_NOISE
 from smcdar_jax.kernels.stage import Moves, Place, Step
 
 # Effective draws for each particle, so that few are taken twice. Even weights need fewer.
@@ -52,22 +53,32 @@ class _Sample:
 
     @property
     def evidence(self) -> Estimate:
-        return self.draws.log_mass.times(importance(self.surprise))
+        found = importance(self.surprise)
+        # A sample seldom shows the whole variance of log-normal weights.
+        least = np.sqrt(np.expm1(min(self.learner.noise**2, 50)) / len(self))
+        return self.draws.log_mass.times(found._replace(standard_error=max(found[1], float(least))))
+
+    @property
+    def steady(self) -> np.ndarray:
+        """The surprise that is the guide's fault."""
+        return without_noise(self.surprise, self.learner.noise)
 
     @property
     def log_covered(self) -> float:
         """The real mass where the guide is, which a few heavy weights do not sway."""
-        usual = np.minimum(self.surprise, np.quantile(self.surprise, 0.9, method="higher"))
+        usual = np.minimum(self.steady, np.quantile(self.steady, 0.9, method="higher"))
         return self.draws.log_mass.value + log_mean(usual)
 
     @property
     def is_heavy(self) -> bool:
-        weights = normalised(self.surprise)
+        weights = normalised(self.steady)
         return bool(weights[len(self) * weights > _HEAVY].sum() > _MAX_HEAVY)
 
     def is_affordable(self, allowed: float) -> bool:
         """Whether to go on with this guide. Starting again would waste the draws so far."""
-        return self.needed() <= min(allowed + 2 * len(self), len(self) + self.learner.plan.spare)
+        return self.needed() <= min(
+            _dilution(self.learner) * allowed + 2 * len(self), len(self) + self.learner.plan.spare
+        )
 
     def complete(self, allowed: float) -> bool:
         """Draw until there are enough, unless the guide turns out too poor."""
@@ -81,17 +92,22 @@ class _Sample:
 
     def needed(self) -> float:
         """How many draws it takes, at this efficiency, to give particles with few copies."""
-        workshop, share = self.learner.workshop, efficiency(self.surprise)
+        workshop, share = self.learner.workshop, efficiency(self.steady)
         if share < _LEAST_EFFICIENCY or self.is_heavy:
             return np.inf
-        wanted, relative = workshop.num_particles, len(self) * normalised(self.surprise)
+        wanted, relative = workshop.num_particles, len(self) * normalised(self.steady)
         size = min(_SPARE, share**-0.5) * wanted / share
         while True:
             copies = relative * wanted / size
             squares = copies**2 + (copies % 1) * (1 - copies % 1)
             if size * squares.mean() * workshop.method.moved_share <= wanted:
-                return size
+                return size * _dilution(self.learner)
             size *= 1.05
+
+
+def _dilution(learner: Learner) -> float:
+    """How many draws of a random likelihood are worth one. Past a limit, more will not help."""
+    return float(np.exp(min(learner.noise, MAX_NOISE) ** 2))
 
 
 def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirmed | None:
@@ -104,7 +120,10 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
     spent, tried, has_searched = 0, 0, False
     lacking = np.inf  # the log mass of the last guide that was found to lack some
     for rounds in range(1, workshop.method.max_cycles + 1):
-        if spent > patience or plan.spare < _SPARE * workshop.num_particles + 2 * FULL_TEST:
+        if (
+            spent > patience
+            or plan.spare < _SPARE * _dilution(learner) * workshop.num_particles + 2 * FULL_TEST
+        ):
             break
         guide, exploration, *_ = learner.refit(POSTERIOR, MEASURE)
         before, draws = ledger.num_full, Draws(learner.explorer, guide, exploration, MEASURE)
@@ -170,7 +189,7 @@ def _resampled(sample: _Sample, rounds: int, unseen: float) -> Confirmed:
         Target(POSTERIOR, 0.0),
         PathEvidence.start(len(rows))._replace(log_evidence=evidence.value),
     )
-    share, modes = efficiency(sample.surprise), int(np.count_nonzero(guide.mixture.weights))
+    share, modes = effective_share(sample.surprise), int(np.count_nonzero(guide.mixture.weights))
     step_size, moved = sample.learner.explorer.step_size(guide), distinct_share(points.position)
     moves = Moves(step_size, rounds, 1.0, share, share, moved, modes)
     return Confirmed(Step(place, share * len(sample), moves), evidence)

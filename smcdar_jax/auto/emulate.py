@@ -7,7 +7,7 @@ import numpy as np
 from smcdar_jax.auto.explore import MEASURE, PROPOSE, Draws
 from smcdar_jax.auto.frontier import frontier
 from smcdar_jax.auto.guide import Guide, Scored, log_target
-from smcdar_jax.auto.learn import efficiency, try_guide
+from smcdar_jax.auto.learn import efficiency, try_guide, without_noise
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.lost_mass import lost_share
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
@@ -53,7 +53,7 @@ def emulate(learner: Learner, search_allowance: float) -> Emulated:
     surprise = learner.surprise(guide, points.rows(slice(remaining)))[0]
 
     # For normal errors this is their sd, and a few wild ones count for what they weigh.
-    share = effective_share(surprise)
+    share = effective_share(without_noise(surprise, learner.noise))
     error = float(np.sqrt(np.log(np.clip(1 / (share + 1e-300), 1, len(surprise)))))
     correction = importance(surprise) if share else Estimate(0.0, np.inf)
     # So few draws may not show the heaviest weights, whose part is about half the variance.
@@ -67,7 +67,9 @@ def emulate(learner: Learner, search_allowance: float) -> Emulated:
     )
     modes, moved = int(np.count_nonzero(guide.mixture.weights)), distinct_share(points.position)
     moves = Moves(learner.explorer.step_size(guide), rounds, 1.0, share, share, moved, modes)
-    test = EmulationTest(len(surprise), error if efficiency(surprise) else max(error, 1.0))
+    test = EmulationTest(
+        len(surprise), error if efficiency(surprise, learner.noise) else max(error, 1.0)
+    )
     return Emulated(Step(place, float(workshop.num_particles), moves), evidence, test)
 
 

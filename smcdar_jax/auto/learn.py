@@ -16,12 +16,14 @@ from smcdar_jax.auto.teacher import StandIn
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import POSTERIOR, Population, Powers, Target
 from smcdar_jax.core.weights import effective_share, highest_power, log_mean
+from smcdar_jax.evaluation.noise import JITTER
 from smcdar_jax.kernels.stage import Moves, Place, Step
 
 # The effective share of a test's weights for the emulator to lead on: at first, and at the least.
 _FIRST_PASS, _LEAST_PASS = 0.7, 0.35
 _UNTESTED_PASS = 0.85  # the same, of foreseen errors, for it to lead on with no test
 _WANDERERS = 768  # explorers among which the frontier is sought, at the least
+_NOISE_DOUBT = 1.15  # noise is measured roughly, and blaming the emulator for it gets nowhere
 _HASTE = 300  # evaluations at one temperature, after which the least will do
 _MAX_OFFSET = 1.5  # in the log of their mean, which shows a guide that is wrong throughout
 
@@ -35,11 +37,25 @@ class LearnState:
     trusted_seams: np.ndarray | None = None
 
 
-def efficiency(surprise: np.ndarray) -> float:
-    """The share of a guide's draws that count, given log(target / guide) at some."""
+def efficiency(surprise: np.ndarray, noise: float = 0.0) -> float:
+    """The share of a guide's draws that count, given log(target / guide) at some.
+
+    With a random likelihood, it is what the share would be without noise of this sd.
+    """
+    surprise = without_noise(surprise, noise)
     share = effective_share(surprise)
     is_level = share and abs(log_mean(surprise)) < _MAX_OFFSET
     return share if is_level else 0.0
+
+
+def without_noise(surprise: np.ndarray, noise: float) -> np.ndarray:
+    """Shrunk towards their centre, by as much as the noise could account for."""
+    finite = surprise[np.isfinite(surprise)]
+    if noise <= JITTER or len(finite) < 2:
+        return surprise
+    centre, gaps = np.median(finite), np.minimum(abs(finite - np.median(finite)), 4 * noise)
+    kept = max(1 - (_NOISE_DOUBT * noise) ** 2 / (np.mean(gaps**2) + 1e-100), 0) ** 0.5
+    return surprise - (1 - kept) * np.clip(surprise - centre, -4 * noise, 4 * noise)
 
 
 class Tested(NamedTuple):
@@ -109,7 +125,11 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
             Draws(learner.explorer, guide, exploration, SKETCH).take,
         )
         is_last = patience == math.inf and (rounds == most or not plan.spare)
-        if is_last or (foreseen is not None and at_rest and efficiency(foreseen) >= _UNTESTED_PASS):
+        if is_last or (
+            foreseen is not None
+            and at_rest
+            and efficiency(foreseen, learner.noise) >= _UNTESTED_PASS
+        ):
             surprise = np.zeros(1) if foreseen is None else foreseen
             state.tested = _predicted(learner, guide, points)
             learner.gain_trust()
@@ -124,7 +144,7 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
         tried += tested.tried
         if tested.is_mirage:
             continue
-        is_good = (at_rest or is_late) and efficiency(tested.surprise) >= bar
+        is_good = (at_rest or is_late) and efficiency(tested.surprise, learner.noise) >= bar
         if is_good or ledger.num_full - before >= allowance:
             is_enough = len(tested.values) >= FULL_TEST
             state.tested = tested.values if is_enough else _predicted(learner, guide, points)
@@ -160,10 +180,10 @@ def _passed(
     surprise: np.ndarray,
     with_earlier: np.ndarray,
 ) -> Step:
-    guide, share = learner.state.guide, efficiency(surprise)
+    guide, share = learner.state.guide, efficiency(surprise, learner.noise)
     assert guide is not None
     # A test can pass by luck, so to be fallen back on takes the one before it too.
-    if guide.powers != POSTERIOR and efficiency(with_earlier) >= _LEAST_PASS:
+    if guide.powers != POSTERIOR and efficiency(with_earlier, learner.noise) >= _LEAST_PASS:
         state.trusted, state.trusted_seams = guide, learner.workshop.base.seams
     modes = int(np.count_nonzero(guide.mixture.weights))
     moves = Moves(learner.explorer.step_size(guide), rounds, 1.0, share, share, 1.0, modes)

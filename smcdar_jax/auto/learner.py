@@ -89,6 +89,12 @@ class Learner:
         self._before = state.guide, state.explorers  # the last refit
         self.stand_in: StandIn | None = None  # as of the last refit
 
+    @property
+    def noise(self) -> float:
+        """That of the tempered log-likelihood, at the latest guide."""
+        guide = self.state.guide
+        return 0.0 if guide is None else guide.powers.likelihood * self.workshop.ledger.noise
+
     def adopt(self, population: Population, log_density: np.ndarray, powers: Powers) -> None:
         """Take these particles, which follow that density, as the explorers."""
         rows = np.isfinite(log_density) & np.isfinite(population.log_initial)

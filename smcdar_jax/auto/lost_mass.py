@@ -22,6 +22,7 @@ _PUSHES = np.array([0.4, 1.0])  # in units of the distance from the neck to the 
 _MAX_REPEATS, _ROUNDS = 4, 5
 _WORTH_FOLLOWING = 0.1  # the density at a probe over that at its start; less if it was underrated
 _UNDERRATED = 0.7  # log(target / guide) beyond the usual, which importance weights take in stride
+_NOISE_SDS = 2.0  # beyond the usual, that a random likelihood may be so by chance
 MAX_LOST = 0.0015  # the share of the posterior that a guide may seem to lack
 _RELABELLED = 2  # points for each relabelling
 _EDGE = logit(0.98)
@@ -72,7 +73,9 @@ def lost_share(
         probes, rows = probes.rows(possible), rows[possible]
         surprise = learner.surprise(guide, probes)[0]
         density = np.exp(np.minimum(surprise + probes.log_guide - log_start[rows], 0))
-        unseen = -np.expm1(-np.maximum(surprise - usual_surprise - _UNDERRATED, 0))
+        unseen = -np.expm1(
+            -np.maximum(surprise - usual_surprise - _UNDERRATED - _NOISE_SDS * learner.noise, 0)
+        )
         lost[rows] += density * unseen
         is_lead = (rows >= num_pushed) & (lost[rows] > _WORTH_FOLLOWING)
         learner.candidates.leads.note(probes.position, np.where(is_lead, np.inf, 0))

@@ -14,6 +14,7 @@ _LEAST_TRIED, _BOOST = 72, 4  # points in a round of a cheap model, and the most
 _SEARCH_SHARE = 0.2  # of a budget
 _STAGE_SHARE = 0.12  # of what is left: a dozen stages then leave a fifth for the posterior
 _FINAL_SHARE, _FINAL_TEST = 0.1, (16, 200)  # of a budget, and the bounds on that
+_CLIMBING_NOISE = 0.1  # the sd of a random likelihood that finite differences can bear
 _CLIMB = 50  # evaluations for each parameter, that a pair of climbs may take
 _CLIMBING_SHARE, _CROSSING_SHARE = 0.25, 0.7  # of what is left, and of the budget
 
@@ -54,7 +55,10 @@ class Plan:
 
     @property
     def can_climb(self) -> bool:
-        return _CLIMBING_SHARE * self.spare >= _CLIMB * self.dimension
+        return (
+            self.ledger.noise <= _CLIMBING_NOISE
+            and _CLIMBING_SHARE * self.spare >= _CLIMB * self.dimension
+        )
 
     @property
     def crossing_limit(self) -> float:
@@ -70,7 +74,7 @@ class Plan:
         tests, far = self._sizes(guide, spent)
         size = int(min(tests + far, max(allowance / 2, _LEAST_ROUND), self.spare))
         size = self._in_rounds(size, self.spare)
-        tests = round(size * tests / (tests + far))
+        tests = math.ceil(size * tests / (tests + far))
         return tests, size - tests
 
     def cheap_round(self, guide: Guide, tried: int, cost_ratio: float) -> tuple[int, int, int]:

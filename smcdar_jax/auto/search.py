@@ -61,8 +61,9 @@ def search(workshop: Workshop, plan: Plan, first: Place, least: int, is_aided: b
     agrees = agreement > _LEAST_AGREEMENT
     if not (agrees or is_aided or method.search_draws or method.initial is not None):
         extend_to(plan.search_size(min(_UNAIDED_DRAWS, workshop.num_particles)))
+    enough = min(_LEAST_FINITE, len(values) / 2)
     most = min(max(_MAX_DRAWS, workshop.num_particles), plan.limit / 2)
-    while np.isfinite(values).sum() < min(_LEAST_FINITE, most / 8) and len(values) < most - 1:
+    while np.isfinite(values).sum() < enough and len(values) < most - 1:
         before = len(values)
         extend_to(int(min(2 * before, most)))
         if len(values) == before:

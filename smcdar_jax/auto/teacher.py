@@ -159,6 +159,7 @@ class Teacher:
             runner.blank_emulator(),
             _FINAL_TOLERANCE if temperature == 1 else _PATH_TOLERANCE,
         )
+        tolerance = float(np.hypot(tolerance, temperature * self.ledger.noise))
         components = np.broadcast_to(components, (len(rows), blank.num_components))
         examples = TrainingSet(position, temperature * known.values[rows], components, depth)
         request = Request(tolerance, headroom, self.state.tuning, self._latest)

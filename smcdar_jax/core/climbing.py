@@ -32,13 +32,15 @@ def climb(
     starts: np.ndarray,
     scale: np.ndarray,
     has_arrived: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    noise: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The highest points that BFGS reaches, and their values. `scale` bounds a step.
 
     A climber stops early once `has_arrived(points, values)`. All climbers share each batch, which
-    keeps workers busy where SciPy's would take turns.
+    keeps workers busy where SciPy's would take turns. `noise` is the sd of a random function.
     """
     count, dimension = starts.shape
+    difference = max(_DIFFERENCE, 2 * noise**0.5)  # which balances the noise against the bend
     points, values = starts.copy(), function(starts)
     widths = _widths(function, points, values, np.tile(scale / 30, (count, 1)), scale)
     inverses = np.tile(np.eye(dimension), (count, 1, 1))
@@ -47,9 +49,9 @@ def climb(
     for _ in range(_MAX_ITERATIONS):
         if not len(active):
             break
-        rises = _rises(function, points[active], values[active], _DIFFERENCE * widths[active])
+        rises = _rises(function, points[active], values[active], difference * widths[active])
         for row, rise in zip(active, np.where(np.isfinite(rises), rises, 0.0), strict=True):
-            gradient = rise / _DIFFERENCE
+            gradient = rise / difference
             inverses[row] = _updated(inverses[row], steps[row], gradients[row] - gradient)
             gradients[row] = gradient
         directions = np.einsum("kij,kj->ki", inverses[active], gradients[active])
@@ -64,7 +66,7 @@ def climb(
         # A step that failed outright may only have been too long.
         inverses[active[gains <= 0]] *= _LENGTHS[-1] / _LENGTHS[0]
         promise = (directions * gradients[active]).sum(axis=1) * (gains <= 0) * _LENGTHS[-1] ** 2
-        active = active[np.maximum(gains, promise) > _LEAST_GAIN]
+        active = active[np.maximum(gains, promise) > _LEAST_GAIN + 3 * noise]
         active = active[~has_arrived(points[active], values[active])] if len(active) else active
     return points, values
 

@@ -50,6 +50,7 @@ class Account:
     num_components: int = 1
     nan_example: str = ""
     failure_example: str = ""
+    noise: float = np.nan  # the sd of repeated calls, where they were last made
     seconds: float = 0.0
     likelihood: Usage = field(default_factory=Usage)
     surrogate: Usage = field(default_factory=Usage)

@@ -181,6 +181,11 @@ class Ledger:
         return self.account.num_full
 
     @property
+    def noise(self) -> float:
+        """The sd of the log-likelihood at one point; 0 until it has been seen to be random."""
+        return float(np.nan_to_num(self.account.noise))
+
+    @property
     def num_surrogate(self) -> int:
         return self.account.num_surrogate
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.returns import VECTOR_HINT
 from smcdar_jax.evaluation.workers.blackbox import BlackBox
-from smcdar_jax.modelling.priors.numpyro_model import NumpyroModel
 from smcdar_jax.modelling.priors.space import ParameterSpace
 from smcdar_jax.modelling.priors.unit_cube import UnitCube
 
@@ -45,10 +44,10 @@ class Definition:
         return self.surrogate is not None or bool(self.forward and self.forward.coarse)
 
     def space(self) -> ParameterSpace:
-        if isinstance(self.prior, NumpyroModel):
-            return self.prior.space
         if isinstance(self.prior, UnitCube):
             return self.prior.space(self.periodic)
+        if isinstance(getattr(self.prior, "space", None), ParameterSpace):  # NumPyro's or PyMC's
+            return self.prior.space
         return ParameterSpace.of(self.prior, self.periodic)
 
     def check(self, space: ParameterSpace) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from smcdar_jax.errors import ModelError
+from smcdar_jax.errors import MissingExtraError, ModelError
 from smcdar_jax.modelling.definition import Definition, Forward, is_black_box, names_keyword
 from smcdar_jax.modelling.priors.numpyro_model import NumpyroModel
 from smcdar_jax.modelling.priors.unit_cube import UnitCube
@@ -151,6 +151,37 @@ class Model:
             surrogate = NumpyroModel(surrogate, args, kwargs, full, None, fixed).components
         return cls(full, full.log_likelihood, surrogate, constraint=constraint)
 
+    @classmethod
+    def from_pymc(
+        cls,
+        pymc_model: Any,
+        surrogate: Any = None,
+        *,
+        periodic: Names = None,
+        constraint: Any = None,
+        fixed: Mapping[str, float] | None = None,
+    ) -> "Model":
+        """A PyMC model with continuous free variables, and its data as they are now.
+
+        It runs in JAX if it can, and otherwise as a black box. Deterministics come back with the
+        samples, and dimensions go to ArviZ and to saved files.
+
+        Args:
+            surrogate: A cheaper PyMC model with the same free variables, or a function of them.
+            fixed: Values for free variables, by name.
+        """
+        try:
+            from smcdar_jax.modelling.priors.pymc_model import PymcModel
+        except ModuleNotFoundError as error:
+            raise MissingExtraError(
+                "from_pymc needs PyMC. Install it with `pip install pymc`, or with `pip install "
+                '".[pymc]"` in the smcdar-jax checkout.'
+            ) from error
+        full = PymcModel(pymc_model, periodic, fixed)
+        return cls._of(
+            Definition(full, full.log_likelihood, full.surrogate(surrogate), constraint=constraint)
+        )
+
     def with_data(self, data: Any) -> "Model":
         """The same model for other data. If their shapes match, nothing is compiled again."""
         if isinstance(self.prior, NumpyroModel):
@@ -161,7 +192,7 @@ class Model:
         if not isinstance(self.prior, Mapping):
             raise ModelError(
                 "This model's functions take no data, so with_data does not apply. Build it again "
-                "with functions of the new data."
+                "for the new data."
             )
         model = copy.copy(self)
         model._adopt(replace(self.definition, data=data))

@@ -7,6 +7,7 @@ import numpy as np
 
 from smcdar_jax.core.particles import POSTERIOR, Population, Powers
 from smcdar_jax.errors import SamplingError
+from smcdar_jax.evaluation.noise import FINAL_PAIRS, listen
 from smcdar_jax.kernels.stage import (
     Conclusion,
     Place,
@@ -74,6 +75,8 @@ class PaperRoute:
             _SLACK if chosen and not state.crossed else 1.0,
         )
         self._calibrated = mutator.calibrated
+        if step.place.target.powers == POSTERIOR:
+            listen(self.ledger, np.asarray(step.place.population.position), FINAL_PAIRS)
         return step
 
     def conclude(self, place: Place, stages: Sequence[Stage]) -> Conclusion:

@@ -109,12 +109,15 @@ class RunRecord:
     num_failed_evaluations: int = 0
     num_reused_evaluations: int = 0  # of an earlier run, which are not among the full ones
     num_rounds: int = 0  # batches of full evaluations, each of which waited for the last
+    likelihood_noise: float = 0.0  # the sd of repeated calls of a black box
     search_draws: int = 0  # of the prior, at which the likelihood ran; 0 if none, or not recorded
     observed_cost_ratio: float = float("nan")  # seconds a full evaluation / a surrogate one
     assumed_cost_ratio: float = float("nan")  # what the run planned with
     seconds: float = float("nan")  # wall time
     function_seconds: float = float("nan")  # the part spent evaluating the user's functions
     emulation_test: EmulationTest | None = None
+    dims: dict[str, list[str | None]] = field(default_factory=dict)  # the names of axes
+    coords: dict[str, list[Any]] = field(default_factory=dict)  # the labels along them
     periods: dict[str, tuple[float, float]] = field(default_factory=dict)  # the ends, by label
     evaluations: KeptEvaluations | None = None
     output_codes: np.ndarray | None = None  # at each particle, for the evaluations' codec

@@ -1,6 +1,7 @@
 """Choosing and sizing the parts that a method's settings call for."""
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import jax
@@ -25,6 +26,8 @@ from smcdar_jax.run.start import resolve_start
 _GRADIENT_DIMENSION = 20  # from here up, gradient steps repay their cost
 _EXPLORERS = 2048  # enough to show a mixture a tail or a mode of 1%
 _PROBE_CHUNK = 24  # tests and climbs come a few at a time, however many particles there are
+_USUAL_RATIO, _DEAR_RATIO = 1000.0, 100.0  # for a JAX surrogate; for a black box or a coarse model
+_DEAR_CHUNK = 4
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 256, 4096
 
 
@@ -51,8 +54,11 @@ def open_ledger(
     if constraint is not None and constraint.traced is None:
         options["is_allowed"] = lambda position: constraint(position)[:, 0] > 0
     if forward is None:
+        # The padding of a surrogate that is not so very cheap would count.
+        is_dear = method.learns and isinstance(method.cost_ratio, Real) and method.cost_ratio < _USUAL_RATIO
+        cheap_chunk = _DEAR_CHUNK if is_dear else _block_size(batch_size)
         surrogate = (
-            evaluators.scalar("surrogate", _block_size(batch_size)) if uses_surrogate else None
+            evaluators.scalar("surrogate", cheap_chunk) if uses_surrogate else None
         )
         return Ledger(evaluators.scalar("likelihood", chunk_limit), surrogate, **options)
     levels = range(1, len(forward.coarse) + 1) if uses_surrogate else ()
@@ -104,7 +110,7 @@ def cost_ratio(method: Method, ledger: Ledger) -> float:
     is_dear = surrogate is not None and (
         surrogate.traced is None or isinstance(ledger, ForwardLedger)
     )
-    return 100.0 if is_dear else 1000.0
+    return _DEAR_RATIO if is_dear else _USUAL_RATIO
 
 
 def _auto_route(

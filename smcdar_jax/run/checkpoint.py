@@ -7,7 +7,9 @@ place of the likelihood.
 
 import hashlib
 import tempfile
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +38,8 @@ from smcdar_jax.run.checkpoint_file import CheckpointFile, Snapshot
 from smcdar_jax.run.reuse import kept_evaluations
 from smcdar_jax.run.stage_loop import Run
 from smcdar_jax.run.state_fields import flatten, rebuild
+
+_REPEATS, _SPREADS = 8, 10.0  # calls of a random function, and the sds by which it may differ
 
 
 class Checkpoint:
@@ -171,23 +175,34 @@ class Checkpoint:
         )
         for role in ("likelihood", "surrogate"):
             if (witness := getattr(ledger.account, role).witness) is not None:
-                self._compare(role, witness.values, ledger.recomputed(role, witness.position))
+                self._compare_calls(
+                    role, witness.values, partial(ledger.recomputed, role, witness.position)
+                )
         if ledger.account.likelihood.witness is None and journal is not None:
             position, values, _ = journal
             rows = np.argsort(~np.isfinite(values).all(axis=1), kind="stable")[:2]
-            now = ledger.likelihood_evaluator(position[rows])
-            if 1 < now.shape[1] != values.shape[1] > 1:
-                raise self._refusal("its function returned another number of values")
-            self._compare("likelihood", *np.broadcast_arrays(values[rows], now))
+            self._compare_calls(
+                "likelihood", values[rows], partial(ledger.likelihood_evaluator, position[rows])
+            )
 
-    def _compare(self, name: str, saved: Any, now: Any) -> None:
+    def _compare_calls(self, name: str, saved: np.ndarray, call: Callable[[], np.ndarray]) -> None:
+        """A random function may differ from its saved values by as much as from itself."""
+        now, slack = call(), 0.0
+        if 1 < now.shape[-1] != saved.shape[-1] > 1:
+            raise self._refusal(f"its {name} returned another number of values")
+        if _differs(saved, now).any() and not np.array_equal(again := call(), now, equal_nan=True):
+            repeats = np.array([now, again, *(call() for _ in range(_REPEATS - 2))])
+            with np.errstate(invalid="ignore"):
+                now, slack = repeats.mean(axis=0), _SPREADS * repeats.std(axis=0, ddof=1)
+        self._compare(name, *np.broadcast_arrays(saved, now), slack)
+
+    def _compare(self, name: str, saved: Any, now: Any, slack: Any = 0.0) -> None:
         saved, now = np.asarray(saved), np.asarray(now)
-        differs = ~np.isclose(now, saved, rtol=1e-11, atol=1e-9, equal_nan=True)
+        differs = _differs(saved, now, slack)
         if differs.any():
             raise self._refusal(
                 f"at a stored point its {name} was {saved[differs][0]:.12g} and is now "
-                f"{now[differs][0]:.12g}, so the model or its data changed, or the function is "
-                "random"
+                f"{now[differs][0]:.12g}, so the model or its data changed"
             )
 
     def _refusal(self, reason: str) -> CheckpointError:
@@ -195,6 +210,16 @@ class Checkpoint:
             f"The checkpoint {self.file.path} is from a different run: {reason}. It was left as it "
             "is. Undo the change to resume it, or give another path to start afresh."
         )
+
+
+def _differs(saved: np.ndarray, now: np.ndarray, slack: Any = 0.0) -> np.ndarray:
+    return ~np.isclose(now, saved, rtol=1e-11, atol=1e-9 + np.nan_to_num(slack), equal_nan=True)
+
+
+def stored_seed(path: Path) -> int | None:
+    """The seed of the run in a checkpoint, if there is one."""
+    snapshot = CheckpointFile(path).read()
+    return None if snapshot is None else snapshot.meta["identity"]["seed"]
 
 
 def rescue(model: Model, run: Run, settings: dict[str, Any]) -> Path:

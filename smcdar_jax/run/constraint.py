@@ -25,9 +25,12 @@ class Restricted(NamedTuple):
     error: float
 
 
-def restrict(log_prior: Any, sample: Sampler, constraint: Evaluator, seed: int) -> Restricted:
+def restrict(
+    log_prior: Any, sample: Sampler, constraint: Evaluator, seed: int, draws_on_host: bool
+) -> Restricted:
     def allowed(generator: np.random.Generator) -> np.ndarray:
         position = sample(generator, _BATCH)
+        position = position[np.isfinite(position).all(axis=1)]
         return position[constraint(position)[:, 0] > 0]
 
     def sample_allowed(generator: np.random.Generator, count: int) -> np.ndarray:
@@ -36,7 +39,7 @@ def restrict(log_prior: Any, sample: Sampler, constraint: Evaluator, seed: int) 
             position = np.vstack([position, allowed(generator)])
         return position[:count]
 
-    wanted, most = _EFFORTS[constraint.traced is not None]
+    wanted, most = _EFFORTS[constraint.traced is not None and not draws_on_host]
     generator, hits, draws, error = np.random.default_rng([seed, 1]), 0, 0, np.inf
     while error > wanted and draws < most:
         hits, draws = hits + len(allowed(generator)), draws + _BATCH

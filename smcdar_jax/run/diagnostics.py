@@ -7,6 +7,7 @@ from scipy.special import expit
 
 from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.evidence import Estimate
+from smcdar_jax.evaluation.noise import MAX_NOISE
 from smcdar_jax.kernels.stage import Workshop
 from smcdar_jax.modelling.priors.space import ParameterSpace
 from smcdar_jax.results.records import FAR_COST_RATIO
@@ -32,6 +33,13 @@ def diagnose_evaluations(run: Run) -> Iterator[str]:
             f"The log-likelihood failed at {account.num_failed:,} points, which were rejected "
             "as if impossible. If they are not, the posterior lacks them: mend the function. "
             f"The first: {account.failure_example}"
+        )
+    if account.noise > MAX_NOISE:
+        yield (
+            f"The log-likelihood is too noisy: repeated calls differ with an sd of "
+            f"{account.noise:.2g}, so a few lucky values may carry the samples, and the evidence "
+            f"may be further off than its error bar says. Bring that to 1 or less, with about "
+            f"{np.ceil(account.noise**2):.0f} times as many simulations in a call, or seed it."
         )
     if account.codec is not None and account.codec.error > _LARGEST_COMPRESSION_ERROR:
         yield (

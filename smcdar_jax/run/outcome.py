@@ -58,16 +58,25 @@ def build_result(
         num_failed_evaluations=ledger.account.num_failed,
         num_reused_evaluations=ledger.account.num_reused,
         num_rounds=ledger.account.num_rounds,
+        likelihood_noise=ledger.noise,
         search_draws=conclusion.search_draws,
         assumed_cost_ratio=run.workshop.cost_ratio if ledger.surrogate_evaluator else np.nan,
         observed_cost_ratio=ledger.observed_cost_ratio,
         seconds=seconds,
         function_seconds=ledger.account.seconds,
         emulation_test=conclusion.emulation_test,
+        dims={name: dims for name, dims in model.space.dims.items() if name in particles},
+        coords={dim: list(map(_plain, labels)) for dim, labels in model.space.coords.items()},
         periods=_periods(parameters, position[0]),
         evaluations=kept_evaluations(model, ledger, population if is_exact else None),
         output_codes=codes,
     )
+
+
+def _plain(label: Any) -> Any:
+    label = label.item() if isinstance(label, np.generic) else label
+    is_number = isinstance(label, int | float) and np.isfinite(label)
+    return label if is_number else str(label)
 
 
 def _verdict(run: Run) -> tuple[Status, Conclusion, list[str]]:

@@ -62,7 +62,9 @@ def resolve_start(model: Model, initial: Any, constraint: Evaluator | None, seed
     start = prior if initial is None else _from_initial(model, prior, initial)
     if constraint is None:
         return start
-    allowed = restrict(prior.base.log_prior, prior.sample, constraint, seed)
+    allowed = restrict(
+        prior.base.log_prior, prior.sample, constraint, seed, hasattr(model.space, "draw_on_host")
+    )
     sample = allowed.sample if initial is None else start.sample
     return Start(start.base._replace(log_prior=allowed.log_prior), sample, allowed.error)
 
@@ -94,6 +96,9 @@ def _from_initial(model: Model, prior: Start, initial: Any) -> Start:
 def _sampler(
     space: Any, convert: Callable[[jax.Array], jax.Array] = lambda position: position
 ) -> Callable[[np.random.Generator, int], np.ndarray]:
+    if hasattr(space, "draw_on_host"):
+        return space.draw_on_host
+
     def sample(seed: jax.Array, count: int) -> jax.Array:
         return jax.vmap(convert)(space.sample(jax.random.key(seed), count))
 

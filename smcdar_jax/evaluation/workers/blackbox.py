@@ -15,7 +15,8 @@ class BlackBox:
     Args:
         fn: Called as `fn(params)`, or as `fn(params, data)` if the model has data.
         workers: The number of local processes to run it in. 1 runs it in this process.
-        executor: A `concurrent.futures` executor or a Dask client to run it on. It stays open.
+        executor: A `concurrent.futures` executor, a Dask client, or any pool with a `map`, to
+            run it on. It stays open.
         vectorized: Whether it takes a batch, with the points on the leading axis of each value.
         timeout: The seconds after which a call counts as failed. Without an executor, this moves
             the function to a worker process, which can be killed. On an executor the call is
@@ -52,11 +53,12 @@ class BlackBox:
         return self.fn(*arguments, **keywords)
 
     def _check_executor(self) -> None:
-        if isinstance(self.executor, type) or not hasattr(self.executor, "submit"):
+        can_run = hasattr(self.executor, "submit") or hasattr(self.executor, "map")
+        if isinstance(self.executor, type) or not can_run:
             raise SettingsError(
-                "executor must be an instance of a concurrent.futures executor or of "
-                f"dask.distributed.Client, not {self.executor!r:.100}. For a Dask cluster, pass "
-                "Client(cluster)."
+                "executor must be an instance of a concurrent.futures executor, of "
+                f"dask.distributed.Client or of a pool with a map, not {self.executor!r:.100}. For "
+                "a Dask cluster, pass Client(cluster); for MPI, mpi4py.futures.MPIPoolExecutor()."
             )
         if getattr(self.executor, "asynchronous", False):
             raise SettingsError("executor must not be an asynchronous Dask client.")

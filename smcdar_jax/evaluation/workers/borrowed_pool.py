@@ -22,7 +22,7 @@ class BorrowedPool:
         self._job, self._executor, self._token = job, executor, uuid.uuid4().hex
         self.is_remote = not isinstance(executor, ThreadPoolExecutor)
         self._payload = pickled(job) if self.is_remote else b""
-        self.size = getattr(executor, "_max_workers", None) or _UNKNOWN_SIZE
+        self.size = size_of(executor)
         self._running: dict[Future[Any], Task] = {}
         self._requests = self._cancellations = 0
 
@@ -68,6 +68,14 @@ class BorrowedPool:
     def _is_crash(self, error: BaseException) -> bool:
         """The function's own exceptions come back as values, so this one is the executor's."""
         return isinstance(error, Exception) and not isinstance(error, BrokenExecutor | ImportError)
+
+
+def size_of(pool: Any) -> int:
+    """Its number of workers, by the names that the usual libraries give that."""
+    sizes = (
+        getattr(pool, name, None) for name in ("_max_workers", "_processes", "num_workers", "size")
+    )
+    return next((size for size in sizes if isinstance(size, int) and size > 0), _UNKNOWN_SIZE)
 
 
 def lost(cause: object) -> LikelihoodError:

@@ -14,6 +14,7 @@ from smcdar_jax.evaluation.returns import KEEP_TERMS_HINT, VECTOR_HINT, Role
 from smcdar_jax.evaluation.workers.blackbox import BlackBox
 from smcdar_jax.evaluation.workers.borrowed_pool import BorrowedPool
 from smcdar_jax.evaluation.workers.job import Batch, Failure, Job, layout_of
+from smcdar_jax.evaluation.workers.map_pool import MapPool
 from smcdar_jax.evaluation.workers.pools import InlinePool, Pool
 from smcdar_jax.evaluation.workers.private_data import PrivateData
 from smcdar_jax.evaluation.workers.scheduler import Scheduler
@@ -163,7 +164,7 @@ def _open_pool(box: BlackBox, job: Job) -> Pool:
 
         return DaskPool(job, box.executor)
     if box.executor is not None:
-        return BorrowedPool(job, box.executor)
+        return (BorrowedPool if hasattr(box.executor, "submit") else MapPool)(job, box.executor)
     if box.workers > 1 or box.timeout is not None:
         from smcdar_jax.evaluation.workers.local_pool import LocalPool
 

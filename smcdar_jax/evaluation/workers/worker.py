@@ -112,3 +112,8 @@ def run_remembered(
     if isinstance(job, Job):
         return job.run_borrowed(batch, count, seconds)
     return None if job is None else Reply([job])
+
+
+def run_packed(call: tuple[str, bytes | None, Batch, int, float]) -> Reply | None:
+    """The same, for a `map`, which passes one argument."""
+    return run_remembered(*call)

@@ -43,6 +43,7 @@ class ParameterSpace:
         shapes: The natural shape of each parameter, in the user's order.
         free_shapes: The same in a position, where a simplex has one coordinate less.
         fixed: The values of the parameters that are not sampled.
+        dims, coords: The names of the parameters' axes and the labels along them, if any.
         deterministic_names: The sites that `report` adds to the parameters.
     """
 
@@ -54,6 +55,8 @@ class ParameterSpace:
         self.deterministic_names: list[str] = []
         self.has_observations = False
         self.fixed: dict[str, Any] = {}
+        self.dims: dict[str, list[str | None]] = {}
+        self.coords: dict[str, list[Any]] = {}
         self.free_shapes: dict[str, tuple[int, ...]] = {}
         self._kinds: list[tuple[bool, bool, bool]] = []
         self._stage(self._discover)
@@ -86,7 +89,7 @@ class ParameterSpace:
         self._log_density, self._log_jacobian = whole.only([0]), whole.only([1])
         self.staged_values = whole.only(range(2, 2 + count))
         self.staged_report = whole.only(range(2, 2 + count + len(self.deterministic_names)))
-        self._draw = self._stage(self._draw_one, jax.eval_shape(jax.random.key, 0)).only([0])
+        self._stage_draw()
         return self
 
     @property
@@ -139,6 +142,16 @@ class ParameterSpace:
         examples = [jax.ShapeDtypeStruct(shape, np.float64) for shape in self.shapes.values()]
         return self._stage(invert, *examples).only([0])
 
+    def _stage_draw(self) -> None:
+        self._draw = self._stage(self._draw_one, jax.eval_shape(jax.random.key, 0)).only([0])
+
+    def _split(self, position: jax.Array) -> dict[str, jax.Array]:
+        free, first = {}, 0
+        for name, shape in self.free_shapes.items():
+            free[name] = position[first : first + math.prod(shape)].reshape(shape)
+            first += math.prod(shape)
+        return free
+
     def _discover(self) -> list[jax.Array]:
         def choose(site: Site) -> jax.Array:
             check_prior(site["name"], site["fn"])
@@ -168,11 +181,8 @@ class ParameterSpace:
         return []
 
     def _evaluate(self, position: jax.Array) -> list[jax.Array]:
-        free, first = {}, 0
         position, log_stretch = to_logits(position, self.angles)
-        for name, shape in self.free_shapes.items():
-            free[name] = position[first : first + math.prod(shape)].reshape(shape)
-            first += math.prod(shape)
+        free = self._split(position)
 
         def choose(site: Site) -> jax.Array:
             step, view = site["infer"].get("_scan_current_index"), _view(site)

@@ -36,7 +36,7 @@ def runs_to_arviz(runs: Sequence[RunRecord], attributes: dict[str, Any]) -> Any:
     }
     terms = {name: chains.pop(name) for name in list(chains) if _is_pointwise(name, runs[0])}
     # ArviZ stacks chain and draw into a dimension called "sample".
-    groups: dict[str, Any] = {"posterior": draws_dataset(chains, reserved=["sample"])[0]}
+    groups: dict[str, Any] = {"posterior": draws_dataset(chains, ["sample"], runs[0])[0]}
     if terms:
         groups["log_likelihood"] = draws_dataset(terms, reserved=["sample"])[0]
     totals = [run.log_likelihood[:length] for run in runs if run.log_likelihood is not None]

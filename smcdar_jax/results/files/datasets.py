@@ -20,11 +20,12 @@ _LONGEST_NAME = 200  # bytes; netCDF allows 256, and dimensions add a suffix
 
 
 def draws_dataset(
-    chains: Mapping[str, np.ndarray], reserved: Iterable[str] = ()
+    chains: Mapping[str, np.ndarray], reserved: Iterable[str] = (), like: RunRecord | None = None
 ) -> tuple["xr.Dataset", dict[str, str]]:
     """Arrays shaped (chain, draw, ...) as a Dataset, and each parameter's name in it.
 
     Parameters of size zero are left out: to netCDF a length of zero means "unlimited".
+    Axes take the names and labels that they have in `like`.
     """
     import xarray as xr
 
@@ -36,13 +37,24 @@ def draws_dataset(
     names |= {name: _claim(_legal(name), taken) for name in chains if name not in names}
     variables = {}
     coordinates: dict[str, np.ndarray] = {}
+    shared: dict[tuple[str, int], str] = {}
     for name, draws in chains.items():
-        values = _storable(draws)
-        inner = [_claim(f"{names[name]}_dim_{axis}", taken) for axis in range(values.ndim - 2)]
-        dimensions = (*DRAW_DIMENSIONS, *inner)
+        values, inner = _storable(draws), []
+        given = dict(enumerate(like.dims.get(name, []) if like else []))
+        for axis, size in enumerate(values.shape[2:]):
+            dim = given.get(axis)
+            if dim is None or shared.get((dim, size)) in inner:
+                inner.append(_claim(f"{names[name]}_dim_{axis}", taken))
+            else:
+                inner.append(shared.get((dim, size)) or _claim(_legal(dim), taken))
+                shared[dim, size] = inner[-1]
+            labels = like.coords.get(dim, []) if like and dim else []
+            coordinates[inner[-1]] = np.array(labels) if len(labels) == size else np.arange(size)
         attributes = {} if names[name] == name else {"long_name": printable(name)}
-        variables[names[name]] = (dimensions, values, attributes)
-        coordinates |= dict(zip(dimensions, map(np.arange, values.shape), strict=True))
+        variables[names[name]] = ((*DRAW_DIMENSIONS, *inner), values, attributes)
+        coordinates = (
+            dict(zip(DRAW_DIMENSIONS, map(np.arange, values.shape), strict=False)) | coordinates
+        )
     return xr.Dataset(variables, coordinates), names
 
 

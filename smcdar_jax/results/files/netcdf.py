@@ -76,6 +76,7 @@ def _datasets(result: RunRecord) -> dict[str, "xr.Dataset"]:
     root, names = draws_dataset(
         {name: draws[np.newaxis] for name, draws in particles.items()},
         reserved=(*_GROUPS, "stage", "point"),
+        like=result,
     )
     places = {f"parameter_{i}": names.get(name) for i, name in enumerate(particles)}
     datasets = {"/": root}

@@ -29,6 +29,8 @@ def to_record(result: RunRecord) -> tuple[dict[str, Any], dict[str, np.ndarray]]
         "parameters": list(result.particles),
         "stages": [_encode_numbers(stage) for stage in result.stages],
         "periods": result.periods,
+        "dims": result.dims,
+        "coords": result.coords,
         "emulation_test": result.emulation_test and _encode_numbers(result.emulation_test),
     }
     arrays: dict[str, Any] = {f"parameter_{i}": v for i, v in enumerate(result.particles.values())}
@@ -57,6 +59,8 @@ def from_record(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ru
         log_likelihood=arrays.get("log_likelihood"),
         surrogate_fit=None if fit["full"] is None else SurrogateFit(**fit),
         emulation_test=test and EmulationTest(**_decode_numbers(EmulationTest, test)),
+        dims=meta.get("dims", {}),
+        coords=meta.get("coords", {}),
         periods={label: (low, high) for label, (low, high) in meta.get("periods", {}).items()},
         evaluations=evaluations_from_record(meta.get("evaluations"), kept),
         output_codes=arrays.get("output_codes"),

@@ -30,6 +30,7 @@ from smcdar_jax.results.reporting.text import (
 if TYPE_CHECKING:
     import pandas as pd
 
+_NOTABLE_NOISE = 0.2  # it shifts a log evidence by half its square
 
 # Shown wherever such draws go: in tables, files and plots.
 BANNERS: dict[Status, str] = {
@@ -75,6 +76,11 @@ def _cost_notes(result: RunRecord) -> Iterator[str]:
         reused = count(result.num_reused_evaluations, "earlier evaluation")
         yield f"Rounds of evaluations: {result.num_rounds:,}" + f"; reused {reused}" * bool(
             result.num_reused_evaluations
+        )
+    if result.likelihood_noise > _NOTABLE_NOISE:
+        yield (
+            f"The log-likelihood is random, with an sd of {result.likelihood_noise:.2g}; its "
+            "exponential was taken for an unbiased estimate"
         )
     gap = result.observed_cost_ratio / result.assumed_cost_ratio
     if gap > FAR_COST_RATIO or gap < 1 / FAR_COST_RATIO:
