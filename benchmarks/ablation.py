@@ -14,6 +14,7 @@ from benchmarks import targets
 from benchmarks.records import Record, Records, parser, print_table
 from smcdar_jax.auto import confirm, learn, learner, lost_mass
 from smcdar_jax.auto.candidate_modes import CandidateModes
+from smcdar_jax.core import circle
 from smcdar_jax.emulation import ladder
 from smcdar_jax.emulation.emulator import Quadratic
 
@@ -23,6 +24,7 @@ TARGETS = {
     "narrow mode": targets.narrow_mode,
     "24 modes": targets.label_switching,
     "two signals": targets.two_signals,
+    "wrapped angles": targets.wrapped_angles,
     "funnel": targets.funnel,
     "boundary": targets.boundary,
 }
@@ -45,11 +47,13 @@ CASES = {
     ),
     "The frontier, on the way": (
         "bent tail",
-        replaced(learn, "evaluate_frontier", lambda *_: None),
+        replaced(learn, "frontier", lambda _, __, points, ___: points.position[:0]),
     ),
     "Taking back a mirage": ("funnel", replaced(learner, "_MIRAGE", np.inf)),
     "Climbs": ("narrow mode", replaced(CandidateModes, "follow", lambda *_: -np.inf)),
     "Pushes": ("bent tail", replaced(confirm, "lost_share", lambda *_: 0.0)),
+    "Moving seams": ("wrapped angles", replaced(circle, "_INERTIA", np.inf)),
+    "Strays": ("funnel", replaced(learner, "with_strays", lambda *_: None)),
     "Relabelling": ("two signals", replaced(lost_mass, "_RELABELLED", 0)),
 }
 

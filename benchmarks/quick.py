@@ -14,6 +14,8 @@ BENCHMARKS = (
     "auto_accuracy",
     "robustness",
     "field",
+    "budgets",
+    "peers.curves",
     "many_parameters",
     "ablation",
     "rank_calibration",

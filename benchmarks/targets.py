@@ -25,6 +25,7 @@ class Target:
     surrogate: Callable[[Any], Any] | None = None
     # Functions of the draws whose means are checked; by default, x and its square.
     features: Callable[[np.ndarray], np.ndarray] | None = field(default=None)
+    periodic: tuple[str, ...] = ()
 
     def model(self) -> smc.Model:
         surrogate, prior = self.surrogate, self._priors
@@ -36,6 +37,7 @@ class Target:
             prior,
             lambda params: self.function(joined(params)),
             None if surrogate is None else lambda params: surrogate(joined(params)),
+            periodic=self.periodic,
         )
 
     def x(self, samples: dict[str, np.ndarray]) -> np.ndarray:
@@ -254,14 +256,15 @@ def two_signals() -> Target:
     return replace(specks, function=lambda x: jnp.maximum(function(x), floor))
 
 
-def wrapped_angles(dimension: int = 7) -> Target:
-    """Each angle's mode is cut in two by the ends of its range."""
+def wrapped_angles(dimension: int = 7, centre: float = 0.0) -> Target:
+    """At a centre of 0, each angle's mode is cut in two by the ends of its range."""
     constant = np.log(2 * np.pi * special.i0e(200.0))
     return Target(
         dist.Uniform(0.0, 2 * np.pi).expand([dimension]),
-        lambda x: jnp.sum(200 * (jnp.cos(x) - 1) - constant),
+        lambda x: jnp.sum(200 * (jnp.cos(x - centre) - 1) - constant),
         -dimension * np.log(2 * np.pi),
-        lambda generator, n: generator.vonmises(0, 200, (n, dimension)) % (2 * np.pi),
+        lambda generator, n: generator.vonmises(centre, 200, (n, dimension)) % (2 * np.pi),
+        periodic=("x",),
     )
 
 

@@ -1,7 +1,16 @@
+import os
+
 import jax
 import pytest
 from hypothesis import settings
 
+# Compiling is half of the tests' time. XLA aborts on a flag that it does not know.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false "
+        "--xla_cpu_parallel_codegen_split_count=1",
+    )
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)

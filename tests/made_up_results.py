@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from smcdar_jax.results.records import Stage, SurrogateFit
+from smcdar_jax.evaluation.codec import Codec
+from smcdar_jax.evaluation.layout import Field
+from smcdar_jax.results.records import EmulationTest, KeptEvaluations, Stage, SurrogateFit
 from smcdar_jax.results.result import Result
 
 
@@ -56,6 +58,25 @@ def make_result(seed=0, size=400, **changes):
         "function_seconds": 10.0,
     }
     return Result(**values | changes)
+
+
+def make_emulated():
+    """With all that format 2 added. It draws nothing at random."""
+    ramp, layout = np.arange(6) / 7, [Field("a/b", [2]), Field("c", [])]
+    codec = Codec(layout, np.eye(3)[:2], np.array([1.0, 2.0, 3.0]), 1e-9)
+    return make_result(
+        particles={"phase": ramp, "means": np.stack([ramp, -ramp], axis=1)},
+        status="emulated",
+        log_likelihood=None,
+        surrogate_fit=None,
+        emulation_test=EmulationTest(30, 0.125),
+        periods={"phase": (0.0, 1.0)},
+        dims={"means": ["site"]},
+        coords={"site": ["north", "<south>"]},
+        evaluations=KeptEvaluations({"phase": ramp[:4]}, -ramp[:4], np.eye(4)[:, :2], codec),
+        output_codes=np.stack([ramp, ramp], axis=1),
+        num_rounds=7,
+    )
 
 
 def make_unfinished():

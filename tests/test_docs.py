@@ -37,8 +37,15 @@ exec(compile(sys.stdin.buffer.read(), sys.argv.pop(), "exec"))
 """
 
 
-@pytest.mark.parametrize("name", SCRIPTS)
+NEEDS_INTEGRATIONS = "other-samplers.md"
+
+
+@pytest.mark.parametrize("name", [name for name in SCRIPTS if name != NEEDS_INTEGRATIONS])
 def test_page_runs(name, tmp_path, monkeypatch):
+    run_page(name, tmp_path, monkeypatch)
+
+
+def run_page(name, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     # A process of its own, because a page may configure JAX or start workers.
     process = subprocess.run(

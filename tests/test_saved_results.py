@@ -16,9 +16,9 @@ import smcdar_jax as smc
 from smcdar_jax.errors import InputError, MissingExtraError
 from smcdar_jax.results.files.output import check_writable
 from smcdar_jax.results.files.result_record import from_record, to_record
-from tests.made_up_results import make_awkward, make_result, make_unfinished
+from tests.made_up_results import make_awkward, make_emulated, make_result, make_unfinished
 
-MAKERS = [make_result, make_awkward, make_unfinished]
+MAKERS = [make_result, make_awkward, make_emulated, make_unfinished]
 
 
 def exactly(value):
@@ -84,6 +84,14 @@ def test_a_file_of_format_version_1_still_opens():
     assert result.samples["flag"].dtype == bool
     assert (result.seed, result.log_evidence) == (2**100, -123.456)
     assert [stage.temperature for stage in result.stages] == [0.2, 1]
+
+
+def test_a_file_of_format_version_2_still_opens():
+    result = smc.load(Path(__file__).parent / "data" / "result_format_2.nc")
+    assert (result.status, result.emulation_test.error) == ("emulated", 0.125)
+    assert result.outputs["a/b"][1].tolist() == [1 / 7, 2 / 7]
+    assert result.evaluations.outputs["a/b"][1].tolist() == [0, 2]
+    assert (result.periods, result.coords["site"][1]) == ({"phase": (0, 1)}, "<south>")
 
 
 def test_a_newer_file_says_so(saved):

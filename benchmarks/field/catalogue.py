@@ -72,6 +72,7 @@ def made_up() -> dict[str, Problem]:
             targets.narrow_mode(), events={"the narrow mode": (lambda s: s["x"][:, 0] < -1, 0.505)}
         ),
         "24 modes": of(targets.label_switching(), num_particles=500),
+        "centred angles": of(targets.wrapped_angles(centre=np.pi), num_particles=1000),
         "wrapped angles": of(
             targets.wrapped_angles(),
             num_particles=1000,

@@ -55,11 +55,13 @@ def open_ledger(
         options["is_allowed"] = lambda position: constraint(position)[:, 0] > 0
     if forward is None:
         # The padding of a surrogate that is not so very cheap would count.
-        is_dear = method.learns and isinstance(method.cost_ratio, Real) and method.cost_ratio < _USUAL_RATIO
-        cheap_chunk = _DEAR_CHUNK if is_dear else _block_size(batch_size)
-        surrogate = (
-            evaluators.scalar("surrogate", cheap_chunk) if uses_surrogate else None
+        is_dear = (
+            method.learns
+            and isinstance(method.cost_ratio, Real)
+            and method.cost_ratio < _USUAL_RATIO
         )
+        cheap_chunk = _DEAR_CHUNK if is_dear else _block_size(batch_size)
+        surrogate = evaluators.scalar("surrogate", cheap_chunk) if uses_surrogate else None
         return Ledger(evaluators.scalar("likelihood", chunk_limit), surrogate, **options)
     levels = range(1, len(forward.coarse) + 1) if uses_surrogate else ()
     return ForwardLedger(

@@ -8,14 +8,15 @@ from scipy.special import expit
 from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.evaluation.noise import MAX_NOISE
-from smcdar_jax.kernels.stage import Workshop
-from smcdar_jax.modelling.priors.space import ParameterSpace
+from smcdar_jax.modelling.model import Model
 from smcdar_jax.results.records import FAR_COST_RATIO
 from smcdar_jax.run.stage_loop import Run
+from smcdar_jax.run.start import prior_start
 
 _LEAST_DISTINCT = 0.4
 _LARGEST_EVIDENCE_ERROR = 0.7
 _LARGEST_COMPRESSION_ERROR = 1e-3
+_PRIOR_DRAWS = 2048
 _WASTED_SECONDS = 10.0
 _END, _MIDDLE, _PILE = 0.1, 0.6, 0.05  # shares of a range, and the share of samples that is a pile
 
@@ -64,8 +65,9 @@ def _diagnose_cost_ratio(run: Run) -> Iterator[str]:
         )
 
 
-def diagnose_ends(space: ParameterSpace, workshop: Workshop, position: np.ndarray) -> Iterator[str]:
+def diagnose_ends(model: Model, position: np.ndarray) -> Iterator[str]:
     """Bounded parameters that lie at both ends of their range, and not where their prior does."""
+    space = model.space
     axes = np.setdiff1d(np.union1d(space.bounded, space.angles), space.periodic).astype(int)
 
     def shares(points: np.ndarray) -> np.ndarray:
@@ -79,9 +81,8 @@ def diagnose_ends(space: ParameterSpace, workshop: Workshop, position: np.ndarra
     low, middle, high = shares(position)
     is_split = (np.minimum(low, high) > _PILE) & (middle < _PILE)
     if is_split.any():
-        is_split &= (
-            shares(np.asarray(workshop.draw(len(position)).population.position))[1] > _MIDDLE / 2
-        )
+        of_prior = prior_start(model).sample(np.random.default_rng(0), _PRIOR_DRAWS)
+        is_split &= shares(of_prior)[1] > _MIDDLE / 2
     if names := [space.labels[axis] for axis in axes[is_split]]:
         yield (
             f"The samples of {', '.join(names)} lie at both ends of the range, so a mean misleads. "

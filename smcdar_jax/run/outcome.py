@@ -38,7 +38,7 @@ def build_result(
     for name, values in _derived(run, position, is_exact, codes).items():
         particles[f"{name} (derived)" if name in particles else name] = values
     if is_posterior:
-        messages += diagnostics.diagnose_ends(model.space, run.workshop, position)
+        messages += diagnostics.diagnose_ends(model, position)
     fit = _surrogate_fit(run, conclusion.calibrated) if is_exact else None
     return Result(
         particles=particles,

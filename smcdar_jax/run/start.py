@@ -53,12 +53,17 @@ class Start(NamedTuple):
         return Place(population, Target(powers, 0.0), PathEvidence.start(count))
 
 
-def resolve_start(model: Model, initial: Any, constraint: Evaluator | None, seed: int) -> Start:
+def prior_start(model: Model) -> Start:
+    """Without any constraint."""
     if "start" not in model.compiled:
         space = model.space
         base = BaseDensities(Partial(space.log_density), seams=space.seams)
         model.compiled["start"] = Start(base, _sampler(space))
-    prior = model.compiled["start"]
+    return model.compiled["start"]
+
+
+def resolve_start(model: Model, initial: Any, constraint: Evaluator | None, seed: int) -> Start:
+    prior = prior_start(model)
     start = prior if initial is None else _from_initial(model, prior, initial)
     if constraint is None:
         return start
