@@ -19,6 +19,7 @@ from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.core.particles import POSTERIOR, Powers, Target, to_host
 from smcdar_jax.core.weights import normalised
 from smcdar_jax.kernels import metropolis
+from smcdar_jax.modelling.evaluators import Evaluators
 from smcdar_jax.paper.calibration import Calibration
 from smcdar_jax.paper.random_walk import RandomWalk
 from smcdar_jax.run.assembly import assemble, open_ledger
@@ -45,9 +46,10 @@ def base_model():
 
 def at_the_posterior(name, resources, **settings):
     model, method = base_model().with_data(np.array(SURROGATES[name])), smc.Method(**settings)
-    options = {"max_evaluations": None, "raise_on_nan": False, "reject_errors": False}
-    ledger = open_ledger(model, method, SIZE, resources, batch_size=None, **options)
-    run = assemble(model, method, ledger, SIZE, 1, None, print)
+    evaluators = Evaluators(model)
+    resources.callback(evaluators.close)
+    ledger = open_ledger(evaluators, method, SIZE, batch_size=None, budget=None)
+    run = assemble(evaluators, method, ledger, SIZE, 1, None, None, print)
     position = np.log(SKEWED.draw(np.random.default_rng(2), SIZE))
     population = to_host(metropolis.place(position, run.workshop.base))._replace(
         log_likelihood=ledger.log_likelihood(position), surrogate=ledger.surrogate(position)
@@ -126,7 +128,7 @@ def test_real_moves(name, kind, resources):
         start,
     )
     draws = Draws(explorer, guide, explorer.explore(guide, PROPOSE), PROPOSE)
-    explorer.runner.on_host = kind == "host"
+    explorer.runner.is_on_host = lambda _: kind == "host"
     shares = np.eye(3)[{"fresh": 0, "difference": 2}.get(kind, 1)]
     movement = Movement(start.position, guide.mixture)
     for _ in range(4 if kind == "fresh" else 10):

@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto import confirm, doubts, learner
+from smcdar_jax.auto import confirm, doubts, teacher
 from smcdar_jax.auto.cross import CrossState
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.errors import SamplingError
@@ -94,7 +94,7 @@ def test_the_part_of_an_angle_beyond_the_end_of_its_range_is_found():
 @pytest.mark.parametrize("lasting", [False, True], ids=["once", "always"])
 def test_a_truncated_emulator_is_caught_and_its_tail_recovered(lasting, monkeypatch):
     exact = NORMAL.draw(np.random.default_rng(0), 10**5)[:, 0]
-    edge, fit, look, found = np.quantile(exact, 0.97), learner.fit_emulator, confirm.lost_share, []
+    edge, fit, look, found = np.quantile(exact, 0.97), teacher.fit_emulator, confirm.lost_share, []
 
     def truncated(*arguments):
         fitted = fit(*arguments)
@@ -104,7 +104,7 @@ def test_a_truncated_emulator_is_caught_and_its_tail_recovered(lasting, monkeypa
             regions.soundness.slopes[0] = [-1e5 / regions.frame.whitener[0, 0, 0], 0]
         return fitted
 
-    monkeypatch.setattr(learner, "fit_emulator", truncated)
+    monkeypatch.setattr(teacher, "fit_emulator", truncated)
     monkeypatch.setattr(confirm, "lost_share", lambda *a: found.append(look(*a)) or found[-1])
     # With next to no floor under the guide, its own draws cannot show what it lacks.
     result = smc.sample(normal_model(), method=smc.Method(screen_bound=1e-6), progress=False)

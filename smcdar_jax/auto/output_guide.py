@@ -126,7 +126,7 @@ class OutputTeacher:
         if codec is None or len(runs.values) < self.least:
             return None
         both = runs.codes if coarse is None else np.vstack([runs.codes, coarse])
-        can_log = (both > 0).all(axis=0) & (codec.basis is None)
+        can_log = np.asarray((both > 0).all(axis=0)) & (codec.basis is None)
         state.tunings += [np.empty(0)] * (level + 1 - len(state.tunings))
         for takes_logs in (state.takes_logs, not state.takes_logs) if can_log.any() else [False]:
             try:

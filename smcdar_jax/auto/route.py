@@ -191,11 +191,12 @@ class AutoRoute:
         state.candidates.scale = (
             np.subtract(*np.quantile(position, [0.84, 0.16], axis=0)) / 2 + 1e-100
         )
+        if state.learn.tested is None:
+            state.learn.tested = np.asarray(found.place.population.log_likelihood)
         if state.learner.explorers is None:
             # So few evaluations teach more at the posterior than on the way there.
             is_led = found.surrogate_agrees and self.runner.has_surrogate and self.runner.is_direct
             state.learner.teacher.takes_surrogate_on_trust = is_led and self.plan.is_tight
-            state.learn.tested = np.asarray(found.place.population.log_likelihood)
             learner.adopt(
                 first.population, np.asarray(first.population.log_prior), first.target.powers
             )

@@ -19,8 +19,10 @@ from smcdar_jax.errors import SamplingError
 from smcdar_jax.evaluation.interrupts import Terminated
 from smcdar_jax.run.checkpoint import stored_seed
 
-_FOR_SAMPLE = ("num_particles", "method", "progress", "budget", "round_size", "max_evaluations")
-_FOR_SAMPLE += ("reuse", "on_nan", "on_error", "cost_ratio")
+_FOR_SAMPLE = (
+    *("num_particles", "method", "progress", "budget", "round_size", "max_evaluations"),
+    *("reuse", "on_nan", "on_error", "cost_ratio"),
+)
 
 
 class Smcdar(Sampler):
@@ -32,6 +34,7 @@ class Smcdar(Sampler):
         resume: Whether to go on from the checkpoint in `outdir`.
     """
 
+    _npool: Any
     sampler_name = "smcdar"
     sampling_seed_key = "seed"
     default_kwargs: ClassVar[dict[str, Any]] = dict.fromkeys(

@@ -194,7 +194,8 @@ class Checkpoint:
             repeats = np.array([now, again, *(call() for _ in range(_REPEATS - 2))])
             with np.errstate(invalid="ignore"):
                 now, slack = repeats.mean(axis=0), _SPREADS * repeats.std(axis=0, ddof=1)
-        self._compare(name, *np.broadcast_arrays(saved, now), slack)
+        saved, now = np.broadcast_arrays(saved, now)
+        self._compare(name, saved, now, slack)
 
     def _compare(self, name: str, saved: Any, now: Any, slack: Any = 0.0) -> None:
         saved, now = np.asarray(saved), np.asarray(now)
