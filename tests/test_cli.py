@@ -193,9 +193,8 @@ def test_exit_codes(sampler, outcome, code):
 
 def test_run_passes_its_flags_on(sampler):
     flags = "--particles 50 --method DA --batch-size 8 --cost-ratio 20 --max-evaluations 900"
-    run = smcdar(
-        f"run model.py {flags} --budget 70 --reuse old.nc --round-size 4 --on-error reject --on-nan raise --json -q --plot a.svg"
-    )
+    flags += " --budget 70 --reuse old.nc --round-size 4"
+    run = smcdar(f"run model.py {flags} --on-error reject --on-nan raise --json -q --plot a.svg")
     assert json.loads(run.stdout)["status"] == "complete"
     assert run.stderr == "loading\n"
     assert "<svg" in Path("a.svg").read_text(encoding="utf-8")

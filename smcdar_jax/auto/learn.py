@@ -12,7 +12,7 @@ from smcdar_jax.auto.frontier import frontier
 from smcdar_jax.auto.guide import UNBOUNDED, Guide, Scored, log_target
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.plan import FULL_TEST
-from smcdar_jax.auto.teacher import StandIn
+from smcdar_jax.auto.teacher import GOOD_FORESIGHT, StandIn
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import POSTERIOR, Population, Powers, Target
 from smcdar_jax.core.weights import effective_share, highest_power, log_mean
@@ -21,7 +21,6 @@ from smcdar_jax.kernels.stage import Moves, Place, Step
 
 # The effective share of a test's weights for the emulator to lead on: at first, and at the least.
 _FIRST_PASS, _LEAST_PASS = 0.7, 0.35
-_UNTESTED_PASS = 0.85  # the same, of foreseen errors, for it to lead on with no test
 _WANDERERS = 768  # explorers among which the frontier is sought, at the least
 _NOISE_DOUBT = 1.15  # noise is measured roughly, and blaming the emulator for it gets nowhere
 _HASTE = 300  # evaluations at one temperature, after which the least will do
@@ -128,7 +127,7 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
         if is_last or (
             foreseen is not None
             and at_rest
-            and efficiency(foreseen, learner.noise) >= _UNTESTED_PASS
+            and efficiency(foreseen, learner.noise) >= GOOD_FORESIGHT
         ):
             surprise = np.zeros(1) if foreseen is None else foreseen
             state.tested = _predicted(learner, guide, points)

@@ -43,6 +43,7 @@ class AutoState:
     evidence: Estimate | None = None  # of a confirmed or an emulated sample
     emulation_test: EmulationTest | None = None
     may_cross: bool = True  # false once a crossing has had its share of the budget
+    was_rough: bool = False  # whether a forward model's last guide did without its outputs
     must_search_on: bool = False  # whether the search was sized on a hope that has failed
 
 
@@ -124,9 +125,11 @@ class AutoRoute:
         if (guide := state.learner.guide) is not None:
             if is_searching:
                 note_leads(learner, guide, found.place.population)
-            state.must_search_on = (
-                found.was_aided and guide.outputs is None and bool(self.runner.forward)
-            )
+            # Outputs can lose one stage by chance, and the wider search would cost more than that.
+            is_rough = self.runner.forward is not None and guide.outputs is None
+            is_lasting = state.was_rough or (is_searching and guide.powers == POSTERIOR)
+            state.must_search_on = found.was_aided and is_rough and is_lasting
+            state.was_rough = is_rough
         ledger.top_up = None
         return step
 

@@ -16,6 +16,7 @@ from smcdar_jax.auto.leads import Leads
 from smcdar_jax.auto.output_guide import OutputFit, OutputState, OutputTeacher
 from smcdar_jax.auto.training import Lesson, by_relevance, num_corrected
 from smcdar_jax.core.particles import concatenated
+from smcdar_jax.core.weights import effective_share
 from smcdar_jax.emulation.emulator import Emulator
 from smcdar_jax.emulation.fitting import Fitted, Request, fit_emulator, passing_through
 from smcdar_jax.emulation.ladder import TrainingSet, depth_weights
@@ -25,6 +26,7 @@ from smcdar_jax.evaluation.account import find_rows
 # The error, in log density, up to which a simpler emulator will do.
 _PATH_TOLERANCE, _FINAL_TOLERANCE = 0.2, 0.06
 _STAND_IN_TOLERANCE = 0.4  # the same, up to which a corrected cheap model is believed
+GOOD_FORESIGHT = 0.85  # the effective share of foreseen weights that needs no test, and no rival
 _RETRY = 1.3  # what did not help is tried again once the evaluations have grown this much
 
 StandIn = Callable[[np.ndarray], np.ndarray]  # from positions to a corrected cheap log-likelihood
@@ -38,6 +40,7 @@ class TeacherState:
     # The numbers of evaluations until which these are left out.
     retry_outputs_at: int = 0
     retry_cheap_model_at: int = 0
+    rough_temperature: float = 0.0  # at which outputs were left out; each stage tries them again
 
 
 class Taught(NamedTuple):
@@ -105,17 +108,21 @@ class Teacher:
             )
             lesson = lesson.with_values(self.runner, corrected.position, corrected.values)
             runs = concatenated(runs, corrected)
-        best = None
-        if ledger.num_full >= self.state.retry_outputs_at:
+        best, foreseen, state = None, None, self.state
+        is_new_stage = lesson.powers.likelihood != state.rough_temperature
+        if is_new_stage or ledger.num_full >= state.retry_outputs_at:
             best = outputs.fit(runs, _PATH_TOLERANCE)
-        if best is None or best.loss > _PATH_TOLERANCE:
+        if best is not None and stand_in is None:
+            foreseen = outputs.foresee(best)
+        is_good = foreseen is not None and effective_share(foreseen) >= GOOD_FORESIGHT
+        if best is None or not (is_good or best.loss <= _PATH_TOLERANCE):
             scalar = self._scalar(lesson, headroom, False)
             if best is None or scalar.loss(best.judged) < best.loss:
-                self.state.retry_outputs_at = (
-                    self.state.retry_outputs_at if best is None else self._retry_at
-                )
+                if best is not None:
+                    state.retry_outputs_at = self._retry_at
+                    state.rough_temperature = lesson.powers.likelihood
                 return Taught(self._adopted(lesson, scalar), None, stand_in)
-        return Taught(outputs.guide(best), None if stand_in else outputs.foresee(best), stand_in)
+        return Taught(outputs.guide(best), foreseen, stand_in)
 
     def _with_surrogate_standing_in(
         self, lesson: Lesson, headroom: float
