@@ -1,9 +1,14 @@
 """Exact posteriors and evidence for expensive likelihoods, by delayed-acceptance SMC."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from smcdar_jax.errors import SmcError, SmcWarning
+from smcdar_jax.evaluation import forks as _forks  # noqa: F401  (it must precede any fork)
+
+# JAX would take 75% of a GPU as it starts, and leave workers that need the GPU without it.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 if TYPE_CHECKING:
     from smcdar_jax.evaluation.workers.blackbox import BlackBox

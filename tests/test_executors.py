@@ -85,3 +85,14 @@ def test_a_dask_client_closed_mid_run_is_an_error_even_when_rejecting(cluster):
             reject=True,
             executor=client,
         )
+
+
+def test_dask_is_shown_the_whole_batch_so_that_an_adaptive_cluster_grows(cluster):
+    queued = []
+    with Client(cluster) as client:
+        evaluate(
+            lambda p: time.sleep(0.06) or 0.0,
+            on_values=lambda *_: queued.append(len(cluster.scheduler.tasks)),
+            executor=client,
+        )
+    assert max(queued) > len(POINTS) / 2

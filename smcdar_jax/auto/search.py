@@ -9,6 +9,7 @@ from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import Population, concatenated, take
+from smcdar_jax.evaluation.markers import is_informative
 from smcdar_jax.kernels.stage import Place, Workshop, nothing_finite
 
 _AIDED_DRAWS = (
@@ -63,7 +64,7 @@ def search(workshop: Workshop, plan: Plan, first: Place, least: int, is_aided: b
         extend_to(plan.search_size(min(_UNAIDED_DRAWS, workshop.num_particles)))
     enough = min(_LEAST_FINITE, len(values) / 2)
     most = min(max(_MAX_DRAWS, workshop.num_particles), plan.limit / 2)
-    while np.isfinite(values).sum() < enough and len(values) < most - 1:
+    while is_informative(values).sum() < enough and len(values) < most - 1:
         before = len(values)
         extend_to(int(min(2 * before, most)))
         if len(values) == before:

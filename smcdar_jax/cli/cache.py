@@ -5,6 +5,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from typing import Any
 
 # JAX's own thresholds would leave out the many small functions that add up to seconds.
 _THRESHOLDS = {
@@ -33,8 +34,26 @@ def enable_compilation_cache() -> None:
         if name.upper() not in os.environ:
             jax.config.update(name, value)
     compilation_cache.reset_cache()  # a model file may have compiled something already
+    _remove_entries_that_fail(folder)
     # A damaged entry or a full disk only means compiling again.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def _remove_entries_that_fail(folder: Path) -> None:
+    """JAX never overwrites an entry, so one that a kill has torn would fail for ever."""
+    from jax._src import compilation_cache
+
+    if (read := getattr(compilation_cache, "get_executable_and_time", None)) is None:
+        return
+
+    def read_or_remove(key: str, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return read(key, *args, **kwargs)
+        except Exception:
+            (folder / f"{key}-cache").unlink(missing_ok=True)
+            raise
+
+    vars(compilation_cache)["get_executable_and_time"] = read_or_remove
 
 
 def _user_cache() -> Path:

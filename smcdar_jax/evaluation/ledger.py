@@ -13,6 +13,7 @@ from smcdar_jax.evaluation.account import Account, Evaluations, appended, find_r
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.interrupts import stop_if_interrupted
 from smcdar_jax.evaluation.layout import Layout
+from smcdar_jax.evaluation.markers import without_huge_markers
 
 _MAX_COMPONENTS = 128
 _RECALLED = 4096  # evaluations that are searched for a repeated point
@@ -81,6 +82,7 @@ class Ledger:
             batch = np.vstack([batch, self.top_up(len(self._unpaid(batch)))])
         found = self._checked(batch, self._evaluate(batch))
         self.account.likelihood.keep_witness(batch, found)
+        found = without_huge_markers(found)
         if len(kept := batch[0 if remember else len(rows) :]):
             self.account.history = appended(self.account.history, kept, found[-len(kept) :])
         values[rows] = found[: len(rows)]

@@ -159,7 +159,8 @@ def nothing_finite(ledger: Ledger, position: np.ndarray) -> SamplingError:
     failure = ledger.account.failure_example
     return SamplingError(
         f"The log-likelihood is -inf or NaN at all {len(position)} starting points "
-        f"({ledger.account.num_nan} were NaN), such as {ledger.describe(position[0])}. "
+        f"({ledger.account.num_nan} were NaN; a marker like -1e300 counts as -inf), "
+        f"such as {ledger.describe(position[0])}. "
         "Check the likelihood there and the data for missing values, or narrow the prior to "
         "where the model is defined." + (f" The first error:\n{failure}" if failure else "")
     )

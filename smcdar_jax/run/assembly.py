@@ -4,12 +4,12 @@ from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.evaluation.compiled.chunks import measure
+from smcdar_jax.evaluation.compiled.devices import platform
 from smcdar_jax.evaluation.compiled.staging import stage, vector
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.evaluation.ledger import Ledger
@@ -20,6 +20,7 @@ from smcdar_jax.modelling.evaluators import Evaluators, input_coordinates
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.priors.unit_cube import UnitCube
 from smcdar_jax.paper.route import PaperRoute
+from smcdar_jax.run.prior_check import check_prior_once
 from smcdar_jax.run.stage_loop import Run
 from smcdar_jax.run.start import resolve_start
 
@@ -91,6 +92,7 @@ def assemble(
         warn(message)
 
     def draw(count: int) -> Place:
+        check_prior_once(model, count)
         return start.draw(generator, count, workshop.base, ledger.is_allowed)
 
     ratio = cost_ratio(method, ledger)
@@ -141,5 +143,5 @@ def _prior_width(model: Model) -> float:
 
 def _block_size(batch_size: int | None) -> int:
     """Points at which the surrogate runs at once."""
-    block = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    block = _CPU_BLOCK if platform() == "cpu" else _ACCELERATOR_BLOCK
     return min(block, batch_size or block)

@@ -14,6 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from smcdar_jax.errors import CheckpointError
+from smcdar_jax.run.checkpoint_lock import WriterLock
 
 FORMAT_VERSION = 2
 MAGIC = b"smcdar-jax checkpoint\n"
@@ -41,34 +42,24 @@ class CheckpointFile:
         self.path = Path(path).expanduser()
         self._real = Path(os.path.realpath(self.path))
         self._partial = Path(f"{self._real}.partial")
+        self._lock = WriterLock(self._real)
         self._journal: BinaryIO | None = None
         self._end = 0  # of the last whole frame; 0 until the file is known to be a checkpoint
         self._synced = time.monotonic()
 
     def __enter__(self) -> "CheckpointFile":
-        from filelock import FileLock, Timeout
-
         exists = os.path.exists(self._real)
         if not (os.path.isfile(self._real) if exists else os.path.isdir(self._real.parent)):
             raise CheckpointError(
                 f"The checkpoint {self.path} must be a file in a folder that exists."
             )
-        self._lock = FileLock(f"{self._real}.lock")
         try:
-            self._lock.acquire(timeout=0)
+            if not self._lock.acquire():
+                raise self._taken()
             self._partial.touch()
             self._partial.unlink()
             if exists:
                 self._real.open("r+b").close()
-        except Timeout:
-            raise CheckpointError(
-                f"Another run is using the checkpoint {self.path}. Wait for it, or give this run "
-                "another path."
-            ) from None
-        except NotImplementedError:
-            raise CheckpointError(
-                f"The checkpoint {self.path} is on a file system without locks. Choose another."
-            ) from None
         except OSError as error:
             self._lock.release()
             raise self._unwritable(error) from error
@@ -110,6 +101,8 @@ class CheckpointFile:
         """Replace the file, journal and all, in one step."""
         if not self._end:
             self.read()  # refuses a file that is not ours to overwrite
+        if self._lock.is_lost:
+            raise self._taken()
         content = MAGIC + _VERSION.pack(FORMAT_VERSION) + _encode(meta, arrays)
         self._close_journal()
         try:
@@ -130,6 +123,8 @@ class CheckpointFile:
         """Add a record to the journal. It survives the death of this process."""
         if not self._end and self.read() is None:
             raise CheckpointError(f"The checkpoint {self.path} has no snapshot to add to.")
+        if self._lock.is_lost:
+            raise self._taken()
         frame = _encode({}, record)
         try:
             if self._journal is None:
@@ -151,6 +146,12 @@ class CheckpointFile:
         if journal is not None:
             with suppress(OSError):  # a failed write is reported where it happens
                 journal.close()
+
+    def _taken(self) -> CheckpointError:
+        return CheckpointError(
+            f"Another run is using the checkpoint {self.path}. Wait for it, or give this run "
+            "another path."
+        )
 
     def _unusable(self, reason: str) -> CheckpointError:
         return CheckpointError(

@@ -13,7 +13,7 @@ from smcdar_jax.modelling.parameters import Parameters
 from smcdar_jax.results.records import Status, SurrogateFit
 from smcdar_jax.results.reporting.columns import flatten
 from smcdar_jax.results.result import Result
-from smcdar_jax.run import diagnostics
+from smcdar_jax.run import diagnostics, resolution
 from smcdar_jax.run.reuse import kept_evaluations
 from smcdar_jax.run.stage_loop import Run
 
@@ -39,6 +39,9 @@ def build_result(
         particles[f"{name} (derived)" if name in particles else name] = values
     if is_posterior:
         messages += diagnostics.diagnose_ends(model, position)
+        messages += resolution.diagnose_parameters(model, position)
+    if is_exact:
+        messages += resolution.diagnose_values(np.asarray(population.log_likelihood), position)
     fit = _surrogate_fit(run, conclusion.calibrated) if is_exact else None
     return Result(
         particles=particles,

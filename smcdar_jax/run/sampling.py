@@ -21,6 +21,7 @@ from smcdar_jax.results.result import Result
 from smcdar_jax.run.assembly import assemble, cost_ratio, open_ledger
 from smcdar_jax.run.checkpoint import Checkpoint, rescue
 from smcdar_jax.run.checkpoint_file import CheckpointFile
+from smcdar_jax.run.environment import check_environment
 from smcdar_jax.run.outcome import build_result
 from smcdar_jax.run.progress import Progress
 from smcdar_jax.run.reuse import adopt_evaluations, read_source
@@ -82,6 +83,7 @@ def sample(
         "round_size": round_size,
     }
     method = replace(method, **{name: v for name, v in overrides.items() if v is not None})
+    check_environment()
     _check_model(model, method, num_particles)
     _check_options(
         seed,

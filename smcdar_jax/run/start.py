@@ -15,6 +15,7 @@ from smcdar_jax.core.mixture import Mixture, draw_from_mixture, mixture_log_dens
 from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.core.particles import PRIOR, BaseDensities, Powers, Target, to_host
 from smcdar_jax.errors import SettingsError
+from smcdar_jax.evaluation.compiled.devices import platform
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.kernels import metropolis
 from smcdar_jax.kernels.stage import Place
@@ -108,7 +109,7 @@ def _sampler(
         return jax.vmap(convert)(space.sample(jax.random.key(seed), count))
 
     # It runs once, so optimising it would cost more than it saved.
-    options = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else None
+    options = {"xla_backend_optimization_level": 0} if platform() == "cpu" else None
     compiled = jax.jit(sample, static_argnums=1, compiler_options=options)
     return lambda generator, count: np.asarray(compiled(generator.integers(2**63), count))
 

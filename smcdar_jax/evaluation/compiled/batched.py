@@ -14,14 +14,6 @@ from smcdar_jax.evaluation.compiled.precision import float64_tracing
 _BUFFER_BYTES, _BUFFER_POINTS = 2**19, 2048  # every call fills the buffers, so they stay small
 
 
-def available_devices() -> list[Any]:
-    """The device that the user chose with `jax.default_device`, or else all of this process's."""
-    chosen = jax.default_device.value
-    if chosen is None or isinstance(chosen, str):
-        return jax.local_devices(backend=chosen)
-    return [chosen]
-
-
 class Batched:
     """Runs `function(arrays, position) -> list of arrays` over up to `capacity` positions.
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.errors import LikelihoodError
-from smcdar_jax.evaluation.compiled.batched import Batched, available_devices
+from smcdar_jax.evaluation.compiled.batched import Batched
 from smcdar_jax.evaluation.compiled.chunks import choose_chunk_size
 from smcdar_jax.evaluation.compiled.data import SplitData
+from smcdar_jax.evaluation.compiled.devices import available_devices
 from smcdar_jax.evaluation.compiled.threads import map_blocks, num_threads, stream_blocks
 from smcdar_jax.evaluation.compiled.tracing import Program
 from smcdar_jax.evaluation.evaluator import OnValues

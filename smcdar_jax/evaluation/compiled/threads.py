@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 from loky import cpu_count
 
+from smcdar_jax.evaluation.compiled.devices import platform
+
 Block = TypeVar("Block")
 Value = TypeVar("Value")
 
@@ -19,7 +21,7 @@ _local = threading.local()
 
 def num_threads() -> int:
     """How many blocks to run at once. An accelerator has one queue, and threads do not nest."""
-    return 1 if getattr(_local, "busy", False) or jax.default_backend() != "cpu" else _cores()
+    return 1 if getattr(_local, "busy", False) or platform() != "cpu" else _cores()
 
 
 def map_blocks(function: Callable[[Block], Value], blocks: Sequence[Block]) -> list[Value]:

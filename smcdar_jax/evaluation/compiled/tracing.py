@@ -14,6 +14,7 @@ from smcdar_jax.evaluation.compiled.batched import Batched
 from smcdar_jax.evaluation.compiled.callbacks import protect_callbacks
 from smcdar_jax.evaluation.compiled.chunks import Workload, measure
 from smcdar_jax.evaluation.compiled.data import SplitData
+from smcdar_jax.evaluation.compiled.devices import platform
 from smcdar_jax.evaluation.compiled.precision import describe_rounded, float64_tracing
 from smcdar_jax.evaluation.compiled.staging import Staged, all_constants, stage, vector
 from smcdar_jax.evaluation.layout import Field, Layout
@@ -57,7 +58,7 @@ class Program:
             def at(position: jax.Array) -> jax.Array:
                 return run(arrays, position)[0]
 
-            width = self.workload.lapack_width if jax.default_backend() == "cpu" else None
+            width = self.workload.lapack_width if platform() == "cpu" else None
             if not self.vectorises or width in (0, 1):
                 return jax.lax.map(at, positions)
             if width is None or width >= len(positions):

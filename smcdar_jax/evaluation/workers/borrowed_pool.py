@@ -26,9 +26,13 @@ class BorrowedPool:
         self._running: dict[Future[Any], Task] = {}
         self._requests = self._cancellations = 0
 
+    @property
+    def capacity(self) -> int:
+        """A task waits behind each running one, to hide the journey."""
+        return self.size * (2 if self.is_remote else 1)
+
     def has_room(self) -> bool:
-        # A task waits behind each running one, to hide the journey.
-        return len(self._running) < self.size * (2 if self.is_remote else 1)
+        return len(self._running) < self.capacity
 
     def submit(self, task: Task) -> None:
         call: tuple[Any, ...] = (self._job.run_borrowed,)
@@ -54,7 +58,7 @@ class BorrowedPool:
     def _outcome(self, future: Future[Any]) -> Reply | Crash:
         if future.cancelled():
             self._cancellations += 1
-            if self._cancellations > _MAX_CANCELLATIONS * 2 * self.size:
+            if self._cancellations > _MAX_CANCELLATIONS * max(self.capacity, 2 * self.size):
                 raise lost("it cancels every call")
             return Reply([])
         if (error := future.exception()) is not None:

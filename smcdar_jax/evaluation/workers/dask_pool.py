@@ -14,6 +14,7 @@ from smcdar_jax.evaluation.workers.job import Job
 from smcdar_jax.evaluation.workers.pools import Finished, Task
 
 _COUNT_SECONDS = 1.0
+_DEEP_QUEUE = 1024  # tasks
 _NOTICE_SECONDS = 30.0
 _EMPTY_SECONDS = 3600.0  # a batch queue can take this long to provide a worker
 
@@ -37,6 +38,12 @@ class DaskPool(BorrowedPool):
         self._client, self._plugin_name = client, f"smcdar-{self._token}"
         self.size, self._is_delivered = 1, False
         self._counted, self._empty_since, self._has_told = -math.inf, math.inf, False
+        self._is_timed = False
+
+    @property
+    def capacity(self) -> int:
+        """An adaptive cluster grows with the work that it is shown. Tasks need a timing first."""
+        return max(super().capacity, _DEEP_QUEUE * self._is_timed)
 
     def submit(self, task: Task) -> None:
         if not self._is_delivered:
@@ -46,6 +53,7 @@ class DaskPool(BorrowedPool):
 
     def wait(self, demand: int) -> list[Finished]:
         finished = super().wait(demand)
+        self._is_timed |= any(getattr(outcome, "seconds", 0) for _, outcome in finished)
         if not finished and self._client.status in ("closing", "closed"):
             raise lost("the Dask client is closed")
         if time.monotonic() - self._counted > _COUNT_SECONDS:

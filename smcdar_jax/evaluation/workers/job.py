@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smcdar_jax.evaluation import forks
 from smcdar_jax.evaluation.interrupts import stop_if_interrupted
 from smcdar_jax.evaluation.layout import Field, Layout
 from smcdar_jax.evaluation.returns import BadReturn, Role, remedy_for, split_return
@@ -46,7 +47,10 @@ class Job(NamedTuple):
         began = time.perf_counter()
         # A function that uses JAX inside must round alike in the sampler's thread and elsewhere.
         x64 = getattr(sys.modules.get("jax"), "enable_x64", None)
-        with nullcontext() if x64 is None or x64.value else x64(True):
+        with (
+            nullcontext() if x64 is None or x64.value else x64(True),
+            forks.jax_disabled() if forks.is_broken_fork() else nullcontext(),
+        ):
             if self.vectorized:
                 outcomes = [self._together(batch, count)]
             else:
@@ -103,6 +107,9 @@ class Job(NamedTuple):
             value = self.function(*arguments)
         except (Exception, SystemExit) as error:
             stop_if_interrupted()
+            if forks.is_refusal_of_jax(error):
+                reason = f"uses JAX, which hangs in a forked worker. {forks.SPAWN_ADVICE}"
+                return Failure(reason, is_misuse=True)
             below = error.__traceback__ and error.__traceback__.tb_next
             lines = traceback.format_exception(type(error), error, below)
             return Failure("raised an exception:\n" + "".join(lines).rstrip())
@@ -146,7 +153,7 @@ def _packed(value: Any, role: Role, leading: tuple[int, ...]) -> np.ndarray:
 
 def _as_numbers(value: Any, role: Role, allow_truth: bool) -> np.ndarray:
     try:
-        array = np.asarray(value)
+        array = _as_array(value, role)
         if array.dtype.kind in ("b" if role == "constraint" else "fiu" + "b" * allow_truth):
             return array.astype(float)
         if array.dtype == object and all(hasattr(item, "__float__") for item in array.flat):
@@ -157,6 +164,22 @@ def _as_numbers(value: Any, role: Role, allow_truth: bool) -> np.ndarray:
     raise BadReturn(
         f"returned {value!r:.200}, but it must return {expected}. {remedy_for(value, role)}"
     )
+
+
+def _as_array(value: Any, role: Role) -> np.ndarray:
+    if np.ma.is_masked(value):  # NumPy would read what lies under the mask
+        return (
+            np.ma.filled(value, False)
+            if role == "constraint"
+            else np.ma.filled(value + 0.0, np.nan)
+        )
+    if hasattr(value, "detach"):  # a PyTorch tensor may carry a gradient, or be on a GPU
+        value = value.detach().cpu()
+        value = value.double() if value.is_floating_point() else value
+    elif hasattr(value, "__cuda_array_interface__") and hasattr(value, "get"):  # CuPy
+        value = value.get()
+    array = np.asarray(value)
+    return array.astype(float) if array.dtype.name.startswith(("bfloat", "float8")) else array
 
 
 def _not_a_row_a_point(values: np.ndarray, count: int) -> str:

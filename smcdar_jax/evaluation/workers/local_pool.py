@@ -13,7 +13,6 @@ from multiprocessing.connection import wait
 from multiprocessing.util import Finalize
 from typing import Any
 
-import psutil
 from loky import cpu_count
 from loky.backend import get_context
 
@@ -49,9 +48,7 @@ class _Child:
 
     def kill(self, family: list[Any] | None = None) -> None:
         if self.process.is_alive():
-            family = [*worker.descendants(self.pid), *(family or [])]
-            with suppress(psutil.Error):
-                family.append(psutil.Process(self.pid))  # it may not lead its group yet
+            family = [*worker.family(self.pid), *(family or [])]
         worker.kill_family(self.pid, family or [])
         self.connection.close()
         self.process.join()
@@ -167,7 +164,7 @@ class LocalPool:
 
 def _end_all(workers: list[_Child], guards: list[_Child]) -> None:
     idle = [child for child in workers if child.is_ready and child.task is None]
-    families = {child: worker.descendants(child.pid) for child in idle}
+    families = {child: worker.family(child.pid) for child in idle}
     try:
         for child in workers:
             if child in idle:

@@ -43,20 +43,22 @@ def guard(connection: Connection) -> None:
         while True:
             workers = connection.recv()
     for pid in workers:
-        kill_family(pid, descendants(pid))
+        kill_family(pid, family(pid))
 
 
-def descendants(pid: int) -> list[Any]:
+def family(pid: int) -> list[Any]:
+    """A process and its descendants, or nothing if it has gone."""
     import psutil
 
     try:
-        return psutil.Process(pid).children(recursive=True)
+        process = psutil.Process(pid)
+        return [*process.children(recursive=True), process]
     except psutil.Error:
         return []
 
 
 def kill_family(pid: int, members: list[Any]) -> None:
-    """A worker's group holds its orphans too; `members` adds programs that left the group."""
+    """A worker's group holds its orphans too; `members` adds the rest. Windows has no groups."""
     import psutil
 
     if hasattr(os, "killpg"):

@@ -13,6 +13,7 @@ from numpyro.distributions import constraints, transforms
 
 from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.compiled.precision import widen
+from smcdar_jax.modelling.priors.rounding import check_rounding
 from smcdar_jax.modelling.priors.scipy_priors import from_scipy
 from smcdar_jax.modelling.priors.unconstrained import innermost, unconstrained
 
@@ -42,6 +43,8 @@ def prepare_priors(prior: Any) -> tuple[dict[str, dist.Distribution], dict[str, 
             numbers[name] = given
             continue
         is_numpyro = isinstance(given, dist.Distribution)
+        if is_numpyro:
+            check_rounding(name, given)
         prepared[name] = _widened(given if is_numpyro else from_scipy(name, given))
         if any(isinstance(part, dist.MaskedDistribution) for part in _nested(prepared[name])):
             raise ModelError(

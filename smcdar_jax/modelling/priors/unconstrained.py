@@ -9,6 +9,8 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints, transforms
 
+from smcdar_jax.modelling.priors.mixtures import log_prob_of, support_of
+
 _LARGEST_EXPONENT = 700.0
 _TRIES = 12
 _FLOAT = np.finfo(np.float64)
@@ -39,7 +41,7 @@ class Unconstrained:
 
     def __init__(self, distribution: Any) -> None:
         self.base, self.natural_shape = innermost(distribution), tuple(distribution.shape())
-        self.support = _open_ended(self.base.support)
+        self.support = _open_ended(support_of(self.base))
         self.transform = self._bijection()
         self.shape = tuple(self.transform.inverse_shape(self.natural_shape))
 
@@ -79,7 +81,7 @@ class Unconstrained:
         return jnp.sum(self.transform.log_abs_det_jacobian(free, self.constrain(free)))
 
     def log_density(self, free: jax.Array) -> jax.Array:
-        return jnp.sum(self.base.log_prob(self.constrain(free))) + self.log_jacobian(free)
+        return jnp.sum(log_prob_of(self.base, self.constrain(free))) + self.log_jacobian(free)
 
     def draw(self, key: jax.Array) -> jax.Array:
         batch = self.natural_shape[: len(self.natural_shape) - self.base.event_dim]

@@ -15,6 +15,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 
+from smcdar_jax.evaluation.compiled.devices import platform
 from smcdar_jax.models.arfima import exponentials, polynomials
 from smcdar_jax.models.arfima.fractional import FractionalNoise
 from smcdar_jax.models.arfima.start import describe_start
@@ -27,7 +28,7 @@ def exact_log_likelihood(
     series: jax.Array, ar: jax.Array, ma: jax.Array, d: jax.Array, sigma2: jax.Array
 ) -> jax.Array:
     """For float64 arrays and no MA root inside the unit circle. It is -inf unless stationary."""
-    function = _one_by_one if jax.default_backend() == "cpu" else _evaluate
+    function = _one_by_one if platform() == "cpu" else _evaluate
     return function(series, ar, ma, d, sigma2)
 
 

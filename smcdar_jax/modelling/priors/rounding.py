@@ -1,0 +1,63 @@
+"""Priors whose parameters were rounded to float32 when NumPyro built them."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from smcdar_jax.errors import ModelError, SmcWarning
+from smcdar_jax.evaluation.compiled.precision import is_numeric_array, is_rounded
+
+_TOLERANCE = 0.01  # of a prior's width
+
+
+def check_rounding(name: str, distribution: Any) -> None:
+    """Refuse a prior that has lost digits that matter, and warn of one that may have."""
+    for what, values, share in _narrow_parameters(distribution):
+        if share > _TOLERANCE:
+            message = (
+                f"The prior of {name!r} holds its {what} in {values.dtype}, where rounding can "
+                f"change it by {share:.2g} of its width. NumPyro rounds when JAX is in its 32-bit "
+                "default: build the prior inside `with jax.enable_x64(True):` from NumPy arrays, "
+                "or use scipy.stats."
+            )
+            if is_rounded(values):
+                raise ModelError(message)
+            warnings.warn(message, SmcWarning, stacklevel=2)
+
+
+def _narrow_parameters(part: Any) -> Iterator[tuple[str, np.ndarray, float]]:
+    """Each with the most by which its rounding moves the distribution, over the width."""
+    own = {key: np.asarray(v) for key, v in vars(part).items() if _is_numbers(v)}
+    width = own.get("scale")
+    if (factor := own.get("scale_tril")) is not None:
+        width, lengths = np.diagonal(factor, 0, -2, -1), np.linalg.norm(factor, axis=-1)
+        if _is_narrow(factor):  # a factorisation loses digits as the square of this ratio
+            yield (
+                "covariance",
+                factor,
+                float(np.max(np.finfo(factor.dtype).eps * (lengths / width) ** 2)),
+            )
+    elif "cov_diag" in own:
+        width = np.sqrt(own["cov_diag"])
+    elif "low" in own and "high" in own:
+        width = own["high"].astype(float) - own["low"]
+    for key in ("loc", "low", "high"):
+        if key in own and width is not None and _is_narrow(own[key]):
+            with np.errstate(all="ignore"):
+                shares = np.spacing(abs(own[key])).astype(float) / 2 / abs(width)
+            yield key, own[key], float(np.max(shares, initial=0, where=np.isfinite(shares)))
+    for value in vars(part).values():
+        for item in value if isinstance(value, list | tuple) else (value,):
+            if isinstance(item, dist.Distribution | dist.transforms.Transform):
+                yield from _narrow_parameters(item)
+
+
+def _is_numbers(value: Any) -> bool:
+    return is_numeric_array(value) or type(value) in (int, float)
+
+
+def _is_narrow(values: np.ndarray) -> bool:
+    return values.dtype in (np.float16, np.float32)
