@@ -1,5 +1,6 @@
 """Confirm: evaluate draws of the guide, and keep each in proportion to likelihood over emulator."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ _HEAVY, _MAX_HEAVY = 10.0, 0.01  # weights this many times the mean may hold so 
 _TOLERATED_WASTE = 0.1  # of the particles' number, before learning more is worth a try
 _MAX_GROWTH = 0.01  # of the guide's log mass since it last lacked some, for it to be whole
 _UNDERSTATEMENT = 4.0  # a few straight probes see only part of what lies beyond a bend
+# Once a guide has lacked mass, so much may remain on a thin ridge that the probes fall off.
+_HIDDEN = 0.02
 
 
 class Confirmed(NamedTuple):
@@ -154,7 +157,8 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
             )
             growth = sample.log_covered - lacking - 2 * sample.evidence.standard_error
             if lost <= MAX_LOST and growth <= _MAX_GROWTH and sample.complete(allowed):
-                return _resampled(sample, rounds, np.hypot(_UNDERSTATEMENT * lost, max(growth, 0)))
+                unseen = _UNDERSTATEMENT * lost, max(growth, 0), _HIDDEN * np.isfinite(lacking)
+                return _resampled(sample, rounds, math.hypot(*unseen))
         if lost > MAX_LOST or sample.is_heavy or np.isfinite(lacking):
             lacking = sample.log_covered
         count = plan.round(guide, spent, np.inf)[0]

@@ -1,8 +1,10 @@
 """The user's Dask cluster, whose workers come and go."""
 
+import asyncio
 import logging
 import math
 import time
+from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from typing import Any
 
@@ -32,9 +34,29 @@ class _Delivery(WorkerPlugin):
         worker.forget(self.token)
 
 
+class _Executor:
+    """Dask's own never answers if a value is lost with its worker, and then fails to be remade."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def submit(self, *call: Any) -> Future[Any]:
+        remote = self._client.submit(*call, pure=False)
+        return asyncio.run_coroutine_threadsafe(_value_of(remote), self._client.loop.asyncio_loop)
+
+
+async def _value_of(remote: Any) -> Any:
+    try:
+        return await remote
+    except CancelledError:
+        raise asyncio.CancelledError from None
+    finally:
+        remote.release()
+
+
 class DaskPool(BorrowedPool):
     def __init__(self, job: Job, client: Any) -> None:
-        super().__init__(job, client.get_executor(pure=False))
+        super().__init__(job, _Executor(client))
         self._client, self._plugin_name = client, f"smcdar-{self._token}"
         self.size, self._is_delivered = 1, False
         self._counted, self._empty_since, self._has_told = -math.inf, math.inf, False
