@@ -54,7 +54,7 @@ def diagnose_values(values: np.ndarray, position: np.ndarray) -> Iterator[str]:
             narrow = levels.astype(kind)
         is_tied = _POINTS_A_LEVEL * len(levels) <= len(values) or kind is np.float64
         if (narrow == levels).all() and is_tied:
-            step = float(np.spacing(abs(narrow).min()))
+            step = float(np.spacing(np.abs(narrow).min()))
             if step > _COARSE_STEP and (len(levels) > 1 or step > 1):
                 yield (
                     f"The numbers are too coarse for the posterior: log-likelihoods near "
