@@ -157,3 +157,15 @@ def test_tabled_moments_are_the_plain_ones(seed, dimension):
     np.testing.assert_allclose(
         tabled.distances(means, factors), plain.distances(means, factors), atol=1e-9
     )
+    assert fitted.scores[17] > 10
+
+
+@given(st.integers(0, 2**32), st.integers(1, 3), st.floats(20, 2000))
+def test_one_heavy_outlier_makes_no_spike_in_a_mixture(seed, dimension, distance):
+    generator = np.random.default_rng(seed)
+    cloud = Cloud.of(generator.normal(size=(1000, dimension)))
+    previous = fit_mixture(cloud, generator)
+    mixture = fit_mixture(
+        cloud.joined(np.full((1, dimension), distance), 0.02), generator, previous
+    )
+    assert np.diagonal(mixture.choleskys, axis1=1, axis2=2).min() > 1e-3

@@ -155,7 +155,7 @@ def _fit(
         kept = sizes >= min(1.0, sizes.max())
         mass, sizes = mass[kept], sizes[kept]
         means, scatter = moments.weighted(mass, sizes)
-        factors = _shrunken_factors(scatter, sizes)
+        factors = _shrunken_factors(scatter, sizes, sizes**2 / np.einsum("kn,kn->k", mass, mass))
         log_height = np.log(sizes) - np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)
         log_parts = log_height[:, None] - moments.distances(means, np.linalg.inv(factors)) / 2
         top = log_parts.max(axis=0)
@@ -165,15 +165,21 @@ def _fit(
     return (sizes / sizes.sum(), means, factors), float(counts @ (top + np.log(total)))
 
 
-def _shrunken_factors(scatter: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Shrink each covariance towards the pooled shape, at the component's own scale."""
+def _shrunken_factors(scatter: np.ndarray, sizes: np.ndarray, num_points: np.ndarray) -> np.ndarray:
+    """Shrink each covariance towards the pooled shape, at the component's own scale.
+
+    A component has a scale only if it has many points. One heavy point gives it a size too.
+    """
     dimension = scatter.shape[1]
     identity = np.eye(dimension)
     pooled = safe_cholesky(scatter.sum(axis=0) / sizes.sum(), identity)
     whiten = whitener(pooled)
     relative = whiten.T @ scatter @ whiten
-    spectrum = np.maximum(np.linalg.eigvalsh(relative) / sizes[:, None], 1e-10)
-    own_scale = np.where(sizes > 2 * dimension + 4, np.exp(np.log(spectrum).mean(axis=1)), 1.0)
+    signed = np.linalg.eigvalsh(relative)  # rounding can leave the least below 0
+    spectrum = np.maximum(signed / sizes[:, None], 1e-10)
+    has_scale = np.minimum(sizes, num_points) > 2 * dimension + 4
+    own_scale = np.where(has_scale, np.exp(np.log(spectrum).mean(axis=1)), 1.0)
     strength = dimension / 2 + 2
-    shrunken = relative + strength * own_scale[:, None, None] * identity
+    ridge = strength * own_scale - 2 * np.minimum(signed[:, 0], 0)
+    shrunken = relative + ridge[:, None, None] * identity
     return pooled @ np.linalg.cholesky(shrunken / (sizes + strength - 1)[:, None, None])
