@@ -53,10 +53,18 @@ def cases(folder: Path | None) -> dict[str, Case]:
         "scalar, 3,000": Case(ODE, scalar, {"budget": 3000}, limits=loose),
         "scalar": Case(ODE, scalar, {}, 5),
         "scalar, rounds of 64": Case(ODE, scalar, {"round_size": 64}, 3),
-        **{f"surrogate, ratio {r}": Case(ODE, aided, {"cost_ratio": r}, 5) for r in (3, 30, 300)},
+        **{
+            f"surrogate, ratio {r}": Case(ODE, aided, {"cost_ratio": r}, 5)
+            for r in (3, 30, 100, 300)
+        },
+        # Scattered far modes, with 0.2% of the mass, make its moments too noisy to judge by.
         **{
             f"unknown period, {name}": Case(
-                None, cache(partial(forward_forms.unknown_period, form)), {}, 4, loose
+                None,
+                cache(partial(forward_forms.unknown_period, form)),
+                {},
+                4,
+                (np.inf, np.inf, 0.3),
             )
             for name, form in (("scalar", False), ("forward", True))
         },

@@ -23,10 +23,10 @@ from smcdar_jax.modelling.priors.space import ParameterSpace
 
 _SEGMENT = 10  # steps in one compiled call
 _RELATIVE_SIZES = np.array([1.0, 0.45, 0.15])  # of local steps, for the narrow places
-# About as many calls of the surrogate as the explorers make in a run. It is given to them once the
-# evaluations so far have cost as much, so that neither choice can be far from the best.
-_DIRECT_CALLS = 250_000
-_FIRST_COST = 250  # what any run spends before the explorers start
+# The explorers call a surrogate some hundred thousand times, and save only some evaluations.
+# So they are given it once the run has cost several times as much as those calls will.
+_DIRECT_CALLS = 2_500_000
+_FIRST_COST = 2500  # what nearly any run comes to spend
 
 
 class ChainRunner:
