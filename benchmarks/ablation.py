@@ -1,9 +1,13 @@
-"""Each heuristic of "auto" taken out in turn, on a problem that needs it."""
+"""Each heuristic of "auto" taken out in turn, on a problem that should need it.
+
+Without DIR, the folder of the field problems, the cases that need it are left out.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -11,12 +15,15 @@ import numpy as np
 
 import smcdar_jax as smc
 from benchmarks import targets
+from benchmarks.field.catalogue import catalogue
 from benchmarks.records import Record, Records, parser, print_table
 from smcdar_jax.auto import confirm, learn, learner, lost_mass
 from smcdar_jax.auto.candidate_modes import CandidateModes
 from smcdar_jax.core import circle
 from smcdar_jax.emulation import ladder
 from smcdar_jax.emulation.emulator import Quadratic
+
+Change = Callable[[], AbstractContextManager[Any]]
 
 _MAX_EVALUATIONS = 20_000
 TARGETS = {
@@ -30,7 +37,7 @@ TARGETS = {
 }
 
 
-def replaced(owner: Any, name: str, value: Any) -> Callable[[], AbstractContextManager[Any]]:
+def replaced(owner: Any, name: str, value: Any) -> Change:
     return lambda: mock.patch.object(owner, name, value)
 
 
@@ -46,28 +53,29 @@ CASES = {
         replaced(learner, "split_into_modes", lambda _, __, cloud: [cloud]),
     ),
     "The frontier, on the way": (
-        "bent tail",
+        "gp_pois_regr",
         replaced(learn, "frontier", lambda _, __, points, ___: points.position[:0]),
     ),
-    "Taking back a mirage": ("funnel", replaced(learner, "_MIRAGE", np.inf)),
+    "Taking back a mirage": ("1 planet, wide", replaced(learner, "_MIRAGE", np.inf)),
     "Climbs": ("narrow mode", replaced(CandidateModes, "follow", lambda *_: -np.inf)),
-    "Pushes": ("bent tail", replaced(confirm, "lost_share", lambda *_: 0.0)),
+    "Pushes": ("gp_pois_regr", replaced(confirm, "lost_share", lambda *_: 0.0)),
     "Moving seams": ("wrapped angles", replaced(circle, "_INERTIA", np.inf)),
-    "Strays": ("funnel", replaced(learner, "with_strays", lambda *_: None)),
+    "Strays": ("gp_pois_regr", replaced(learner, "with_strays", lambda *_: None)),
     "Relabelling": ("two signals", replaced(lost_mass, "_RELABELLED", 0)),
 }
 
 
 @cache
-def problem(name: str) -> tuple[smc.Model, float]:
+def problem(name: str, folder: Path | None) -> tuple[smc.Model, float]:
+    if name not in TARGETS:
+        other = catalogue(folder)[name]
+        return other.model(), other.answer(name).log_evidence
     target = TARGETS[name]()
     return target.model(), target.log_evidence
 
 
-def run(
-    name: str, change: Callable[[], AbstractContextManager[Any]], particles: int, seed: int
-) -> Record:
-    model, log_evidence = problem(name)
+def run(case: tuple[smc.Model, float], change: Change, particles: int, seed: int) -> Record:
+    model, log_evidence = case
     with change():
         result = smc.sample(
             model, particles, seed, progress=False, max_evaluations=_MAX_EVALUATIONS
@@ -77,17 +85,19 @@ def run(
 
 def main() -> None:
     flags = parser(__doc__)
+    flags.add_argument("folder", type=Path, nargs="?", metavar="DIR")
     flags.add_argument("--seeds", type=int, default=3)
     options = flags.parse_args()
     warnings.simplefilter("ignore", smc.SmcWarning)
     records, seeds = Records(options, "ablation"), range(1 if options.quick else options.seeds)
 
-    def measure(
-        name: str, without: str, change: Callable[[], AbstractContextManager[Any]]
-    ) -> list[str]:
+    def measure(name: str, without: str, change: Change) -> list[str]:
         key, particles = {"problem": name, "without": without}, 200 if options.quick else 2000
         runs = [
-            records.get(key | {"seed": seed}, run, name, change, particles, seed) for seed in seeds
+            records.get(
+                key | {"seed": seed}, run, problem(name, options.folder), change, particles, seed
+            )
+            for seed in seeds
         ]
         full, errors = (np.array([each[field] for each in runs]) for field in ("full", "error"))
         unfinished = np.isnan(errors).sum()
@@ -96,7 +106,8 @@ def main() -> None:
 
     def rows() -> Iterator[list[str]]:
         for part, (name, change) in list(CASES.items())[2:3] if options.quick else CASES.items():
-            yield [part, name, *measure(name, "", nullcontext), *measure(name, part, change)]
+            if name in TARGETS or options.folder:
+                yield [part, name, *measure(name, "", nullcontext), *measure(name, part, change)]
 
     header = [
         "Part",

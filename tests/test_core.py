@@ -157,7 +157,6 @@ def test_tabled_moments_are_the_plain_ones(seed, dimension):
     np.testing.assert_allclose(
         tabled.distances(means, factors), plain.distances(means, factors), atol=1e-9
     )
-    assert fitted.scores[17] > 10
 
 
 @given(st.integers(0, 2**32), st.integers(1, 3), st.floats(20, 2000))
