@@ -8,4 +8,7 @@ from tests import test_docs
 def test_the_scripts_before_and_after_run(tmp_path, monkeypatch):
     for package in ("bilby", "cobaya", "dynesty", "pymc"):
         pytest.importorskip(package)
-    test_docs.run_page(test_docs.NEEDS_INTEGRATIONS, tmp_path, monkeypatch)
+    page = test_docs.NEEDS_INTEGRATIONS
+    # PyMC needs setuptools, which fails to load once the other samplers have run in the process.
+    monkeypatch.setitem(test_docs.SCRIPTS, page, "import setuptools" + test_docs.SCRIPTS[page])
+    test_docs.run_page(page, tmp_path, monkeypatch)
