@@ -1,4 +1,7 @@
 import os
+import warnings
+from importlib import import_module
+from importlib.util import find_spec
 
 import jax
 import pytest
@@ -27,3 +30,10 @@ def x64():
 def module_x64():
     with jax.enable_x64(True):
         yield
+
+
+def pytest_configure(config):
+    # ArviZ's first import of the day writes a file, for which the workers would race.
+    if not hasattr(config, "workerinput") and find_spec("arviz"):
+        with warnings.catch_warnings(action="ignore"):
+            import_module("arviz")
