@@ -17,7 +17,7 @@ from smcdar_jax.core.particles import POSTERIOR, Target, concatenated, distinct_
 from smcdar_jax.core.resampling import resample_on_host
 from smcdar_jax.core.weights import effective_share, log_mean, normalised
 from smcdar_jax.evaluation.noise import MAX_NOISE
-from smcdar_jax.kernels.stage import Moves, Place, Step
+from smcdar_jax.kernels.stage import Place, Step
 
 # Effective draws for each particle, so that few are taken twice. Even weights need fewer.
 _SPARE = 1.05
@@ -193,7 +193,6 @@ def _resampled(sample: _Sample, rounds: int, unseen: float) -> Confirmed:
         Target(POSTERIOR, 0.0),
         PathEvidence.start(len(rows))._replace(log_evidence=evidence.value),
     )
-    share, modes = effective_share(sample.surprise), int(np.count_nonzero(guide.mixture.weights))
-    step_size, moved = sample.learner.explorer.step_size(guide), distinct_share(points.position)
-    moves = Moves(step_size, rounds, 1.0, share, share, moved, modes)
+    share = effective_share(sample.surprise)
+    moves = sample.learner.explorer.moves(guide, rounds, share, distinct_share(points.position))
     return Confirmed(Step(place, share * len(sample), moves), evidence)

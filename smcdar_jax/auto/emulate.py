@@ -13,7 +13,7 @@ from smcdar_jax.auto.lost_mass import lost_share
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
 from smcdar_jax.core.particles import POSTERIOR, Powers, Target, concatenated, distinct_share
 from smcdar_jax.core.weights import draw_rows, effective_share, normalised
-from smcdar_jax.kernels.stage import Moves, Place, Step
+from smcdar_jax.kernels.stage import Place, Step
 from smcdar_jax.results.records import EmulationTest
 
 _SPARE = 1.2  # draws for each particle, since those on the envelope's floor are dropped
@@ -65,8 +65,7 @@ def emulate(learner: Learner, search_allowance: float) -> Emulated:
         Target(Powers(0.0, 1.0, 0.0), 0.0),
         PathEvidence.start(workshop.num_particles)._replace(log_evidence=evidence.value),
     )
-    modes, moved = int(np.count_nonzero(guide.mixture.weights)), distinct_share(points.position)
-    moves = Moves(learner.explorer.step_size(guide), rounds, 1.0, share, share, moved, modes)
+    moves = learner.explorer.moves(guide, rounds, share, distinct_share(points.position))
     test = EmulationTest(
         len(surprise), error if efficiency(surprise, learner.noise) else max(error, 1.0)
     )

@@ -18,6 +18,7 @@ from smcdar_jax.core.evidence import Estimate, importance
 from smcdar_jax.core.mixture import draw_from_mixture
 from smcdar_jax.core.particles import concatenated
 from smcdar_jax.core.weights import draw_rows, effective_share, highest_power, log_mean, normalised
+from smcdar_jax.kernels.stage import Moves
 
 _MAX_LENGTH = 30  # cheap steps, or tries, for each draw
 _SLOW_LENGTH, _MANY_OUTPUTS = 8, 2048  # the same, for a misfit in Python or of so many outputs
@@ -72,6 +73,11 @@ class Explorer:
         gradients = self.runner.takes_gradients(guide)
         optimal = 1.8 / dimension ** (1 / 6) if gradients else 2.8 / dimension**0.5
         return self.state.step_factor * optimal
+
+    def moves(self, guide: Guide, rounds: int, share: float, moved: float) -> Moves:
+        """The record of a stage made of a guide's draws, of which this `share` counted."""
+        modes = int(np.count_nonzero(guide.mixture.weights))
+        return Moves(self.step_size(guide), rounds, 1.0, share, share, moved, modes)
 
     def walk(self, guide: Guide, start: Scored, lengths: np.ndarray, jump_share: float) -> Chain:
         """Run subchains, and adapt the size of later local steps to how these fared."""

@@ -17,7 +17,7 @@ from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import POSTERIOR, Population, Powers, Target
 from smcdar_jax.core.weights import effective_share, highest_power, log_mean
 from smcdar_jax.evaluation.noise import JITTER
-from smcdar_jax.kernels.stage import Moves, Place, Step
+from smcdar_jax.kernels.stage import Place, Step
 
 # The effective share of a test's weights for the emulator to lead on: at first, and at the least.
 _FIRST_PASS, _LEAST_PASS = 0.7, 0.35
@@ -184,8 +184,7 @@ def _passed(
     # A test can pass by luck, so to be fallen back on takes the one before it too.
     if guide.powers != POSTERIOR and efficiency(with_earlier, learner.noise) >= _LEAST_PASS:
         state.trusted, state.trusted_seams = guide, learner.workshop.base.seams
-    modes = int(np.count_nonzero(guide.mixture.weights))
-    moves = Moves(learner.explorer.step_size(guide), rounds, 1.0, share, share, 1.0, modes)
+    moves = learner.explorer.moves(guide, rounds, share, 1.0)
     return Step(_place(learner, log_mass), share * learner.explorer.size, moves)
 
 

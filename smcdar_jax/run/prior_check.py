@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from smcdar_jax.core.circle import is_outside
 from smcdar_jax.core.evidence import bridge
 from smcdar_jax.errors import ModelError
 from smcdar_jax.kernels import metropolis
@@ -37,14 +36,9 @@ def check_prior_once(model: Model, count: int) -> None:
         parts = np.split(position, batches)
         return np.concatenate([metropolis.place(part, start.base).log_prior for part in parts])
 
-    def over_one_turn(position: np.ndarray) -> np.ndarray:
-        if start.base.seams is None:
-            return log_density(position)
-        return np.where(is_outside(position, start.base.seams), -np.inf, log_density(position))
-
     draws = np.vstack([start.sample(generator, count) for _ in range(batches)])
     with np.errstate(all="ignore"):
-        _check_draws(draws, over_one_turn, model.space.labels)
+        _check_draws(draws, log_density, model.space.labels)
     model.compiled["is_prior_checked"] = True
 
 
@@ -73,18 +67,19 @@ def _check_draws(draws: np.ndarray, log_density: LogDensity, labels: list[str]) 
         return -(_DEGREES + 1) / 2 * np.log1p(scores**2 / _DEGREES) + np.log(3 / 8 / scale)
 
     others = others[np.isfinite(heights[others])]
+    at_nearby, at_draws = log_beside(nearby), log_beside(draws)
     for axis in generator.permutation(draws.shape[1])[:_MOST_COORDINATES]:
         moved = draws.copy()
         moved[:, axis] = nearby[:, axis]
-        log_ratio = (log_density(moved) - (log_beside(moved) - log_beside(draws))[:, axis])[others]
+        log_ratio = (log_density(moved) - (at_nearby - at_draws)[:, axis])[others]
         edges = np.quantile(draws[fitted, axis], _LEVELS)
         if _drifts(draws[others, axis], moved[others, axis], log_ratio - heights[others], edges):
             raise ModelError(
                 f"The prior's draws of {labels[axis]} do not follow its density. {_REMEDY}"
             )
     mass = bridge(
-        log_density(nearby) - log_beside(nearby).sum(axis=1),
-        (heights - log_beside(draws).sum(axis=1))[others],
+        log_density(nearby) - at_nearby.sum(axis=1),
+        (heights - at_draws.sum(axis=1))[others],
         np.arange(len(others)),
     )
     if mass.standard_error < _USABLE_ERROR and (
