@@ -5,7 +5,7 @@ RECENT = import sys; sys.exit(sys.version_info < (3, 11))
 PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python3.14 python; do \
 	$$name -c '$(RECENT)' 2>/dev/null && echo $$name && exit; done; echo python3)
 
-.PHONY: demo test test-integrations clean
+.PHONY: demo test test-integrations test-lowest clean
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/smcdar demo $(ARGS)
@@ -17,8 +17,11 @@ test: $(TEST_VENV)/installed
 test-integrations: .venv-integrations/installed
 	.venv-integrations/bin/python -m pytest -n 2 -rs tests/integrations $(ARGS)
 
+test-lowest: .venv-lowest/installed
+	MPLBACKEND=agg .venv-lowest/bin/python tests/lowest_versions.py
+
 clean:
-	rm -rf .venv-integrations .venv-demo .venv-test .venv-dev
+	rm -rf .venv-lowest .venv-integrations .venv-demo .venv-test .venv-dev
 
 # The extras are named after the environment. The stamp comes last, so a failed install is retried.
 .venv-%/installed: pyproject.toml
@@ -30,5 +33,6 @@ clean:
 	@test -x $(@D)/bin/pip || $(PYTHON) -m venv --clear $(@D) >&2 || { \
 		echo "Could not create $(@D). On Debian and Ubuntu, install python3-venv."; exit 1; } >&2
 	@$(@D)/bin/python -m pip install --quiet --disable-pip-version-check \
-		--editable ".$(if $(filter demo,$*),,[$*])" >&2
+		--editable ".$(if $(filter demo lowest,$*),,[$*])" \
+		$(if $(filter lowest,$*),$$($(PYTHON) tests/lowest_versions.py --pins)) >&2
 	@touch $@

@@ -16,7 +16,7 @@ import smcdar_jax as smc
 from benchmarks import problems
 from benchmarks.records import Record, Records, parser, print_table
 from smcdar_jax.models import regression
-from smcdar_jax.paper.random_walk import Cycle, RandomWalk
+from smcdar_jax.paper import cycle
 
 LIKELIHOODS = ("normal", "student")
 ALGORITHMS = ("da+t+sfa", "sfa", "da+t", "da", "mh fixed", "da+sfa")
@@ -94,13 +94,7 @@ def simulate(likelihood: str, method: smc.Method, particles: int, seed: int) -> 
 
 def simulate_squared(likelihood: str, preset: str, particles: int, seed: int) -> Record:
     """A run that weights jumps by α², in its tuning and its stopping."""
-    cycle = RandomWalk.cycle
-
-    def squared(walk: RandomWalk, step_sizes: np.ndarray) -> Cycle:
-        found = cycle(walk, step_sizes)
-        return found._replace(acceptance=found.acceptance**2)
-
-    with mock.patch.object(RandomWalk, "cycle", squared):
+    with mock.patch.object(cycle, "expected_jumps", lambda distance, alpha: distance * alpha**2):
         return simulate(likelihood, smc.Method.preset(preset), particles, seed)
 
 

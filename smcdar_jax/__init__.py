@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from smcdar_jax.results.combination import combine
     from smcdar_jax.results.comparison import compare
     from smcdar_jax.results.result import Result, load
+    from smcdar_jax.run.many import sample_many
     from smcdar_jax.run.sampling import sample
 
 __version__ = "0.1.0"
@@ -31,6 +32,7 @@ __all__ = [
     "compare",
     "load",
     "sample",
+    "sample_many",
 ]
 
 # Loaded on first use, so that `smcdar --help` and worker processes do not import JAX.
@@ -43,6 +45,7 @@ _HOMES = {
     "compare": "results.comparison",
     "load": "results.result",
     "sample": "run.sampling",
+    "sample_many": "run.many",
 }
 
 

@@ -100,8 +100,8 @@ class Method:
     @property
     def name(self) -> str:
         """The preset that this is, whatever its cost ratio, start and round size, or "custom"."""
-        plain = replace(self, cost_ratio=None, initial=None, round_size=None)
-        return next((name for name, preset in PRESETS.items() if preset == plain), "custom")
+        own = vars(self) | dict.fromkeys(("cost_ratio", "initial", "round_size"))
+        return next((name for name, preset in PRESETS.items() if vars(preset) == own), "custom")
 
     @property
     def learns(self) -> bool:

@@ -32,6 +32,18 @@ def module_x64():
         yield
 
 
+@pytest.fixture
+def compilations():
+    events = []
+
+    def listen(event, duration, **_):
+        events.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def pytest_configure(config):
     # ArviZ's first import of the day writes a file, for which the workers would race.
     if not hasattr(config, "workerinput") and find_spec("arviz"):

@@ -20,7 +20,7 @@ import smcdar_jax as smc
 from smcdar_jax.errors import LikelihoodError, ModelError
 from smcdar_jax.evaluation.compiled import evaluator as compiled
 from smcdar_jax.evaluation.compiled import threads
-from smcdar_jax.evaluation.compiled.chunks import Workload, choose_chunk_size
+from smcdar_jax.evaluation.compiled.chunks import Workload, even_chunk, largest_chunk, pieces
 from smcdar_jax.modelling.evaluators import open_evaluator
 
 PRIOR = {"x": dist.Normal(0, 1)}
@@ -39,18 +39,6 @@ def squares(params, data):
 
 def assert_squares(evaluator, y=Y):
     np.testing.assert_allclose(evaluator(POINTS)[:, 0], -((y - POINTS) ** 2).sum(1), rtol=1e-13)
-
-
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(event, duration, **_):
-        events.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_one_trace_and_one_compilation_serve_every_count_run_and_data_set(compilations):
@@ -281,10 +269,21 @@ def test_a_diffrax_solve():
 @given(st.integers(1, 10**9), st.integers(1, 5000), st.none() | st.integers(1, 300))
 def test_chunks_respect_every_bound(point_bytes, limit, batch_size):
     workload = Workload(point_bytes, 0, point_bytes, False, False, False)
-    on_cpu, on_gpu = (choose_chunk_size(workload, limit, batch_size, p) for p in ("cpu", "gpu"))
+    on_cpu = even_chunk(limit, largest_chunk(workload, batch_size, "cpu"))
     assert 1 <= on_cpu <= min(limit, batch_size or limit)
     assert on_cpu == 1 or on_cpu * point_bytes <= 2**22
-    assert 1 <= on_gpu <= (batch_size or on_gpu)
+    assert 1 <= largest_chunk(workload, batch_size, "gpu") <= (batch_size or 2**29)
+
+
+@given(st.integers(1, 10**5), st.integers(1, 10**5), st.integers(1, 3000), st.integers(1, 4))
+def test_an_accelerator_takes_a_large_batch_whole_with_little_padding(count, most, limit, devices):
+    found = pieces(count, most, limit, devices)
+    assert sum(points for points, _ in found) == count
+    assert max(size for _, size in found) <= most
+    padding = sum(-points % size for points, size in found)
+    assert padding <= (0 if limit == 1 else max(3, 0.051 * count))
+    if 1024 <= count <= most and limit > 1:
+        assert len(found) == 1 and found[0][1] * devices >= count
 
 
 def test_chunks_follow_the_working_set_and_divide_the_particles():
@@ -314,7 +313,7 @@ for count in (45, 1, 8, 13, 45):
     seen.clear()
     assert (evaluator(points[:count]) == expected[:count]).all()
     assert len(seen) == evaluator.cost(count) < count + 4
-print(len(evaluator._ready[1][0].devices()))
+print(len(evaluator._placed[0].devices()))
 """
 
 

@@ -9,20 +9,28 @@ import pytest
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto.explore import MEASURE, PROPOSE, Draws, Explorer, ExplorerState
+from smcdar_jax.auto.effort import MEASURE, PROPOSE
+from smcdar_jax.auto.explore import Draws, Explorer, ExplorerState
 from smcdar_jax.auto.guide import UNBOUNDED, Envelope, Guide
 from smcdar_jax.auto.movement import Movement
 from smcdar_jax.auto.real_moves import MoveState, move_once
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.evidence import importance
+from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.mixture_fit import fit_mixture
-from smcdar_jax.core.particles import POSTERIOR, Powers, Target, to_host
+from smcdar_jax.core.packing import Packed
+from smcdar_jax.core.particles import POSTERIOR, Powers, Target
 from smcdar_jax.core.weights import normalised
 from smcdar_jax.kernels import metropolis
-from smcdar_jax.modelling.evaluators import Evaluators
+from smcdar_jax.kernels.selection import Selection, Weighing
 from smcdar_jax.paper.calibration import Calibration
-from smcdar_jax.paper.random_walk import RandomWalk
-from smcdar_jax.run.assembly import assemble, open_ledger
+from smcdar_jax.paper.cycle import Rules, Style
+from smcdar_jax.paper.modes import Shape
+from smcdar_jax.paper.random_walk import inline_functions
+from smcdar_jax.paper.tuning import Goal
+from smcdar_jax.paper.walks import Orders, walk_compiled, walk_stepwise
+from smcdar_jax.run.assembly import open_run
+from smcdar_jax.run.request import Request
 from tests.monte_carlo import assert_within_error
 
 pytestmark = pytest.mark.usefixtures("module_x64")
@@ -46,12 +54,10 @@ def base_model():
 
 def at_the_posterior(name, resources, **settings):
     model, method = base_model().with_data(np.array(SURROGATES[name])), smc.Method(**settings)
-    evaluators = Evaluators(model)
-    resources.callback(evaluators.close)
-    ledger = open_ledger(evaluators, method, SIZE, batch_size=None, budget=None)
-    run = assemble(evaluators, method, ledger, SIZE, 1, None, None, print)
+    run = resources.enter_context(open_run(model, Request(method, SIZE, 1), print))
+    ledger = run.workshop.ledger
     position = np.log(SKEWED.draw(np.random.default_rng(2), SIZE))
-    population = to_host(metropolis.place(position, run.workshop.base))._replace(
+    population = metropolis.place_on_host(position, run.workshop.base)._replace(
         log_likelihood=ledger.log_likelihood(position), surrogate=ledger.surrogate(position)
     )
     return run, population
@@ -68,32 +74,57 @@ def resources():
         yield stack
 
 
+def walked(run, population, target, calibration, cycles, *, compiled=True, pieces=None, seed=5.0):
+    """So many cycles of the paper's kernel, since no particle can reach the threshold."""
+    ledger, cholesky = run.workshop.ledger, np.diag(population.position.std(axis=0))
+    weighing = Packed.of(Weighing(0, 0, 0, 0))
+    selection = Selection(population, None, None, None, cholesky, target, seed, weighing)
+    orders = Orders(
+        Packed.of(Rules(Goal(1e9, 0.5, cycles, 0.0), 0.1, False, 0.0, np.inf)),
+        Style((0.5, 1.5), "median", True, calibration is not None),
+        Shape(cholesky, pieces, None if pieces is None else np.linalg.inv(cholesky)),
+    )
+    if calibration is not None:
+        values = calibration.apply(ledger, population.position)
+        orders = orders._replace(calibration=calibration.filled(3, 3), screen_values=values)
+    if compiled:
+        return walk_compiled(selection, orders, inline_functions(run.workshop)).population
+    return walk_stepwise(selection, orders, run.workshop.base, ledger).population
+
+
+CALIBRATED = Calibration(np.array([0.3, -0.2, 0.1]), np.array([0.5, 1.0, 2.0]))
+
+
 @pytest.mark.parametrize("name", SURROGATES)
 @pytest.mark.parametrize(
-    "calibration",
-    [None, Calibration(), Calibration(np.array([0.3, -0.2, 0.1]), np.array([0.5, 1.0, 2.0]))],
-    ids=["mh", "delayed", "calibrated"],
+    "calibration", [None, Calibration(), CALIBRATED], ids=["mh", "delayed", "calibrated"]
 )
 def test_random_walks(name, calibration, resources):
     run, population = at_the_posterior(name, resources)
-    cholesky = np.diag(population.position.std(axis=0))
-    walk = RandomWalk(run.workshop, population, Target(POSTERIOR, 0.0), cholesky, calibration, 0.1)
-    for _ in range(30):
-        walk.cycle(np.resize([0.5, 1.5], SIZE))
-    assert_still_exact(population, walk.population)
+    given = run, population, Target(POSTERIOR, 0.0), calibration, 30
+    assert_still_exact(population, moved := walked(*given))
+    np.testing.assert_allclose(walked(*given, compiled=False).position, moved.position, rtol=1e-9)
+
+
+@pytest.mark.parametrize("calibration", [None, CALIBRATED], ids=["mh", "calibrated"])
+def test_walks_whose_steps_follow_pieces_of_very_different_sizes(calibration, resources):
+    run, population = at_the_posterior("good", resources)
+    centre, scale = population.position.mean(axis=0), population.position.std(axis=0)
+    factors = np.array([np.diag(scale / 3), np.diag(2 * scale)])
+    means = np.array([centre + scale / 2, centre - scale])
+    pieces = Mixture(np.array([0.5, 0.5]), means, factors, np.linalg.inv(factors))
+    moved = walked(run, population, Target(POSTERIOR, 0.0), calibration, 30, pieces=pieces)
+    assert_still_exact(population, moved)
 
 
 def test_delayed_acceptance_on_the_bridge_from_the_surrogate(resources):
     """Here the target holds the raw surrogate while the screen holds a calibrated one too."""
     run, population = at_the_posterior("good", resources)
     target = Target(Powers(0.0, 0.3, 0.5), 0.0)
-    cholesky = np.diag(population.position.std(axis=0))
-    ends = []
-    for calibration in (None, Calibration(np.full(3, 0.3))):
-        walk = RandomWalk(run.workshop, population, target, cholesky, calibration, 0.1)
-        for _ in range(80):
-            walk.cycle(np.ones(SIZE))
-        ends.append(np.asarray(walk.population.position))
+    ends = [
+        np.asarray(walked(run, population, target, calibration, 80, seed=seed).position)
+        for calibration, seed in [(None, 1.0), (Calibration(np.full(3, 0.3)), 2.0)]
+    ]
     assert_within_error(
         (ends[0].mean(axis=0) - ends[1].mean(axis=0)) / ends[0].std(axis=0), SIZE / 2
     )
@@ -139,8 +170,10 @@ def test_real_moves(name, kind, resources):
 
 
 @pytest.mark.parametrize("shift", [0.4, 3.0], ids=["in one step", "by annealing"])
-def test_weighted_explorers_give_the_posterior_and_the_evidence(shift, resources):
+@pytest.mark.parametrize("block_size", [256, SIZE], ids=["in blocks", "as one program"])
+def test_weighted_explorers_give_the_posterior_and_the_evidence(shift, block_size, resources):
     run, start = at_the_posterior("good", resources, subchain_length=5)
+    run.route.runner.block_size = block_size
     explorer, guide = raw_guide(run, start, shift, power=0.3)  # wide, so that no weight is wild
     guide = guide._replace(envelope=UNBOUNDED)
     points, log_mass = explorer.explore(guide, MEASURE)

@@ -31,8 +31,8 @@ def test_a_log_gets_a_line_a_stage_and_a_rare_heartbeat(capsys, monkeypatch):
     with Progress(True) as bar:
         for second in range(1, 71):
             update(bar, count=100 * second)
-        bar.finish_stage(make_stage(0.99999))
-        bar.finish_stage(make_stage(1.0))
+        bar.finish_stage(make_stage(0.99999), 7000)
+        bar.finish_stage(make_stage(1.0), 7000)
     output = capsys.readouterr()
     assert output.out == ""
     assert re.sub(r"(?m)^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d ", "", output.err).split("\n") == [
@@ -59,7 +59,7 @@ def test_the_bar_fills_with_the_logarithm_of_the_temperature(place, monkeypatch)
     with Progress(True) as bar:
         update(bar, count=1234)
         for temperature in (1e-12, 1e-6, 1.0):
-            bar.finish_stage(make_stage(temperature))
+            bar.finish_stage(make_stage(temperature), 1234)
             filled.append(bar._display._bar.n)
     assert filled == [3, 51, 100]
     assert "\rtemperature 1, 1,234 evaluations, acceptance 30%" in stream.getvalue()
@@ -68,7 +68,7 @@ def test_the_bar_fills_with_the_logarithm_of_the_temperature(place, monkeypatch)
 def test_disabled_progress_is_silent(capsys):
     with Progress(False) as bar:
         update(bar)
-        bar.finish_stage(make_stage(1.0))
+        bar.finish_stage(make_stage(1.0), 0)
     assert capsys.readouterr() == ("", "")
 
 
@@ -82,6 +82,6 @@ def test_a_lost_log_does_not_stop_the_run(monkeypatch):
 
     monkeypatch.setattr(sys, "stderr", FullDisk())
     with Progress(True) as bar:
-        bar.finish_stage(make_stage(0.5))
-        bar.finish_stage(make_stage(1.0))
+        bar.finish_stage(make_stage(0.5), 0)
+        bar.finish_stage(make_stage(1.0), 0)
     assert len(attempts) == 1

@@ -1,12 +1,15 @@
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
-from smcdar_jax import Method
 from smcdar_jax.core.covariance import Cloud
+from smcdar_jax.core.mixture import mixture_terms
 from smcdar_jax.kernels import metropolis
 from smcdar_jax.paper import tuning
-from smcdar_jax.paper.modes import covariance_about_modes
+from smcdar_jax.paper.modes import proposal_shape
+
+pytestmark = pytest.mark.usefixtures("module_x64")
 
 
 def test_the_threshold_is_the_papers():
@@ -15,44 +18,42 @@ def test_the_threshold_is_the_papers():
 
 @pytest.mark.parametrize("probability", [0.2, 0.5, 0.9])
 def test_rules_agree_with_the_gamma_distribution(probability):
-    generator = np.random.default_rng(0)
-    jumps = stats.gamma.ppf((np.arange(20_000) + 0.5) / 20_000, 0.5, scale=0.6)
-    cycles = np.arange(1, 100)
+    jumps = stats.gamma.ppf((np.arange(20_000) + 0.5) / 20_000, 0.5, scale=0.6)[None]
+    cycles, goal = np.arange(1, 100), tuning.Goal(4.0, probability, 100, 0.0)
 
     def needed(level):
         return cycles[stats.gamma.sf(4.0, 0.5 * cycles, scale=0.6) >= level][0]
 
-    assert np.ceil(tuning.gamma_cycles(jumps, 4.0, probability)) == needed(probability)
+    assert np.ceil(jax.jit(tuning.gamma_cycles)(jumps, goal)) == needed(probability)
     noise = 4 * np.sqrt(probability * (1 - probability) / 500)
-    bootstrap = tuning.bootstrap_cycles(jumps, 4.0, probability, generator, 100)
+    bootstrap = jax.jit(tuning.bootstrap_cycles)(jumps, goal, 0)
     assert needed(probability - noise) <= bootstrap <= needed(probability + noise)
     typical = stats.gamma.isf(probability, 0.5, scale=0.6)
-    assert tuning.median_cycles(jumps, 4.0, probability) == pytest.approx(4 / typical, rel=0.01)
+    assert float(tuning.median_cycles(jumps, goal)[0]) == pytest.approx(4 / typical, rel=0.01)
 
 
 def test_one_move_cycles():
-    assert tuning.one_move_cycles(0.5, 0.875) == pytest.approx(3)
-    assert tuning.one_move_cycles(0.0, 0.5) == np.inf
+    found = tuning.one_move_cycles(np.array([[0.5], [0.0]]), tuning.Goal(1.0, 0.875, 100, 0.0))
+    np.testing.assert_allclose(found, [3, np.inf])
 
 
-def pilot(jumps, passed):
-    groups = np.repeat(np.arange(len(jumps)), 10)
-    return tuning.Pilot(groups, *(np.array(values)[groups] for values in (jumps, passed, passed)))
+def chosen(step_sizes, jumps, passed, screen_cost, rule="median"):
+    pilot = tuning.Pilot(*(np.outer(values, np.ones(10)) for values in (jumps, passed, passed)))
+    goal, choose = (
+        tuning.Goal(2.0, 0.5, 100, screen_cost),
+        jax.jit(tuning.choose_step, static_argnums=3),
+    )
+    return tuple(map(float, choose(pilot, np.array(step_sizes), goal, rule, 0)))
 
 
 def test_a_cheap_screen_favours_bold_steps():
-    method = Method.preset("da", step_sizes=(1.0, 3.0))
-    trial = pilot(jumps=[0.5, 0.1], passed=[0.4, 0.02])
-    generator = np.random.default_rng(0)
-    assert tuning.choose_step(trial, method, 2.0, 1e-3, generator) == (3.0, 20)
-    assert tuning.choose_step(trial, method, 2.0, 0.5, generator) == (1.0, 4)
+    assert chosen((1.0, 3.0), [0.5, 0.1], [0.4, 0.02], 1e-3) == (3.0, 20)
+    assert chosen((1.0, 3.0), [0.5, 0.1], [0.4, 0.02], 0.5) == (1.0, 4)
 
 
 @pytest.mark.parametrize("rule", ["median", "gamma", "bootstrap"])
 def test_a_pilot_that_never_moves_takes_the_smallest_step(rule):
-    method = Method.preset("mh", step_sizes=(2.0, 0.5), tuning_rule=rule)
-    trial = pilot(jumps=[0.0, 0.0], passed=[1.0, 1.0])
-    assert tuning.choose_step(trial, method, 2.0, 0.0, np.random.default_rng(0)) == (0.5, 100)
+    assert chosen((2.0, 0.5), [0.0, 0.0], [1.0, 1.0], 0.0, rule) == (0.5, 100)
 
 
 def test_imputed_acceptance_extends_the_line(x64):
@@ -75,6 +76,23 @@ def test_covariance_is_taken_about_the_modes(count, dimension):
     scales = np.logspace(-4, 4, dimension)
     centres = 30 * np.eye(3, dimension)[generator.integers(count, size=1000)]
     points = (centres + generator.normal(size=(1000, dimension))) * scales
-    cholesky, found = covariance_about_modes(Cloud.of(points), points, 8, None)
-    assert found == count
-    np.testing.assert_allclose(np.linalg.norm(cholesky, axis=1), scales, rtol=5 / np.sqrt(2000))
+    shape = proposal_shape(Cloud.of(points), points, 8, None, generator)
+    assert shape.num_pieces == count
+    np.testing.assert_allclose(
+        np.linalg.norm(shape.cholesky, axis=1), scales, rtol=5 / np.sqrt(2000)
+    )
+
+
+@pytest.mark.parametrize("kind", ["banana", "thin arm"])
+def test_a_bent_ridge_is_cut_into_pieces_that_follow_it(kind):
+    generator = np.random.default_rng(0)
+    points = generator.normal(size=(2000, 5))
+    if kind == "banana":
+        points[:, 1] = points[:, 0] ** 2 + 0.2 * points[:, 1]
+    else:
+        points[:150] *= 0.2
+        points[:150, :2] += np.outer(generator.uniform(0, 20, 150), [1, -1])
+        points = generator.permutation(points)
+    shape = proposal_shape(Cloud.of(points), points, 8, None, generator)
+    overall = stats.multivariate_normal(points.mean(axis=0), np.cov(points.T)).logpdf(points)
+    assert (mixture_terms(shape.pieces, points)[0] - overall).mean() > 0.8

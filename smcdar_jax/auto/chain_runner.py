@@ -1,7 +1,7 @@
 """Scoring points and running subchains on a guide, in blocks of one compiled shape."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -9,20 +9,24 @@ from jax.tree_util import Partial
 
 from smcdar_jax.auto import subchain
 from smcdar_jax.auto.guide import Guide, Scored, emulated_misfit
-from smcdar_jax.auto.subchain import Chain, Randomness
+from smcdar_jax.auto.subchain import Chain, Pace
 from smcdar_jax.core.host_threads import single_threaded
-from smcdar_jax.core.mixture import Mixture, draw_radii
+from smcdar_jax.core.keys import new_seed
+from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.mixture_fit import num_slots
+from smcdar_jax.core.packing import Packed
+from smcdar_jax.core.particles import BaseDensities
 from smcdar_jax.emulation.emulator import Emulator, Inputs
 from smcdar_jax.emulation.outputs import OutputEmulator
+from smcdar_jax.evaluation.compiled.devices import crossing
 from smcdar_jax.evaluation.compiled.threads import map_blocks
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.kernels.stage import Workshop
 from smcdar_jax.modelling.priors.space import ParameterSpace
 
-_SEGMENT = 10  # steps in one compiled call
-_RELATIVE_SIZES = np.array([1.0, 0.45, 0.15])  # of local steps, for the narrow places
+Part = TypeVar("Part")
+
 # The explorers call a surrogate some hundred thousand times, and save only some evaluations.
 # So they are given it once the run has cost several times as much as those calls will.
 _DIRECT_CALLS = 2_500_000
@@ -46,6 +50,7 @@ class ChainRunner:
         self.forward = self.ledger if isinstance(self.ledger, ForwardLedger) else None
         self.has_surrogate = self.ledger.surrogate_evaluator is not None and self.forward is None
         self.ignores_cost = False
+        self._latest: dict[type, tuple[Any, Any]] = {}
 
     @property
     def is_direct(self) -> bool:
@@ -78,13 +83,13 @@ class ChainRunner:
         )
 
     def score_given(self, guide: Guide, position: np.ndarray, components: np.ndarray) -> Scored:
-        fixed = self.workshop.base, _on_device(guide._replace(outputs=None))
+        fixed = self.workshop.base, self._on_device(guide)
         return self._in_blocks(lambda block: subchain.score(*fixed, *block), (position, components))
 
     def outputs(self, emulator: OutputEmulator, position: np.ndarray) -> np.ndarray:
         """A forward model's emulated outputs."""
         assert self.forward is not None
-        coarse, placed = None, jax.device_put(emulator)
+        coarse, placed = None, self._placed(emulator)
         if emulator.coarse_level:
             coarse = self.forward.coarse_outputs(int(emulator.coarse_level), position)
         return self._in_blocks(
@@ -93,7 +98,7 @@ class ChainRunner:
 
     def locate(self, mixture: Mixture, position: np.ndarray) -> Scored:
         """Score points on the mixture alone."""
-        fixed = self.workshop.base, jax.device_put(mixture)
+        fixed = self.workshop.base, self._placed(mixture)
         return self._in_blocks(lambda block: subchain.locate(*fixed, block), position)
 
     def possible(self, mixture: Mixture, position: np.ndarray) -> np.ndarray:
@@ -120,62 +125,83 @@ class ChainRunner:
     def _run(
         self, guide: Guide, start: Scored, lengths: np.ndarray, jump_share: float, step_size: float
     ) -> Chain:
-        size, longest, generator = len(lengths), int(lengths.max()), self.workshop.generator
-        chain, dimension = (
-            Chain(start, np.zeros(size, int), np.zeros(size, int)),
-            start.position.shape[1],
-        )
+        size, longest = len(lengths), int(lengths.max())
 
-        def steps(generator: np.random.Generator, remaining: np.ndarray, count: int) -> Randomness:
-            shape = (count, len(remaining))
-            is_jump = generator.random(shape) < jump_share
-            local_size = step_size * generator.choice(_RELATIVE_SIZES, shape)
-            active = np.arange(count)[:, None] < remaining
-            return Randomness(
-                generator.standard_normal((*shape, dimension)),
-                np.where(is_jump, draw_radii(generator, shape), local_size),
-                is_jump,
-                generator.random(shape),
-                np.where(active, -generator.standard_exponential(shape), np.inf),
-            )
+        def seeds() -> np.ndarray:
+            """Each block has its own seed, so that threads cannot change the result."""
+            seeds = [new_seed(self.workshop.generator) for _ in range(0, size, self.block_size)]
+            return np.repeat(seeds, self.block_size)[:size]
+
+        def pace(seeds: np.ndarray) -> Packed[Pace]:
+            return Packed.of(Pace(jump_share, step_size, seeds[0]))
 
         if self.is_on_host(guide):
+            chain = Chain(start, np.zeros(size, int), np.zeros(size, int))
             for done in range(longest):
-                random = Randomness(*(field[0] for field in steps(generator, lengths - done, 1)))
-                chain = self._host_step(guide, chain, random)
+                chain = self._host_step(guide, chain, lengths - done, seeds(), pace)
             return chain
 
-        def run_block(block: tuple[Chain, np.ndarray, np.ndarray]) -> Chain:
-            chain, lengths, seeds = block
-            own = np.random.default_rng(seeds[0])
-            for done in range(0, longest, _SEGMENT):
-                random, count = steps(own, lengths - done, _SEGMENT), min(_SEGMENT, longest - done)
-                chain = subchain.advance(*fixed, chain, random, count, gradients)
-            return chain
+        def run_block(block: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Chain:
+            position, lengths, seeds = block
+            return subchain.advance(*fixed, position, lengths, pace(seeds), gradients=gradients)
 
-        evaluator, gradients = self._evaluator(guide), self.takes_gradients(guide)
+        fixed, gradients = self.traced(guide), self.takes_gradients(guide)
+        own_longest = np.maximum.reduceat(lengths, np.arange(0, size, self.block_size))
+        self.count_calls(guide, self.block_size * int((own_longest + 1).sum()))
+        return self._in_blocks(
+            run_block, (start.position, lengths, seeds()), self._evaluator(guide)
+        )
+
+    def traced(self, guide: Guide) -> tuple[BaseDensities, Guide, Any]:
+        """The prior, the guide and its surrogate, as compiled steps take them."""
+        evaluator = self._evaluator(guide)
         traced = None if evaluator is None else evaluator.traced
         if guide.outputs is not None:
-            traced = Partial(emulated_misfit, traced, jax.device_put(guide.outputs))
-        elif traced is not None:
-            calls = longest + -(-longest // _SEGMENT)
-            self.ledger.count_surrogate((size + -size % self.block_size) * calls)
-        fixed = self.workshop.base, _on_device(guide._replace(outputs=None)), traced
-        # Each block draws from its own stream, so that threads cannot change the result.
-        batch = chain, lengths, generator.integers(2**63, size=size)
-        return self._in_blocks(run_block, batch, evaluator)
+            traced = Partial(emulated_misfit, traced, self._placed(guide.outputs))
+        return self.workshop.base, self._on_device(guide), traced
 
-    def _host_step(self, guide: Guide, chain: Chain, random: Randomness) -> Chain:
-        position, chosen = self._in_blocks(
-            lambda block: subchain.propose_step(guide.mixture, *block), (chain.point, random)
+    def count_calls(self, guide: Guide, count: int) -> None:
+        """Account for points at which compiled steps scored the guide."""
+        if guide.outputs is None and self._evaluator(guide) is not None:
+            self.ledger.count_surrogate(count)
+
+    def _host_step(
+        self,
+        guide: Guide,
+        chain: Chain,
+        remaining: np.ndarray,
+        seeds: np.ndarray,
+        pace: Callable[[np.ndarray], Packed[Pace]],
+    ) -> Chain:
+        mixture = self._placed(guide.mixture)
+        position, chosen, random = self._in_blocks(
+            lambda block: subchain.propose_step(mixture, *block[:2], pace(block[2])),
+            (chain.point, remaining, seeds),
         )
-        active = np.isfinite(random.log_uniform)
         components = np.zeros((len(position), guide.emulator.num_components))
-        components[active] = self._components(guide, position[active])
+        components[remaining > 0] = self._components(guide, position[remaining > 0])
         new = self.score_given(guide, position, components)
         return self._in_blocks(
-            lambda block: subchain.accept_step(guide.mixture, *block), (chain, new, chosen, random)
+            lambda block: subchain.accept_step(mixture, *block), (chain, new, chosen, random)
         )
+
+    def _on_device(self, guide: Guide) -> Guide:
+        """Without its outputs. Its few numbers become arrays, so that their types never vary."""
+        numbers = guide._replace(mixture=None, emulator=None, outputs=None)  # type: ignore[arg-type]
+        return jax.tree.map(np.float64, numbers)._replace(
+            mixture=self._placed(guide.mixture), emulator=self._placed(guide.emulator)
+        )
+
+    def _placed(self, part: Part) -> Part:
+        """One transfer serves a mixture or an emulator for as long as it is the latest."""
+        held, placed = self._latest.get(type(part), (None, part))
+        if held is not part:
+            arrays = jax.tree.map(np.asarray, part)
+            placed = jax.device_put(arrays)
+            for array in jax.tree.leaves(arrays):
+                array.flags.writeable = False  # a change would not reach the device
+            self._latest[type(part)] = part, placed
+        return placed
 
     def _evaluator(self, guide: Guide) -> Evaluator | None:
         """The user's function that the guide calls."""
@@ -198,7 +224,7 @@ class ChainRunner:
             found = [self.forward.misfit(at, self.outputs(guide.outputs, at)) for at in parts]
             return np.concatenate([rows[:, :1] for rows in found])
         misfit = self.forward.misfit_evaluator
-        fixed = misfit.traced, jax.device_put(guide.outputs)
+        fixed = misfit.traced, self._placed(guide.outputs)
         return self._in_blocks(lambda at: subchain.emulated_misfit(*fixed, at), position, misfit)
 
     @single_threaded
@@ -214,14 +240,10 @@ class ChainRunner:
             if first + self.block_size > size:
                 rows = np.minimum(np.arange(first, first + self.block_size), size - 1)
             block = jax.tree.unflatten(structure, [np.asarray(leaf)[rows] for leaf in leaves])
-            return jax.tree.map(np.asarray, function(block))
+            with crossing():
+                return jax.tree.map(np.asarray, function(block))
 
         firsts = list(range(0, size, self.block_size))
         threads = self._threads and (calls is None or calls.thread_safe)
         results = map_blocks(apply, firsts) if threads else map(apply, firsts)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:size], *results)
-
-
-def _on_device(guide: Guide) -> Guide:
-    """One transfer serves every block. Python floats become arrays, so that types never vary."""
-    return jax.device_put(jax.tree.map(np.asarray, guide))

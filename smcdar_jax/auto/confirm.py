@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.explore import MEASURE, Draws
+from smcdar_jax.auto.effort import MEASURE
+from smcdar_jax.auto.explore import Draws
 from smcdar_jax.auto.frontier import frontier
 from smcdar_jax.auto.guide import Guide, Scored
 from smcdar_jax.auto.learn import efficiency, try_guide, without_noise
@@ -14,7 +15,7 @@ from smcdar_jax.auto.lost_mass import MAX_LOST, lost_share
 from smcdar_jax.auto.plan import FULL_TEST
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
 from smcdar_jax.core.particles import POSTERIOR, Target, concatenated, distinct_share
-from smcdar_jax.core.resampling import resample_on_host
+from smcdar_jax.core.resampling import resample
 from smcdar_jax.core.weights import effective_share, log_mean, normalised
 from smcdar_jax.evaluation.noise import MAX_NOISE
 from smcdar_jax.kernels.stage import Place, Step
@@ -22,6 +23,7 @@ from smcdar_jax.kernels.stage import Place, Step
 # Effective draws for each particle, so that few are taken twice. Even weights need fewer.
 _SPARE = 1.05
 _LEAST_EFFICIENCY = 0.25  # below this the weights' tail is too heavy to be trusted
+_MAX_PATCHY = 0.03  # of the draws may lie where that is so
 _HEAVY, _MAX_HEAVY = 10.0, 0.01  # weights this many times the mean may hold so much of the mass
 _TOLERATED_WASTE = 0.1  # of the particles' number, before learning more is worth a try
 _MAX_GROWTH = 0.01  # of the guide's log mass since it last lacked some, for it to be whole
@@ -77,6 +79,16 @@ class _Sample:
         weights = normalised(self.steady)
         return bool(weights[len(self) * weights > _HEAVY].sum() > _MAX_HEAVY)
 
+    @property
+    def patchy_share(self) -> float:
+        """Of the draws, in components where the guide is poor: a mode there may go unseen."""
+        rows = np.isfinite(self.surprise) & (
+            self.points.excess > self.draws.guide.envelope.low + 1e-6
+        )
+        labels, steady = self.points.responsibilities[rows].argmax(axis=1), self.steady[rows]
+        parts = (steady[labels == label] for label in np.unique(labels))
+        return sum(len(p) for p in parts if effective_share(p) < _LEAST_EFFICIENCY) / len(self)
+
     def is_affordable(self, allowed: float) -> bool:
         """Whether to go on with this guide. Starting again would waste the draws so far."""
         return self.needed() <= min(
@@ -96,7 +108,7 @@ class _Sample:
     def needed(self) -> float:
         """How many draws it takes, at this efficiency, to give particles with few copies."""
         workshop, share = self.learner.workshop, efficiency(self.steady)
-        if share < _LEAST_EFFICIENCY or self.is_heavy:
+        if share < _LEAST_EFFICIENCY or self.is_heavy or self.patchy_share > _MAX_PATCHY:
             return np.inf
         wanted, relative = workshop.num_particles, len(self) * normalised(self.steady)
         size = min(_SPARE, share**-0.5) * wanted / share
@@ -184,7 +196,7 @@ def _resampled(sample: _Sample, rounds: int, unseen: float) -> Confirmed:
     workshop, guide = sample.learner.workshop, sample.draws.guide
     method, weights = workshop.method, normalised(sample.surprise)
     uniforms = workshop.generator.random(workshop.num_particles)
-    rows = resample_on_host(weights, uniforms, method.resampling, method.num_strata)
+    rows = resample(weights, uniforms, method.resampling, method.num_strata)
     rows = workshop.generator.permutation(rows)
     points = sample.points.rows(rows)
     evidence = sample.evidence.times(Estimate(0.0, unseen))

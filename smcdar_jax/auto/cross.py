@@ -3,18 +3,20 @@
 import math
 from dataclasses import dataclass, field
 
+import jax
 import numpy as np
 
-from smcdar_jax.auto.explore import MEASURE, PROPOSE, Draws, Effort
+from smcdar_jax.auto.effort import MEASURE, PROPOSE, Effort
+from smcdar_jax.auto.explore import Draws
 from smcdar_jax.auto.guide import Guide, log_target
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.lost_mass import lost_share
 from smcdar_jax.auto.movement import Movement, has_drifted
 from smcdar_jax.auto.real_moves import MoveState, Tally, accept, move_once
 from smcdar_jax.core.evidence import Estimate, PathEvidence, bridge, importance
-from smcdar_jax.core.particles import POSTERIOR, Population, Target, first_copies, to_host
+from smcdar_jax.core.particles import POSTERIOR, Population, Target, first_copies
 from smcdar_jax.core.weights import draw_rows, normalised
-from smcdar_jax.kernels.stage import Moves, Place, Resampled, Step, Stuck, resample_move
+from smcdar_jax.kernels.stage import Moves, Place, Step, Stuck, arrival, next_target
 
 _REFIT_EVALUATIONS = 800  # at the least, between two fits of the guide
 _SEARCH_SHARE = 0.2  # of the evaluations go to climbs
@@ -62,17 +64,19 @@ class Crossing:
         self.fitted_at = self.began_at = self.workshop.ledger.num_full
 
     def advance(self, place: Place, size: int) -> Step:
-        final = self.workshop.num_particles
-        return resample_move(
-            self.workshop,
-            place,
-            POSTERIOR,
-            lambda powers: final if powers == POSTERIOR else size,
-            self._mutate,
-        )
+        workshop, leg = self.workshop, self.workshop.leg(place, POSTERIOR)
+        selection = workshop.select(place, leg, size)
+        weighing = jax.device_get(selection.weighing).unpack()
+        if (target := next_target(leg, weighing)).powers == POSTERIOR:
+            selection = workshop.select(place, leg, workshop.num_particles)
+            weighing = jax.device_get(selection.weighing).unpack()
+        start, ancestors = jax.device_get((selection.population, selection.ancestors))
+        population, moves = self._mutate(start, target)
+        moved, weighed = place._replace(population=population), len(place.population.position)
+        return Step(arrival(moved, leg, weighing, ancestors, weighed), weighing.ess, moves)
 
-    def _mutate(self, start: Resampled, target: Target) -> tuple[Population, Moves]:
-        self.population, self.powers = to_host(start.population), target.powers
+    def _mutate(self, start: Population, target: Target) -> tuple[Population, Moves]:
+        self.population, self.powers = start, target.powers
         self.learner.state.trust = _TRUST
         self._refit()
         if target.powers == POSTERIOR:

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.explore import MEASURE, PROPOSE, Draws
+from smcdar_jax.auto.effort import MEASURE, PROPOSE
+from smcdar_jax.auto.explore import Draws
 from smcdar_jax.auto.frontier import frontier
 from smcdar_jax.auto.guide import Guide, Scored, log_target
 from smcdar_jax.auto.learn import efficiency, try_guide, without_noise

@@ -4,43 +4,37 @@ Explorers never meet the likelihood. Each population starts afresh from the mixt
 of its modes are always those of the latest emulator.
 """
 
-import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from smcdar_jax.auto.chain_runner import ChainRunner
+from smcdar_jax.auto.effort import (
+    KEPT_SHARE,
+    MAX_LENGTH,
+    SWEEP,
+    SWEEPS_ON_THE_WAY,
+    Effort,
+    adapted,
+    copy_inflation,
+    jump_share_for,
+    usual_step,
+)
+from smcdar_jax.auto.explore_compiled import Orders, explore_compiled
 from smcdar_jax.auto.guide import Guide, Scored
-from smcdar_jax.auto.movement import Movement
+from smcdar_jax.auto.movement import Movement, Yardstick
 from smcdar_jax.auto.subchain import Chain
 from smcdar_jax.core.evidence import Estimate, importance
+from smcdar_jax.core.keys import new_seed
 from smcdar_jax.core.mixture import draw_from_mixture
+from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import concatenated
 from smcdar_jax.core.weights import draw_rows, effective_share, highest_power, log_mean, normalised
 from smcdar_jax.kernels.stage import Moves
 
-_MAX_LENGTH = 30  # cheap steps, or tries, for each draw
-_SLOW_LENGTH, _MANY_OUTPUTS = 8, 2048  # the same, for a misfit in Python or of so many outputs
-_SWEEP = 5  # steps between looks at how far the explorers have moved
-_SWEEPS_ON_THE_WAY = 3
-_JUMP_SHARES = (0.05, 0.4)  # of the steps: the least, and the most
-_KEPT_SHARE = 0.5  # of effective explorers, in a step from the mixture towards the guide
-
-
-class Effort(NamedTuple):
-    """How closely explorers must follow their guide."""
-
-    worth: float  # the effective tries that are wanted for each explorer
-    max_tries: int  # for each explorer
-    moved: float  # the share that must leave their copies
-    max_sweeps: int
-    anneals: bool = True  # if not, a guide far from its mixture is only approached
-
-
-SKETCH = Effort(0.5, 3, 0.7, 2, anneals=False)  # enough to shape the next mixture and batch
-PROPOSE = Effort(1.0, 8, 0.9, 8)
-MEASURE = Effort(8.0, 30, 0.95, 12)  # for the final draws and the evidence
+_SLOW_LENGTH, _MANY_OUTPUTS = 8, 2048  # cheap steps, for a misfit in Python or of so many outputs
 
 
 class Exploration(NamedTuple):
@@ -63,16 +57,14 @@ class Explorer:
             return self.workshop.method.subchain_length
         if guide.outputs is not None and not guide.outputs.coarse_level:
             is_slow = self.runner.is_on_host(guide) or len(guide.outputs.level) > _MANY_OUTPUTS
-            return _SLOW_LENGTH if is_slow else _MAX_LENGTH
+            return _SLOW_LENGTH if is_slow else MAX_LENGTH
         if not guide.emulator.uses_surrogate:
-            return _MAX_LENGTH
-        return int(np.clip(self.workshop.cost_ratio / 10, 2, _MAX_LENGTH))
+            return MAX_LENGTH
+        return int(np.clip(self.workshop.cost_ratio / 10, 2, MAX_LENGTH))
 
     def step_size(self, guide: Guide) -> float:
-        dimension = guide.mixture.means.shape[1]
-        gradients = self.runner.takes_gradients(guide)
-        optimal = 1.8 / dimension ** (1 / 6) if gradients else 2.8 / dimension**0.5
-        return self.state.step_factor * optimal
+        usual = usual_step(guide.mixture.means.shape[1], self.runner.takes_gradients(guide))
+        return self.state.step_factor * usual
 
     def moves(self, guide: Guide, rounds: int, share: float, moved: float) -> Moves:
         """The record of a stage made of a guide's draws, of which this `share` counted."""
@@ -83,31 +75,42 @@ class Explorer:
         """Run subchains, and adapt the size of later local steps to how these fared."""
         chain = self.runner.run(guide, start, lengths, jump_share, self.step_size(guide))
         rate = chain.local_moves.sum() / (lengths.sum() * (1 - jump_share))
-        factor = self.state.step_factor * math.exp(
-            2 * (rate - (0.7 if self.runner.takes_gradients(guide) else 0.45))
-        )
-        self.state.step_factor = float(np.clip(factor, 1e-3, 1.3))
+        factor = adapted(self.state.step_factor, rate, self.runner.takes_gradients(guide), np)
+        self.state.step_factor = float(factor)
         return chain
 
     def explore(self, guide: Guide, effort: Effort) -> Exploration:
         """SMC from the mixture to the guide. Usually one step of importance sampling will do."""
+        runner, effort = self.runner, effort.within(self.length(guide))
+        is_traced = not runner.is_on_host(guide) and runner.ledger.is_allowed is None
+        # Blocks are what keeps the cores of a CPU busy, and an accelerator has only one.
+        if is_traced and runner.block_size >= self.size:
+            return self._explore_compiled(guide, effort)
         points = self._tries(guide, effort)
-        # Jumps to the mixture's draws are accepted about as often as those draws count.
-        jump_share = float(np.clip(2 * effective_share(points.excess), *_JUMP_SHARES))
+        jump_share = float(jump_share_for(effective_share(points.excess), np))
         log_mass, blend, moved = Estimate(0.0, 0.0), 0.0, 1.0
         while blend < 1:
             remaining = (1 - blend) * points.excess
-            power = highest_power(remaining, _KEPT_SHARE * self.size / len(remaining))
+            power = highest_power(remaining, KEPT_SHARE * self.size / len(remaining))
             step = power if effort.anneals else 1.0
             blend = 1.0 if step == 1 else blend + step * (1 - blend)
             value, error = importance(step * remaining)
-            # Copies that did not part count twice.
-            log_mass = log_mass.times(Estimate(value, error * (3 - 2 * moved) ** 0.5))
+            log_mass = log_mass.times(Estimate(value, error * copy_inflation(moved)))
             parents = draw_rows(normalised(power * remaining), self.size, self.workshop.generator)
             points, moved = self._move(
                 guide._replace(blend=blend), points.rows(parents), parents, effort, jump_share
             )
         return Exploration(points, log_mass)
+
+    def _explore_compiled(self, guide: Guide, effort: Effort) -> Exploration:
+        seed, runner = new_seed(self.workshop.generator), self.runner
+        orders = Packed.of(Orders(effort, self.length(guide), self.state.step_factor, seed))
+        given = jax.device_put((*runner.traced(guide), Yardstick.of(guide.mixture), orders))
+        options: Any = {"size": self.size, "gradients": runner.takes_gradients(guide)}
+        points, packed = jax.device_get(explore_compiled(*given, **options))
+        log_mass, variance, self.state.step_factor, num_scored = packed.unpack()
+        runner.count_calls(guide, int(num_scored) * self.size)
+        return Exploration(points, Estimate(log_mass, max(variance, 0) ** 0.5))
 
     def _tries(self, guide: Guide, effort: Effort) -> Scored:
         def draw(count: int) -> Scored:
@@ -115,18 +118,14 @@ class Explorer:
             return self.runner.score(guide, position)
 
         first = draw(1)
-        share = effective_share(first.excess)
-        more = (
-            min(math.ceil(effort.worth / max(share, 1e-3)), effort.max_tries, self.length(guide))
-            - 1
-        )
+        more = int(effort.num_tries(effective_share(first.excess), np)) - 1
         return concatenated(first, draw(more)) if more else first
 
     def _move(
         self, guide: Guide, points: Scored, parents: np.ndarray, effort: Effort, jump_share: float
     ) -> tuple[Scored, float]:
         """Move on the blend until most have left their copies. Returns how many did, too."""
-        lengths = np.full(self.size, min(self.length(guide), _SWEEP))
+        lengths = np.full(self.size, min(self.length(guide), SWEEP))
         movement = Movement(points.position, guide.mixture)
         movement.moved |= np.bincount(parents)[parents] == 1
 
@@ -135,7 +134,7 @@ class Explorer:
             return points._replace(log_guide=points.log_mixture + excess)
 
         points = rescaled(points, guide.blend)
-        sweeps = effort.max_sweeps if guide.blend == 1 else _SWEEPS_ON_THE_WAY
+        sweeps = effort.max_sweeps if guide.blend == 1 else SWEEPS_ON_THE_WAY
         for _ in range(min(sweeps, self.length(guide))):
             points, jumps, _ = self.walk(guide, points, lengths, jump_share)
             movement.update(points.position, np.asarray(jumps) > 0)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.explore import SKETCH, Draws
+from smcdar_jax.auto.effort import SKETCH
+from smcdar_jax.auto.explore import Draws
 from smcdar_jax.auto.frontier import frontier
 from smcdar_jax.auto.guide import UNBOUNDED, Guide, Scored, log_target
 from smcdar_jax.auto.learner import Learner

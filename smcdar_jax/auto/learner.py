@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smcdar_jax.auto.candidate_modes import CandidateModes, CandidateState
+from smcdar_jax.auto.effort import SKETCH, Effort
 from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, pressing, with_strays
-from smcdar_jax.auto.explore import SKETCH, Effort, Exploration, Explorer
+from smcdar_jax.auto.explore import Exploration, Explorer
 from smcdar_jax.auto.guide import Guide, Scored, log_target
 from smcdar_jax.auto.plan import Plan
 from smcdar_jax.auto.teacher import StandIn, Teacher, TeacherState

@@ -1,6 +1,7 @@
 """Measuring real movement: who has left their starting place, and whether the cloud is drifting."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtri
@@ -13,20 +14,26 @@ _MAX_COPY_VARIANCE = 0.2  # that unmoved copies may add to the variance of a pos
 _FALSE_DRIFT = 0.01  # the chance that a settled population is made to move again
 
 
+class Yardstick(NamedTuple):
+    whiten: np.ndarray
+    threshold: float  # nearly every independent draw from one mode would go this far
+
+    @classmethod
+    def of(cls, mixture: Mixture) -> "Yardstick":
+        return cls(whitener(pooled_cholesky(mixture)), 2 * chdtri(mixture.means.shape[1], 0.95))
+
+    def progress(self, position: Any, origin: Any) -> Any:
+        """How much of a real move, from 0 to 1, lies between two positions."""
+        distance = (((position - origin) @ self.whiten) ** 2).sum(axis=1)
+        return (distance / self.threshold).clip(max=1.0)
+
+
 class Movement:
     """Follows particles from `origin`."""
 
     def __init__(self, origin: np.ndarray, mixture: Mixture) -> None:
-        self.origin = origin
-        self.whiten = whitener(pooled_cholesky(mixture))
-        # Nearly every independent draw from one mode would go this far.
-        self.threshold = 2 * chdtri(origin.shape[1], 0.95)
+        self.origin, self.progress = origin, Yardstick.of(mixture).progress
         self.moved = np.zeros(len(origin), bool)
-
-    def progress(self, position: np.ndarray, origin: np.ndarray) -> np.ndarray:
-        """How much of a real move, from 0 to 1, lies between two positions."""
-        distance = (((position - origin) @ self.whiten) ** 2).sum(axis=1)
-        return np.minimum(distance / self.threshold, 1.0)
 
     def update(self, position: np.ndarray, jumped: np.ndarray) -> None:
         """`jumped` selects the rows that accepted an independent draw, however near it fell."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import jax
 import numpy as np
 
 from smcdar_jax.auto import doubts
@@ -102,7 +103,7 @@ class AutoRoute:
         """Go on from particles that another method left on its way."""
         initial, surrogate, likelihood = place.target.powers
         if temperature := min(surrogate + likelihood, self.goal, 0.999):
-            log_target = np.asarray(log_density(place.population, place.target))
+            log_target = np.asarray(log_density(*jax.device_put(place[:2])))
             self._learner().adopt(place.population, log_target, Powers(initial, 0.0, temperature))
 
     def advance(self, place: Place) -> Step:

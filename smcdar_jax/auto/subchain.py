@@ -1,4 +1,4 @@
-"""Metropolis-Hastings steps on the guide, as pure functions of their random numbers."""
+"""Metropolis-Hastings steps on the guide, as pure functions."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,11 +8,15 @@ import jax.numpy as jnp
 
 from smcdar_jax.auto import guide as guides
 from smcdar_jax.auto.guide import Guide, Scored, score_traced
-from smcdar_jax.core.mixture import Mixture, apply_each
+from smcdar_jax.core.keys import key_at
+from smcdar_jax.core.mixture import Mixture, radii
+from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import Array, BaseDensities
 from smcdar_jax.emulation.outputs import predict_outputs
-from smcdar_jax.kernels.metropolis import choose
+from smcdar_jax.evaluation.compiled.program import jit_by_code
+from smcdar_jax.kernels.metropolis import choose, draw, in_component, log_reverse, pick, shaped
 
+_RELATIVE_SIZES = (1.0, 0.45, 0.15)  # of local steps, for the narrow places
 _MAX_DRIFT = 8.0  # for each whitened coordinate, so that a steep wall cannot fling a point away
 
 
@@ -32,12 +36,31 @@ class Randomness(NamedTuple):
     log_uniform: Array  # decides acceptance; +inf for a chain that has finished
 
 
-def _in_component(vectors: Array, matrices: Array, chosen: Array) -> jax.Array:
-    return jnp.where(chosen[:, :, None], apply_each(vectors, matrices), 0.0).sum(axis=1)
+class Pace(NamedTuple):
+    jump_share: Any
+    step_size: Any
+    seed: Any
+    first_key: Any = 0  # step k has the key after this one by k + 1
+
+
+def _randomness(pace: Pace, step: Any, lengths: Array, dimension: int) -> Randomness:
+    key = key_at(pace.seed, pace.first_key + step + 1)
+    direction, uniforms = draw(key, len(lengths), dimension, 6)
+    is_jump = uniforms[3] < pace.jump_share
+    relative = jnp.array(_RELATIVE_SIZES)[(len(_RELATIVE_SIZES) * uniforms[0]).astype(int)]
+    size = jnp.where(is_jump, radii(uniforms), pace.step_size * relative)
+    log_uniform = jnp.where(step < lengths, jnp.log(uniforms[5]), jnp.inf)
+    return Randomness(direction, size, is_jump, uniforms[4], log_uniform)
+
+
+def independent_draws(mixture: Mixture, key: Array, count: int) -> jax.Array:
+    direction, uniforms = draw(key, count, mixture.means.shape[1], 4)
+    chosen = pick(jnp.broadcast_to(mixture.weights, (count, len(mixture.weights))), uniforms[3])
+    return chosen @ mixture.means + shaped(radii(uniforms)[:, None] * direction, mixture, chosen)
 
 
 def _drift(mixture: Mixture, point: Scored, chosen: Array, size: Array) -> jax.Array:
-    slope = _in_component(point.gradient, mixture.choleskys, chosen)
+    slope = in_component(point.gradient, mixture.choleskys, chosen)
     return jnp.clip(slope, -_MAX_DRIFT, _MAX_DRIFT) * size[:, None] / 2
 
 
@@ -47,15 +70,11 @@ def _propose(
     """A draw from the mixture, or a step shaped like a component that explains the point."""
     is_jump = random.is_jump[:, None]
     odds = jnp.where(is_jump, mixture.weights[None], point.responsibilities)
-    count = odds.shape[1]
-    cumulative = odds @ jnp.triu(jnp.ones((count, count)))
-    label = (cumulative <= random.uniform[:, None] * cumulative[:, -1:]).sum(axis=1)
-    chosen = label[:, None] == jnp.arange(count)[None]
+    chosen = pick(odds, random.uniform)
     direction = random.direction
     if gradients:
         direction += jnp.where(is_jump, 0.0, _drift(mixture, point, chosen, random.size))
-    factors = jnp.transpose(mixture.choleskys, (0, 2, 1))
-    step = _in_component(random.size[:, None] * direction, factors, chosen)
+    step = shaped(random.size[:, None] * direction, mixture, chosen)
     return jnp.where(is_jump, chosen @ mixture.means, point.position) + step, chosen
 
 
@@ -63,13 +82,12 @@ def _accept(
     mixture: Mixture, chain: Chain, new: Scored, chosen: Array, random: Randomness, gradients: bool
 ) -> Chain:
     old = chain.point
-    forth, back = (jnp.where(chosen, p.responsibilities, 0.0).sum(axis=1) for p in (old, new))
-    local = jnp.log(back / forth)
+    local = log_reverse(chosen, old.responsibilities, new.responsibilities)
     if gradients:
         drifts = sum(_drift(mixture, point, chosen, random.size) for point in (old, new))
         local += (random.direction**2 - (random.direction + drifts) ** 2).sum(axis=1) / 2
-    log_reverse = jnp.where(random.is_jump, old.log_mixture - new.log_mixture, local)
-    log_ratio = new.log_guide - old.log_guide + log_reverse
+    correction = jnp.where(random.is_jump, old.log_mixture - new.log_mixture, local)
+    log_ratio = new.log_guide - old.log_guide + correction
     accepted = (random.log_uniform < log_ratio) & jnp.isfinite(log_ratio)
     return Chain(
         choose(accepted, new, old),
@@ -78,36 +96,61 @@ def _accept(
     )
 
 
-@partial(jax.jit, static_argnames="gradients")
-def advance(
+def advance_inline(
     base: BaseDensities,
     guide: Guide,
     surrogate: Any,
     chain: Chain,
-    steps: Randomness,
-    count: int,
+    lengths: Array,
+    pace: Pace,
+    *,
     gradients: bool,
 ) -> Chain:
-    """Take the first `count` of the steps, in one compiled loop.
+    """Chains of these lengths, in one loop.
 
     The loop begins by scoring the chains where they are, so that the guide is compiled only once.
     """
 
     def step(index: int, chain: Chain) -> Chain:
-        random = Randomness(*(field[index] for field in steps))
+        random = _randomness(pace, index, lengths, chain.point.position.shape[1])
         position, chosen = _propose(guide.mixture, chain.point, random, gradients)
         position = jnp.where(index < 0, chain.point.position, position)
         new = score_traced(base, guide, surrogate, position, gradients)
         moved = _accept(guide.mixture, chain, new, chosen, random, gradients)
         return choose(jnp.full(len(position), index < 0), chain._replace(point=new), moved)
 
-    return jax.lax.fori_loop(-1, count, step, chain)
+    return jax.lax.fori_loop(-1, lengths.max(), step, chain)
+
+
+@jit_by_code
+def advance(
+    base: BaseDensities,
+    guide: Guide,
+    surrogate: Any,
+    position: Array,
+    lengths: Array,
+    pace: Packed[Pace],
+    *,
+    gradients: bool,
+) -> Chain:
+    blank = jax.tree.map(jnp.zeros_like, guides.locate(base, guide.mixture, position))
+    chain = Chain(blank._replace(position=position), *[jnp.zeros_like(lengths)] * 2)
+    return advance_inline(
+        base, guide, surrogate, chain, lengths, pace.unpack(), gradients=gradients
+    )
 
 
 # The halves of a step, for a surrogate that has to run on the host between them.
-propose_step = jax.jit(partial(_propose, gradients=False))
+@jax.jit
+def propose_step(
+    mixture: Mixture, point: Scored, remaining: Array, pace: Packed[Pace]
+) -> tuple[jax.Array, jax.Array, Randomness]:
+    random = _randomness(pace.unpack(), 0, remaining, point.position.shape[1])
+    return *_propose(mixture, point, random, gradients=False), random
+
+
 accept_step = jax.jit(partial(_accept, gradients=False))
-score = jax.jit(guides.score_given)
-locate = jax.jit(guides.locate)
-emulated_misfit = jax.jit(guides.emulated_misfit)
+score = jit_by_code(guides.score_given)
+locate = jit_by_code(guides.locate)
+emulated_misfit = jit_by_code(guides.emulated_misfit)
 emulated_outputs = jax.jit(predict_outputs)

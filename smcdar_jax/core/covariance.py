@@ -1,15 +1,15 @@
 """Weighted moments of a particle cloud that are always safe to factorise."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 
 class Cloud(NamedTuple):
-    """Weighted points on the host."""
+    """Weighted points. Their moments can be taken in compiled code too."""
 
-    position: np.ndarray
-    weights: np.ndarray  # normalised
+    position: Any
+    weights: Any  # normalised
 
     @classmethod
     def of(cls, position: np.ndarray) -> "Cloud":
@@ -25,7 +25,7 @@ class Cloud(NamedTuple):
         return Cloud(np.vstack([self.position, position]), weights)
 
     def centred(self) -> np.ndarray:
-        return self.position - self.weights @ self.position
+        return self.position - (self.weights @ self.position)[None]
 
     def covariance(self) -> np.ndarray:
         centred = self.centred()

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from smcdar_jax.core.tempering import Reweighting
 from smcdar_jax.core.weights import log_mean, normalised
 
 
@@ -29,16 +28,6 @@ class PathEvidence(NamedTuple):
     @classmethod
     def start(cls, size: int) -> "PathEvidence":
         return cls(0.0, np.arange(size), 1 / size, 0.0)
-
-    def advance(self, step: Reweighting, parents: np.ndarray) -> "PathEvidence":
-        weights = np.asarray(step.weights)
-        drawn = np.bincount(parents, minlength=len(weights)) / len(parents)
-        return PathEvidence(
-            self.log_evidence + float(step.log_mean_weight),
-            self.ancestors[parents],
-            self.neutral_variance + float(((drawn - weights) ** 2).sum()),
-            self.ideal_variance + 1 / float(step.ess) - 1 / len(weights),
-        )
 
     def estimate(self) -> Estimate:
         """The variance comes from how few first ancestors remain (Lee and Whiteley 2018).

@@ -1,7 +1,7 @@
 """A Gaussian mixture with heavy tails: the independent proposal, and a fitted starting point."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from smcdar_jax.core.particles import Array
 
 # Each component is a Gaussian, but for a small share that is a wider Student-t.
 _TAIL_SHARE = 0.06
-_TAIL_DEGREES = 4.0
+_TAIL_DEGREES = 4.0  # which `radii` has built in
 _TAIL_SCALE = 1.4
 _LEAST_OVERLAP = 0.02  # of two components in one mode: equal normals that are 5.6 sd apart
 
@@ -54,10 +54,13 @@ def mixture_terms(mixture: Mixture, position: Array) -> tuple[jax.Array, jax.Arr
         - math.lgamma(_TAIL_DEGREES / 2)
         - dimension / 2 * math.log(math.pi * spread)
     )
-    body = log_height + body_constant - distance / 2
-    tail = log_height + tail_constant - power * jnp.log(1 + distance / spread)
-    top = jax.lax.stop_gradient(jnp.maximum(body, tail).max(axis=1, keepdims=True))
-    parts = jnp.exp(body - top) + jnp.exp(tail - top)
+    # Each tail's density is this to a whole power, which spares a logarithm for each component.
+    highest = log_height.max()
+    root = jnp.exp((log_height - highest) / (2 * power)) * jax.lax.rsqrt(1 + distance / spread)
+    unit = jax.lax.stop_gradient(root.max(axis=1, keepdims=True))
+    top = highest + tail_constant + 2 * power * jnp.log(unit)
+    body = jnp.exp(log_height + body_constant - distance / 2 - top)
+    parts = body + (root / unit) ** round(2 * power)
     total = parts.sum(axis=1, keepdims=True)
     return (top + jnp.log(total))[:, 0], parts / total
 
@@ -67,18 +70,19 @@ def mixture_log_density(mixture: Mixture, position: Array) -> jax.Array:
     return mixture_terms(mixture, position[None])[0][0]
 
 
-def draw_radii(generator: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    """Factors that turn standard normal vectors into draws from a whitened component."""
-    radii = np.ones(shape)
-    in_tail = generator.random(shape) < _TAIL_SHARE
-    chi_squared = generator.chisquare(_TAIL_DEGREES, int(in_tail.sum()))
-    radii[in_tail] = _TAIL_SCALE * np.sqrt(_TAIL_DEGREES / chi_squared)
-    return radii
+def radii(uniforms: Any) -> Any:
+    """Factors that turn standard normal vectors into draws from a whitened component.
+
+    Each takes three uniforms, on the leading axis: two make a χ² with four degrees of freedom.
+    """
+    xp = uniforms.__array_namespace__()
+    in_tail = _TAIL_SCALE * xp.sqrt(-2 / xp.log(uniforms[1] * uniforms[2]))
+    return xp.where(uniforms[0] < _TAIL_SHARE, in_tail, 1.0)
 
 
 def draw_from_mixture(mixture: Mixture, generator: np.random.Generator, count: int) -> np.ndarray:
     draws = generator.standard_normal((count, mixture.means.shape[1]))
-    draws *= draw_radii(generator, (count, 1))
+    draws *= radii(generator.random((3, count, 1)))
     labels = generator.choice(len(mixture.weights), count, p=mixture.weights)
     for label in np.flatnonzero(mixture.weights):
         rows = np.flatnonzero(labels == label)

@@ -4,6 +4,9 @@ scikit-learn's mixtures take no weights, and regularise on an absolute scale tha
 narrow mode and a wide one at once.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
@@ -13,7 +16,8 @@ from smcdar_jax.core.moments import Moments, moments_of
 from smcdar_jax.core.weights import draw_rows
 
 _MAX_POINTS = 2500
-_ITERATIONS = 8
+_ITERATIONS, _PIECE_ITERATIONS = 8, 12
+_ARM_SHARE = 0.1
 _HEAVIEST = 12  # a point's weight over the mean, so that a few do not decide the fit
 _SPARE_SLOTS = 2  # for `with_component`
 _EVEN_SHARE = 0.12  # of the weight is spread evenly, so that small modes keep being proposed
@@ -66,17 +70,42 @@ def fit_mixture(
     # Akaike's criterion.
     moments = moments_of(points)
     fits = [_fit(moments, counts, start) for start in starts]
-    fit, _ = max(fits, key=lambda pair: pair[1] - per_component * len(pair[0][0]))
-    shares, means, factors = fit
-    shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares)
-    slots = np.minimum(np.arange(capacity), len(shares) - 1)
-    choleskys = metric @ factors[slots]
-    return Mixture(
-        np.where(np.arange(capacity) < len(shares), shares[slots], 0.0),
-        centre + means[slots] @ metric.T,
-        choleskys,
-        np.stack([whitener(cholesky) for cholesky in choleskys]),
+    shares, means, factors, *_ = max(
+        fits, key=lambda fit: counts @ fit.heights - per_component * len(fit.shares)
     )
+    shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares)
+    return _padded(shares, centre + means @ metric.T, metric @ factors, capacity)
+
+
+@single_threaded
+def fit_pieces(
+    cloud: Cloud,
+    label: Callable[[np.ndarray], np.ndarray],
+    metric: np.ndarray,
+    capacity: int,
+    least_gain: float,
+    generator: np.random.Generator,
+) -> Mixture:
+    """A component for each labelled mode, and more while each gains this much for every point.
+
+    A bent ridge is cut across, and a thin arm starts from the points that are explained worst.
+    """
+    cloud = _merge_copies(cloud, generator)
+    centre, labels = cloud.weights @ cloud.position, label(cloud.position)
+    points = (cloud.position - centre) @ whitener(metric)
+    moments, counts = moments_of(points), cloud.weights * cloud.ess
+    price = least_gain * cloud.ess + 2 * parameters_per_component(len(metric))
+    best = _fit(moments, counts, (labels[None] == np.unique(labels)[:, None]).astype(float))
+    while (count := len(best.membership)) < capacity:
+        is_far = best.heights < np.quantile(best.heights, _ARM_SHARE)
+        starts = [np.vstack([best.membership * ~is_far, is_far])]
+        starts += [_cut_at_bend(best.membership, row, points, counts) for row in range(count)]
+        fits = [_fit(moments, counts, start, _PIECE_ITERATIONS) for start in starts]
+        finer = max(fits, key=lambda fit: counts @ fit.heights)
+        if len(finer.membership) <= count or counts @ (finer.heights - best.heights) < price:
+            break
+        best = finer
+    return _padded(best.shares, centre + best.means @ metric.T, metric @ best.factors, capacity)
 
 
 def with_component(
@@ -90,6 +119,13 @@ def with_component(
     for field, value in zip(changed, (weight, mean, cholesky, whitener(cholesky)), strict=True):
         field[slot] = value
     return changed
+
+
+def _padded(shares: np.ndarray, means: np.ndarray, choleskys: np.ndarray, size: int) -> Mixture:
+    slots = np.minimum(np.arange(size), len(shares) - 1)
+    whiteners = np.stack([whitener(cholesky) for cholesky in choleskys])
+    weights = np.where(np.arange(size) < len(shares), shares[slots], 0.0)
+    return Mixture(weights, means[slots], choleskys[slots], whiteners[slots])
 
 
 def _merge_copies(cloud: Cloud, generator: np.random.Generator) -> Cloud:
@@ -145,11 +181,33 @@ def _split(membership: np.ndarray, points: np.ndarray, counts: np.ndarray, most:
     return np.vstack([*halves, membership[order[number:]]])
 
 
+def _cut_at_bend(
+    membership: np.ndarray, row: int, points: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """With one component cut in two, across the direction whose square predicts its skew."""
+    share = membership[row]
+    own = Cloud(points, share * counts / (share @ counts))
+    whitened = own.centred() @ whitener(safe_cholesky(own.covariance()))
+    skew = (own.weights * (whitened**2).sum(axis=1)) @ whitened
+    spectrum, axes = np.linalg.eigh((whitened.T * (own.weights * (whitened @ skew))) @ whitened)
+    across = (1 - (skew @ axes) ** 2 / (skew @ skew + 1e-100)) * abs(spectrum)
+    side = whitened @ axes[:, across.argmax()] > 0
+    return np.vstack([np.delete(membership, row, axis=0), share * side, share * ~side])
+
+
+class _Fit(NamedTuple):
+    shares: np.ndarray
+    means: np.ndarray
+    factors: np.ndarray  # Cholesky's
+    membership: np.ndarray
+    heights: np.ndarray  # each point's log density, but for a constant
+
+
 def _fit(
-    moments: Moments, counts: np.ndarray, membership: np.ndarray
-) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], float]:
-    """EM from the given memberships: (shares, means, Cholesky factors) and the log-likelihood."""
-    for _ in range(_ITERATIONS if len(membership) > 1 else 1):
+    moments: Moments, counts: np.ndarray, membership: np.ndarray, iterations: int = _ITERATIONS
+) -> _Fit:
+    """EM from the given memberships."""
+    for _ in range(iterations if len(membership) > 1 else 1):
         mass = membership * counts
         sizes = mass.sum(axis=1)
         kept = sizes >= min(1.0, sizes.max())
@@ -162,7 +220,7 @@ def _fit(
         membership = np.exp(np.maximum(log_parts - top, -50.0))
         total = membership.sum(axis=0)
         membership /= total
-    return (sizes / sizes.sum(), means, factors), float(counts @ (top + np.log(total)))
+    return _Fit(sizes / sizes.sum(), means, factors, membership, top + np.log(total))
 
 
 def _shrunken_factors(scatter: np.ndarray, sizes: np.ndarray, num_points: np.ndarray) -> np.ndarray:

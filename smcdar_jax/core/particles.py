@@ -1,5 +1,6 @@
 """The population of particles, and the tempered densities defined on it."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -76,7 +77,6 @@ def log_tempered_factors(population: Population, target: Target) -> jax.Array:
     return total
 
 
-@jax.jit
 def log_density(population: Population, target: Target) -> jax.Array:
     """The target's unnormalised log density at each particle."""
     return log_tempered_factors(population, target) + population.log_prior
@@ -96,12 +96,27 @@ def concatenated(*batches: Any) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
 
 
+def row_keys(rows: Array) -> np.ndarray:
+    """A 64-bit hash of each row, which sorts far faster than its bytes."""
+    words = np.ascontiguousarray(rows, np.float64).view(np.uint64)
+    return (words ^ (words >> np.uint64(32))) @ _odd_numbers(words.shape[1])
+
+
+@cache
+def _odd_numbers(count: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(2**63, size=count, dtype=np.uint64) * 2 + 1
+
+
 def first_copies(position: Array) -> tuple[np.ndarray, np.ndarray]:
     """The first row of each distinct position, in order; and for every row, that first row."""
-    position = np.ascontiguousarray(position)
-    rows = position.view(np.dtype((np.void, position.shape[1] * position.itemsize))).ravel()
-    _, first, group = np.unique(rows, return_index=True, return_inverse=True)
-    return np.sort(first), first[group]
+    position, keys = np.asarray(position), row_keys(position)
+    rows = np.arange(len(keys))
+    ordered = np.sort(keys)
+    if (ordered[1:] != ordered[:-1]).all():
+        return rows, rows
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    copy_of = np.where((position[first[group]] == position).all(axis=1), first[group], rows)
+    return np.flatnonzero(copy_of == rows), copy_of
 
 
 def distinct_rows(position: Array) -> np.ndarray:
@@ -110,4 +125,4 @@ def distinct_rows(position: Array) -> np.ndarray:
 
 def distinct_share(position: Array) -> float:
     # Moves change every coordinate, so the first one tells particles apart.
-    return len(np.unique(np.asarray(position)[:, 0])) / len(position)
+    return (1 + np.count_nonzero(np.diff(np.sort(np.asarray(position)[:, 0])))) / len(position)

@@ -1,10 +1,13 @@
 """Resampling schemes. Each is a pure function of the weights and of uniform draws."""
 
+import math
 from typing import Any, Literal
 
-import jax
+import numpy as np
 
 Scheme = Literal["multinomial", "stratified", "residual", "systematic"]
+
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def _invert(weights: Any, levels: Any) -> Any:
@@ -33,9 +36,7 @@ def _stratified_levels(uniforms: Any, num_strata: int) -> Any:
     return xp.where(slots < whole_rounds, (slots % num_strata + uniforms) / num_strata, uniforms)
 
 
-def resample_on_host(
-    weights: Any, uniforms: Any, scheme: Scheme, num_strata: int | None = None
-) -> Any:
+def resample(weights: Any, uniforms: Any, scheme: Scheme, num_strata: int | None = None) -> Any:
     """One parent row for each uniform draw. `num_strata=None` is a stratum for every draw."""
     size = len(uniforms)
     if scheme == "residual":
@@ -47,5 +48,7 @@ def resample_on_host(
     return _invert(weights, uniforms)
 
 
-# The same, for a population whose size stays fixed.
-resample = jax.jit(resample_on_host, static_argnames=("scheme", "num_strata"))
+def spread(size: int, uniform: Any) -> Any:
+    """An order in which any leading rows are a fair sample. A shuffle would need a slow sort."""
+    stride = next(k for k in range(int(_GOLDEN * size), size + 1) if math.gcd(k, size) == 1)
+    return (np.arange(size) * stride % size + (uniform * size).astype(int)) % size

@@ -1,14 +1,15 @@
 """Choosing how far to move along the path, and the weights that go with the move."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from smcdar_jax.core.particles import Array, Population, Powers, Target, log_tempered_factors
 
 SMALLEST_LOG_STEP = -706.0  # about 1e-307, the edge of float64
-_BISECTIONS = 22  # a relative tolerance of 2e-4 on the step
+_WIDTHS = -SMALLEST_LOG_STEP / 2.0 ** np.arange(1, 20)  # a relative tolerance of 0.0013 on the step
 
 
 class Reweighting(NamedTuple):
@@ -19,10 +20,15 @@ class Reweighting(NamedTuple):
 
 
 def _scaled_ess(scaled: jax.Array) -> jax.Array:
-    return scaled.sum() ** 2 / (scaled**2).sum()
+    # One pass for both sums, into which XLA fuses the exponential.
+    sums = jax.lax.reduce((scaled, scaled**2), (0.0, 0.0), _add_pairs, (0,))
+    return sums[0] ** 2 / sums[1]
 
 
-@jax.jit
+def _add_pairs(first: tuple[Any, Any], second: tuple[Any, Any]) -> tuple[Any, Any]:
+    return first[0] + second[0], first[1] + second[1]
+
+
 def temper(log_ratio: Array, wanted_ess: Array | float, slack: float = 1.0) -> Reweighting:
     """The largest fraction f in (0, 1] for which exp(f × log_ratio) keeps `wanted_ess`.
 
@@ -34,21 +40,17 @@ def temper(log_ratio: Array, wanted_ess: Array | float, slack: float = 1.0) -> R
     top = jnp.max(jnp.where(finite, log_ratio, -jnp.inf))
     centred = jnp.where(finite, log_ratio - top, -jnp.inf)
 
-    def bisect(_: int, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        low, high = bounds
-        middle = (low + high) / 2
-        enough = _scaled_ess(jnp.exp(jnp.exp(middle) * centred)) >= wanted_ess
-        return jnp.where(enough, middle, low), jnp.where(enough, high, middle)
+    def bisect(low: jax.Array, width: jax.Array) -> tuple[jax.Array, None]:
+        enough = _scaled_ess(jnp.exp(jnp.exp(low + width) * centred)) >= wanted_ess
+        return jnp.where(enough, low + width, low), None
 
-    bounds = (jnp.full_like(top, SMALLEST_LOG_STEP), jnp.zeros_like(top))
-    low, _ = jax.lax.fori_loop(0, _BISECTIONS, bisect, bounds)
+    low, _ = jax.lax.scan(bisect, jnp.full_like(top, SMALLEST_LOG_STEP), jnp.array(_WIDTHS))
     fraction = jnp.where(_scaled_ess(jnp.exp(centred)) >= slack * wanted_ess, 1.0, jnp.exp(low))
     scaled = jnp.exp(fraction * centred)
     log_mean = fraction * top + jnp.log(scaled.mean())
     return Reweighting(fraction, scaled / scaled.sum(), _scaled_ess(scaled), log_mean)
 
 
-@jax.jit
 def reweight(
     population: Population,
     target: Target,

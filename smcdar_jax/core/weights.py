@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from smcdar_jax.core.resampling import resample_on_host
+from smcdar_jax.core.resampling import resample
 from smcdar_jax.core.tempering import SMALLEST_LOG_STEP
 
 _BISECTIONS = 18
@@ -48,4 +48,4 @@ def highest_power(log_weights: np.ndarray, share: float) -> float:
 
 def draw_rows(weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
     """Rows in proportion to the weights, with as few repeats as can be, in random order."""
-    return generator.permutation(resample_on_host(weights, generator.random(count), "systematic"))
+    return generator.permutation(resample(weights, generator.random(count), "systematic"))

@@ -158,8 +158,13 @@ class Emulator(NamedTuple):
 
 def similarity(first: Any, second: Any) -> Any:
     """The inverse multiquadric kernel: smooth, with many length scales, and no exponential."""
-    lengths = (first**2).sum(axis=1)[:, None] + (1 + (second**2).sum(axis=1))[None]
-    squared = lengths - 2 * first @ second.T
+    xp = (first if isinstance(second, np.ndarray) else second).__array_namespace__()
+    own, other = (xp.sum(points**2, axis=1, keepdims=True) for points in (first, second))
+    # One product gives 1 + the squared distances, with no further pass over the matrix.
+    squared = (
+        xp.hstack([-2 * first, own + 1, xp.ones_like(own)])
+        @ xp.hstack([second, xp.ones_like(other), other]).T
+    )
     if isinstance(squared, np.ndarray):
         return np.reciprocal(np.sqrt(np.maximum(squared, 1.0, out=squared), out=squared))
     return jax.lax.rsqrt(jnp.maximum(squared, 0.5))
@@ -214,11 +219,14 @@ def over_slots(
 ) -> Carry:
     """Fold the first `count` slots. Unlike a loop of that length, this can be differentiated."""
 
-    @jax.checkpoint
-    def step(carry: Carry, item: tuple[jax.Array, Any]) -> tuple[Carry, None]:
-        return jax.lax.cond(item[0] < count, update, lambda same, *_: same, carry, *item), None
+    def use(carry: Carry, index: jax.Array) -> Carry:
+        return update(carry, index, jax.tree.map(lambda field: jnp.asarray(field)[index], slots))
 
-    return jax.lax.scan(step, start, (jnp.arange(len(jax.tree.leaves(slots)[0])), slots))[0]
+    @jax.checkpoint
+    def step(carry: Carry, index: jax.Array) -> tuple[Carry, None]:
+        return jax.lax.cond(index < count, use, lambda same, _: same, carry, index), None
+
+    return jax.lax.scan(step, start, jnp.arange(len(jax.tree.leaves(slots)[0])))[0]
 
 
 def embed(emulator: Emulator, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

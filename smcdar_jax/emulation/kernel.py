@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from smcdar_jax.emulation.emulator import similarity
 
@@ -56,7 +56,7 @@ def fit_kernel(examples: Examples, start: np.ndarray | None) -> KernelFit | None
         return None
     coefficients = lapack.dpotrs(factor, process.response, lower=True)[0]
     inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-    precisions = (inverse**2).sum(axis=0)
+    precisions = np.einsum("ij,ij->j", inverse, inverse)
     variances = np.where(process.is_free, *np.exp(tuning[-3:-1]))
     on_features = (process.features * variances).T @ coefficients
     trend = (on_features[1:].T * process.scale).T
@@ -116,7 +116,9 @@ class _Process:
         self, kernel: np.ndarray, trends: list[np.ndarray], rows: slice, tuning: np.ndarray
     ) -> np.ndarray | None:
         free, penalised, noise = np.exp(tuning[-3:])
-        covariance = kernel + free * trends[0] + penalised * trends[1]
+        covariance = kernel.copy()
+        for variance, trend in zip((free, penalised), trends, strict=True):
+            blas.daxpy(trend.ravel(), covariance.ravel(), a=variance)
         diagonal = np.einsum("ii->i", covariance)
         diagonal += noise / self.examples.weights[rows] ** 2 + _JITTER * diagonal
         factor, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
@@ -149,14 +151,16 @@ class _Process:
             solved = lapack.dpotrs(factor, response, lower=True)[0]
             amplitude = np.vdot(response, solved) / size + 1e-300
             lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-            # Twice the derivative with respect to the covariance.
-            slope = lower + lower.T - solved @ (solved.T / amplitude)
-            slope[np.diag_indices(size)] -= np.diag(lower)
-            pull = slope * kernel * kernel * kernel
-            by_point = pull @ projected - pull.sum(axis=1)[:, None] * projected
+            # Twice the derivative with respect to the covariance, in the lower triangle alone.
+            slope = blas.dsyrk(-1 / amplitude, solved, 1.0, lower, lower=True, overwrite_c=True)
+            diagonal = np.diag(slope).copy()
+            by_variance = [2 * np.vdot(slope.T, each) - diagonal @ np.diag(each) for each in trends]
+            by_variance.append(diagonal @ self.examples.weights[rows] ** -2.0)
+            for _ in range(3):
+                slope *= kernel.T
+            pulled = blas.dsymm(1.0, slope, np.insert(projected, 0, 1.0, axis=1), lower=True)
+            by_point = pulled[:, 1:] - pulled[:, :1] * projected
             by_scale = (by_point * projected).sum(axis=0)
-            by_variance = [np.vdot(slope, trend) for trend in trends]
-            by_variance.append(np.diag(slope) @ self.examples.weights[rows] ** -2.0)
             gradient = np.concatenate(
                 [
                     by_scale[:width],

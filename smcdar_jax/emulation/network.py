@@ -78,9 +78,8 @@ def fit_network(
     batches = np.random.default_rng(0).integers(count - num_held_out, size=(_MOST_STEPS, _BATCH))
     steps = int(np.clip(count, _LEAST_STEPS, _MOST_STEPS)) // (1 if start is None else 2)
     rate = _LEARNING_RATE / (1 if start is None else 2)
-    network, errors = _train(
-        start or Network.initial(features.shape[1]), table, batches, steps, rate
-    )
+    start = start or Network.initial(features.shape[1])
+    network, errors = _train(*jax.device_put((start, table, batches, steps, rate)))
     return jax.tree.map(np.asarray, network), np.asarray(errors, float)[:count]
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smcdar_jax.core.particles import row_keys
 from smcdar_jax.evaluation.codec import Codec
 from smcdar_jax.evaluation.layout import Layout
 
@@ -74,14 +75,7 @@ def find_rows(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """For each wanted row, a row of `known` with the same bits, or -1."""
     if not len(known):
         return np.full(len(wanted), -1)
-    keys, sought = _keys(known), _keys(wanted)
+    keys, sought = row_keys(known), row_keys(wanted)
     order = np.argsort(keys)
     rows = order[np.minimum(np.searchsorted(keys[order], sought), len(keys) - 1)]
     return np.where((known[rows] == wanted).all(axis=1), rows, -1)
-
-
-def _keys(rows: np.ndarray) -> np.ndarray:
-    """A 64-bit hash of each row, which sorts far faster than its bytes."""
-    words = np.ascontiguousarray(rows).view(np.uint64)
-    odd = np.random.default_rng(0).integers(2**63, size=words.shape[1], dtype=np.uint64) * 2 + 1
-    return ((words ^ (words >> np.uint64(32))) * odd).sum(axis=1)

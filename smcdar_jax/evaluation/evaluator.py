@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from smcdar_jax.evaluation.compiled.inline import Inline
 from smcdar_jax.evaluation.layout import Layout
 
 # Receives (row indices, their values, whether each row raised and was rejected).
@@ -25,6 +26,15 @@ class Evaluator(Protocol):
     @property
     def differentiable(self) -> bool:
         """Whether reverse-mode differentiation of `traced` can be traced."""
+        ...
+
+    @property
+    def inline(self) -> Inline | None:
+        """The function for a compiled stage, if it is cheap and returns no derived values."""
+        ...
+
+    def prepare(self, count: int) -> bool:
+        """Whether a batch of this size will now take its usual time, even if it is the first."""
         ...
 
     # What the first rejected call raised, with its parameters. None if there was none.

@@ -10,10 +10,12 @@ import numpy as np
 from smcdar_jax.core.particles import Array, first_copies
 from smcdar_jax.errors import LikelihoodError
 from smcdar_jax.evaluation.account import Account, Evaluations, appended, find_rows
+from smcdar_jax.evaluation.compiled.inline import Bill
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.interrupts import stop_if_interrupted
 from smcdar_jax.evaluation.layout import Layout
 from smcdar_jax.evaluation.markers import without_huge_markers
+from smcdar_jax.evaluation.replay import Replay
 
 _MAX_COMPONENTS = 128
 _RECALLED = 4096  # evaluations that are searched for a repeated point
@@ -62,8 +64,7 @@ class Ledger:
         self.announcers: list[Callable[[np.ndarray], None]] = []
         # Called with (positions, the evaluator's rows, failed) as full evaluations arrive.
         self.listeners: list[Callable[[np.ndarray, np.ndarray, np.ndarray], None]] = []
-        # Rows from a checkpoint's journal, by the bytes of their position.
-        self.replay: dict[bytes, tuple[Any, bool]] = {}
+        self.replay: Replay | None = None
         self.account = Account()
         self._warm: set[str] = set()
 
@@ -98,17 +99,16 @@ class Ledger:
         values[new] = self.log_likelihood(position[new - len(old_values)], remember=True)
         return values[copy_of[len(old_values) :]]
 
-    def absorb(self, position: np.ndarray) -> None:
-        """Count and remember these points of the journal, whatever the limits."""
-        limits, self.max_evaluations, self.allowance = (
-            (self.max_evaluations, self.allowance),
-            None,
-            math.inf,
-        )
-        counted, position = self.num_full, position[first_copies(position)[0]]
-        self.log_likelihood(position, remember=True)
-        self.account.num_full = counted + len(position)  # with no padding, since nothing ran
-        self.max_evaluations, self.allowance = limits
+    def absorb(self) -> None:
+        """Count and remember what is left of the journal, whatever the limits, and let it go."""
+        if self.replay is not None and len(position := self.replay.unused):
+            self.replay.must_be_followed, counted = False, self.num_full
+            limits, self.top_up = (self.max_evaluations, self.allowance), None
+            self.max_evaluations, self.allowance = None, math.inf
+            self.log_likelihood(position[first_copies(position)[0]], remember=True)
+            self.account.num_full = counted + len(position)  # with no padding, since nothing ran
+            self.max_evaluations, self.allowance = limits
+        self.replay = None
 
     def history(self, dimension: int) -> Evaluations:
         """The remembered evaluations, oldest first."""
@@ -178,6 +178,19 @@ class Ledger:
         """Account for evaluations made inside a compiled kernel."""
         self.account.num_surrogate += count
 
+    def settle(self, bill: Bill, culprit: np.ndarray) -> None:
+        """Account for a compiled stage's evaluations, and raise what any of them would have."""
+        account = self.account
+        account.num_full += int(bill.num_full)
+        account.num_surrogate += int(bill.num_surrogate)
+        account.num_rounds += int(bill.num_rounds)
+        if bill.fault != 0:
+            self._checked(culprit[None], np.array([bill.fault]))
+            account.num_nan += int(bill.num_nan) - 1
+        stop_if_interrupted()
+        if bill.is_exhausted:
+            raise BudgetExhausted
+
     @property
     def num_full(self) -> int:
         return self.account.num_full
@@ -239,11 +252,9 @@ class Ledger:
     def _pay(self, position: np.ndarray) -> np.ndarray:
         """The evaluator's rows, from the journal where it has them."""
         account, evaluator = self.account, self.likelihood_evaluator
-        saved = {}
-        for row in range(len(position) if self.replay else 0):
-            if (entry := self.replay.get(position[row].tobytes())) is not None:
-                saved[row] = entry
-        rows = np.delete(np.arange(len(position)), list(saved))
+        replay = self.replay
+        entries = np.full(len(position), -1) if replay is None else replay.take(position)
+        rows, is_saved = np.flatnonzero(entries < 0), entries >= 0
         failed, values = np.zeros(len(position), bool), np.empty((0, 1))
 
         def arrive(indices: np.ndarray, arrived: np.ndarray, rejected: np.ndarray) -> None:
@@ -255,12 +266,11 @@ class Ledger:
             for announce in self.announcers:
                 announce(position[rows])
             values = self._timed("likelihood", evaluator, position[rows], arrive)
-        if saved:
-            fresh, size = values, max(np.size(value) for value, _ in saved.values())
-            values = np.empty((len(position), max(size, fresh.shape[1])))
-            values[rows] = fresh
-            for row, entry in saved.items():
-                values[row], failed[row] = entry
+        if replay is not None and is_saved.any():
+            fresh, saved = values, replay.rows[entries[is_saved]]
+            values = np.empty((len(position), max(saved.shape[1], fresh.shape[1])))
+            values[rows], values[is_saved] = fresh, saved
+            failed[is_saved] = replay.failed[entries[is_saved]]
         account.num_full += evaluator.cost(len(position))
         account.num_failed += int(failed.sum())
         if failed.any() and not account.failure_example:
@@ -276,12 +286,14 @@ class Ledger:
         is_typical: bool = True,
     ) -> np.ndarray:
         stop_if_interrupted()
+        opened = time.perf_counter()
+        is_warm = evaluator.prepare(len(position)) or role in self._warm
         began = time.perf_counter()
         values = evaluator(position, *on_values)
         seconds = time.perf_counter() - began
-        self.account.seconds += seconds
+        self.account.seconds += seconds + began - opened
         if is_typical:
-            if role in self._warm:  # the first batch pays for compilation, or for starting workers
+            if is_warm:
                 usage = getattr(self.account, role)
                 usage.seconds += seconds
                 usage.num_timed += len(position)
@@ -298,12 +310,12 @@ class Ledger:
                 "that reaches zero or an overflow, and bound it in the prior."
             )
         is_nan = np.isnan(values)
-        example = self.describe(position[is_nan][0])
+        example = self.account.nan_example or self.describe(position[is_nan][0])
         if self.raise_on_nan:
             raise LikelihoodError(
                 f"The log-likelihood is NaN at {example}. Return -inf for impossible parameters, "
                 'or pass on_nan="reject" to treat NaN that way.'
             )
         self.account.num_nan += int(is_nan.sum())
-        self.account.nan_example = self.account.nan_example or example
+        self.account.nan_example = example
         return np.where(is_nan, -np.inf, values)

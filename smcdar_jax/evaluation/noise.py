@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from smcdar_jax.core.particles import Array
 from smcdar_jax.evaluation.ledger import Ledger
 
 JITTER = 0.02  # the sd of a log-likelihood that changes nothing
@@ -10,7 +11,7 @@ _FIRST_PAIRS, STAGE_PAIRS, FINAL_PAIRS = 2, 10, 50  # the last measures an sd to
 _NUDGE = 4 * np.finfo(np.float64).eps  # so that a checkpoint's journal tells the calls apart
 
 
-def listen(ledger: Ledger, position: np.ndarray, pairs: int) -> None:
+def listen(ledger: Ledger, position: Array, pairs: int) -> None:
     """Set the account's noise from repeated calls at these points, which should be typical.
 
     A function whose first two pairs agree is left alone from then on.
@@ -18,7 +19,7 @@ def listen(ledger: Ledger, position: np.ndarray, pairs: int) -> None:
     account = ledger.account
     if ledger.likelihood_evaluator.traced is not None or account.noise < JITTER:
         return
-    gaps = np.empty(0)
+    gaps, position = np.empty(0), np.asarray(position)
     if np.isnan(account.noise):
         gaps, position = _gaps(ledger, position[:_FIRST_PAIRS]), position[_FIRST_PAIRS:]
     if not len(gaps) or abs(gaps).max() > JITTER:

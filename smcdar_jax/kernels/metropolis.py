@@ -1,12 +1,15 @@
-"""The random-walk proposal and the two stages of delayed acceptance, as pure functions."""
+"""Random-walk proposals and the two stages of delayed acceptance, as pure functions."""
 
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from smcdar_jax.core.circle import wrap
-from smcdar_jax.core.particles import Array, BaseDensities, Population, Target, log_density
+from smcdar_jax.core.mixture import Mixture, apply_each
+from smcdar_jax.core.particles import Array, BaseDensities, Population, Target, log_density, to_host
+from smcdar_jax.evaluation.compiled.devices import crossing
+from smcdar_jax.evaluation.compiled.program import jit_by_code
 
 Tree = TypeVar("Tree")
 
@@ -17,7 +20,7 @@ class Screening(NamedTuple):
     clipped: Array
 
 
-@jax.jit
+@jit_by_code
 def place(position: Array, base: BaseDensities) -> Population:
     """Particles at these positions, with no likelihood evaluated yet."""
     log_prior, log_initial = base.at(position)
@@ -25,20 +28,60 @@ def place(position: Array, base: BaseDensities) -> Population:
     return Population(position, log_prior, log_initial, unknown, unknown)
 
 
-@jax.jit
-def propose(
-    position: Array, cholesky: Array, step_sizes: Array, noise: Array, base: BaseDensities
-) -> tuple[Population, jax.Array]:
-    """Random-walk proposals, and their squared Mahalanobis distances from where they began."""
-    whitened = step_sizes[:, None] * noise
-    return place(wrap(position + whitened @ cholesky.T, base.seams), base), (whitened**2).sum(
-        axis=1
-    )
+def place_on_host(position: Array, base: BaseDensities) -> Population:
+    with crossing():
+        return to_host(place(position, base))
 
 
-@jax.jit
+def draw(
+    key: Array, size: int, dimension: int, num_uniforms: int, *, for_steps: bool = False
+) -> tuple[jax.Array, jax.Array]:
+    """Normals, (size, dimension), and uniforms inside (0, 1), (num_uniforms, size).
+
+    One call makes the bits of both, since each call is slow to compile. Normals that are only
+    `for_steps` of a random walk take 24 bits, and are still exactly symmetric.
+    """
+    rows = (dimension + 1) // 2 if for_steps else dimension
+    words = jax.random.bits(key, (num_uniforms + rows, size), np.uint64)
+    uniforms = ((words >> 12).astype(float) + 0.5) * 2.0**-52
+    levels = 2 * uniforms[num_uniforms:] - 1
+    if for_steps:
+        parts = jnp.concatenate([words[num_uniforms:] >> 40, words[num_uniforms:] & (2**24 - 1)])
+        odd = 2 * parts[:dimension].astype(np.int32) - (2**24 - 1)
+        levels = odd.astype(np.float32) * 2.0**-24
+    return 2**0.5 * jax.lax.erf_inv(levels).T.astype(float), uniforms[:num_uniforms]
+
+
+def pick(odds: Array, uniform: Array) -> jax.Array:
+    """One component for each row, as a row of flags."""
+    count = odds.shape[1]
+    cumulative = odds @ jnp.triu(jnp.ones((count, count)))
+    label = (cumulative <= uniform[:, None] * cumulative[:, -1:]).sum(axis=1)
+    return label[:, None] == jnp.arange(count)[None]
+
+
+def in_component(vectors: Array, matrices: Array, chosen: Array) -> jax.Array:
+    return jnp.where(chosen[:, :, None], apply_each(vectors, matrices), 0.0).sum(axis=1)
+
+
+def shaped(whitened: Array, mixture: Mixture, chosen: Array) -> jax.Array:
+    """Steps with the covariances of the chosen components."""
+    return in_component(whitened, jnp.transpose(mixture.choleskys, (0, 2, 1)), chosen)
+
+
+def log_reverse(chosen: Array, before: Array, after: Array) -> jax.Array:
+    """Hastings's correction, for components that were picked by their responsibilities."""
+    forth, back = (jnp.where(chosen, shares, 0.0).sum(axis=1) for shares in (before, after))
+    return jnp.log(back / forth)
+
+
 def first_stage(
-    current: Population, proposal: Population, target: Target, bound: float, log_uniform: Array
+    current: Population,
+    proposal: Population,
+    target: Target,
+    log_reverse: Array,
+    bound: float,
+    log_uniform: Array,
 ) -> Screening:
     """Screen proposals. Both populations carry the surrogate in place of the likelihood.
 
@@ -46,30 +89,28 @@ def first_stage(
     that is not finite at either end abstains. Both keep r₁(x, y) = 1 / r₁(y, x), which is all that
     exactness needs.
     """
-    log_ratio = log_density(proposal, target) - log_density(current, target)
+    log_ratio = log_density(proposal, target) - log_density(current, target) + log_reverse
     log_ratio = jnp.where(jnp.isfinite(log_ratio), log_ratio, 0.0)
     clipped = jnp.clip(log_ratio, jnp.log(bound), -jnp.log(bound))
     passed = (log_uniform < clipped) & jnp.isfinite(proposal.log_prior)
     return Screening(passed, log_ratio, clipped)
 
 
-@jax.jit
 def second_stage(
     current: Population,
     proposal: Population,
     target: Target,
-    passed: Array,
-    credit: Array,
+    log_reverse: Array,
+    screening: Screening,
     log_uniform: Array,
 ) -> tuple[Population, jax.Array, jax.Array]:
-    """Accept with r / exp(credit), where `credit` is what the first stage has allowed for.
+    """Accept with r over the clipped r₁. With r₁ = 1 this is Metropolis-Hastings.
 
-    With no credit this is Metropolis-Hastings. Returns the particles, which of them accepted,
-    and log r.
+    Returns the particles, which of them accepted, and log r.
     """
-    log_ratio = log_density(proposal, target) - log_density(current, target)
-    log_ratio = jnp.where(passed & ~jnp.isnan(log_ratio), log_ratio, -jnp.inf)
-    accepted = log_ratio - credit > log_uniform
+    log_ratio = log_density(proposal, target) - log_density(current, target) + log_reverse
+    log_ratio = jnp.where(screening.passed & ~jnp.isnan(log_ratio), log_ratio, -jnp.inf)
+    accepted = log_ratio - screening.clipped > log_uniform
     return choose(accepted, proposal, current), accepted, log_ratio
 
 
@@ -80,7 +121,6 @@ def choose(rows: Array, chosen: Tree, otherwise: Tree) -> Tree:
     )
 
 
-@jax.jit
 def imputed_acceptance(screening: Screening, log_ratio: Array, step_sizes: Array) -> jax.Array:
     """α₁α₂ where the likelihood ran; elsewhere, a regression of log r on log r₁ and step size."""
     known = screening.passed & jnp.isfinite(log_ratio)

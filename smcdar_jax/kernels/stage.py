@@ -1,19 +1,20 @@
-"""What the stage loop asks of a method, and the stage that they all share (Algorithm 1)."""
+"""What the stage loop asks of a method, and the parts of a stage that they all share."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 
 from smcdar_jax.core.circle import better_seams, wrap
-from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.evidence import Estimate, PathEvidence
-from smcdar_jax.core.particles import BaseDensities, Population, Powers, Target, take, to_host
-from smcdar_jax.core.resampling import resample
-from smcdar_jax.core.tempering import reweight
+from smcdar_jax.core.keys import new_seed
+from smcdar_jax.core.packing import Packed
+from smcdar_jax.core.particles import BaseDensities, Population, Powers, Target, to_host
 from smcdar_jax.errors import SamplingError
 from smcdar_jax.evaluation.ledger import Ledger
+from smcdar_jax.kernels.selection import Leg, Selection, Weighing, select
 from smcdar_jax.methods import Method
 from smcdar_jax.results.records import EmulationTest, Stage
 
@@ -27,8 +28,12 @@ class Place(NamedTuple):
     target: Target
     evidence: PathEvidence
 
+    def on_host(self) -> "Place":
+        evidence = self.evidence._replace(ancestors=np.asarray(self.evidence.ancestors))
+        return Place(to_host(self.population), self.target, evidence)
+
     def wrapped(self, seams: Any) -> "Place":
-        return self._replace(population=self.population.wrapped(seams))
+        return self if seams is None else self._replace(population=self.population.wrapped(seams))
 
 
 @dataclass
@@ -49,6 +54,17 @@ class Workshop:
         """Points at which surrogate and likelihood are compared: a few evaluations' worth."""
         return int(np.clip(5 * self.cost_ratio, *_COMPARED))
 
+    def leg(self, place: Place, destination: Powers, slack: float = 1.0) -> Leg:
+        seed = new_seed(self.generator)
+        return Leg(place.target, destination, self.method.ess_fraction, slack, seed)
+
+    def select(self, place: Place, leg: Leg, size: int) -> Selection:
+        arrays = place.population, place.evidence.ancestors
+        if not all(isinstance(leaf, jax.Array) for leaf in (*arrays[0], arrays[1])):
+            arrays = jax.device_put(arrays)
+        options: Any = {"scheme": self.method.resampling, "num_strata": self.method.num_strata}
+        return select(*arrays, jax.device_put(Packed.of(leg)), size=size, **options)
+
     def wrap(self, position: np.ndarray) -> np.ndarray:
         return wrap(position, self.base.seams)
 
@@ -62,14 +78,6 @@ class Workshop:
         if seams is not None:
             self.base = self.base._replace(seams=seams)
             self.ledger.move(self.wrap)
-
-
-class Resampled(NamedTuple):
-    """The particles that a mutation starts from."""
-
-    population: Population
-    parents: np.ndarray
-    weighted: Cloud  # the same distribution before resampling
 
 
 class Moves(NamedTuple):
@@ -90,6 +98,7 @@ class Step(NamedTuple):
     place: Place
     ess: float
     moves: Moves
+    distinct: float | None = None  # the share of distinct particles, if they are on the device
 
 
 class Conclusion(NamedTuple):
@@ -121,30 +130,23 @@ class Stuck(SamplingError):
     """The particles cannot move. The run saves its evaluations before this reaches the user."""
 
 
-def resample_move(
-    workshop: Workshop,
-    place: Place,
-    destination: Powers,
-    size_at: Callable[[Powers], int],
-    mutate: Callable[[Resampled, Target], tuple[Population, Moves]],
-    slack: float = 1.0,
-) -> Step:
-    """Reweight as far towards the destination as the particles allow, resample them and move."""
-    method, generator, (population, target, evidence) = workshop.method, workshop.generator, place
-    step = reweight(population, target, destination, method.ess_fraction, slack)
-    powers = target.powers.towards(destination, float(step.fraction))
-    if powers == target.powers:
+def next_target(leg: Leg, weighing: Weighing) -> Target:
+    powers = leg.target.powers.towards(leg.destination, weighing.fraction)
+    if powers == leg.target.powers:
         raise stalled(powers)
-    target = target._replace(powers=powers)
+    return leg.target._replace(powers=powers)
 
-    uniforms = generator.random(size_at(powers))
-    parents = resample(step.weights, uniforms, method.resampling, method.num_strata)
-    # Shuffled, any leading rows of the population are a fair sample of it.
-    parents = generator.permutation(np.asarray(parents))
-    weighted = Cloud(np.asarray(population.position), np.asarray(step.weights))
-    population, moves = mutate(Resampled(take(population, parents), parents, weighted), target)
-    arrived = Place(to_host(population), target, evidence.advance(step, parents))
-    return Step(arrived, float(step.ess), moves)
+
+def arrival(moved: Place, leg: Leg, weighing: Weighing, ancestors: Any, weighed: int) -> Place:
+    """The moved particles, with their target and evidence. So many particles were `weighed`."""
+    old = moved.evidence
+    evidence = PathEvidence(
+        old.log_evidence + weighing.log_mean_weight,
+        ancestors,
+        old.neutral_variance + weighing.noise,
+        old.ideal_variance + 1 / weighing.ess - 1 / weighed,
+    )
+    return Place(moved.population, next_target(leg, weighing), evidence)
 
 
 def stalled(powers: Powers, when: str = "") -> SamplingError:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,7 +12,8 @@ import numpy as np
 from smcdar_jax.evaluation.compiled.data import SplitData
 from smcdar_jax.evaluation.compiled.evaluator import CompiledEvaluator
 from smcdar_jax.evaluation.compiled.precision import warn_of_rounding
-from smcdar_jax.evaluation.compiled.tracing import Program, Untraceable, trace_function
+from smcdar_jax.evaluation.compiled.program import Program
+from smcdar_jax.evaluation.compiled.tracing import Untraceable, trace_function
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.layout import Layout, unpack, width
 from smcdar_jax.evaluation.returns import Role
@@ -109,6 +111,10 @@ class Evaluators:
         while self._opened:
             self._opened.pop().close()
 
+    @cached_property
+    def _data(self) -> SplitData | None:
+        return None if self.model.data is None else SplitData(self.model.data)
+
     def _trace_constraint(self, function: Any) -> Program | None:
         if is_black_box(function) or self.parameters.cube is not None:
             return None
@@ -146,10 +152,9 @@ class Evaluators:
         return evaluator
 
     def _compiled(self, program: Program, name: str, chunk_limit: int) -> Evaluator:
-        data = None if self.model.data is None else SplitData(self.model.data)
         return CompiledEvaluator(
             program,
-            data,
+            self._data,
             name,
             self._describe,
             chunk_limit=chunk_limit,
@@ -168,8 +173,7 @@ class Evaluators:
         variant: Any = None,
         appended: int = 0,
     ) -> Program:
-        model = self.model
-        data = None if model.data is None else SplitData(model.data)
+        model, data = self.model, self._data
         key = ("program", name, variant, None if data is None else data.signature)
         program = model.compiled.get(key) or model.compiled_with_data.get(key)
         if program is None:

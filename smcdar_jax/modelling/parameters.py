@@ -9,7 +9,7 @@ import numpy as np
 
 from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.compiled.evaluator import CompiledEvaluator
-from smcdar_jax.evaluation.compiled.tracing import Program
+from smcdar_jax.evaluation.compiled.program import Program
 from smcdar_jax.evaluation.workers.blackbox import BlackBox
 from smcdar_jax.evaluation.workers.evaluator import VECTOR, BlackBoxEvaluator
 from smcdar_jax.modelling.model import Model
@@ -106,7 +106,7 @@ def report(
         chunk_limit=_REPORT_CHUNK,
         batch_size=batch_size if deterministic else 1,
     )
-    columns = [np.empty((len(positions), *out.shape), out.dtype) for out in program.outputs]
+    columns = [np.empty((len(positions), *out.shape), out.dtype) for out in program.code.outputs]
     for rows, outputs in evaluator.groups(positions) if len(positions) else ():
         for column, output in zip(columns, outputs, strict=True):
             column[rows] = output

@@ -23,6 +23,13 @@ class Calibration(NamedTuple):
     def is_identity(self) -> bool:
         return self.shift is None and self.weights is None
 
+    def filled(self, dimension: int, num_components: int) -> "Calibration":
+        """The same function with both parts, so that one compiled stage serves every fit."""
+        return Calibration(
+            np.zeros(dimension) if self.shift is None else self.shift,
+            np.ones(num_components) if self.weights is None else self.weights,
+        )
+
     def apply(self, ledger: Ledger, position: np.ndarray) -> np.ndarray:
         components = ledger.components(position if self.shift is None else position - self.shift)
         with np.errstate(all="ignore"):

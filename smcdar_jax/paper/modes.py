@@ -1,32 +1,60 @@
-"""The proposal covariance about k-means modes, chosen by Duda-Hart and Calinski-Harabasz."""
+"""The proposal's shape: k-means modes, by Duda-Hart and Calinski-Harabasz, cut where they bend."""
 
 import math
 import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.host_threads import single_threaded
+from smcdar_jax.core.mixture import Mixture
+from smcdar_jax.core.mixture_fit import fit_pieces
 
 _DUDA_HART_QUANTILE = 3.09  # of the normal distribution: a level of 0.001
 _MAX_POINTS = 800
+_LEAST_GAIN = 0.1  # in mean log density, for another piece; less hardly changes a step's chances
+
+
+class Shape(NamedTuple):
+    """Steps follow the piece that they start in, but their lengths are always measured alike."""
+
+    cholesky: Any  # of the covariance within modes
+    pieces: Mixture | None = None  # if one ellipsoid will not do
+    whitener: Any = None  # of `cholesky`, if there are pieces
+
+    @property
+    def num_pieces(self) -> int:
+        return 1 if self.pieces is None else int(np.count_nonzero(self.pieces.weights))
 
 
 @single_threaded
-def covariance_about_modes(
-    weighted: Cloud, distinct: np.ndarray, max_modes: int, fallback: np.ndarray | None
-) -> tuple[np.ndarray, int]:
-    """The Cholesky factor of the covariance within modes, and their number.
-
-    `distinct` are the resampled positions without their copies, in random order.
-    """
+def proposal_shape(
+    weighted: Cloud,
+    distinct: np.ndarray,
+    max_modes: int,
+    fallback: np.ndarray | None,
+    generator: np.random.Generator,
+) -> Shape:
+    """`distinct` are the resampled positions without their copies, in random order."""
+    overall = safe_cholesky(weighted.covariance(), fallback)
+    if max_modes == 1 or len(distinct) < _least_points(len(overall)):
+        return Shape(overall)
     centres, whiten = _find_modes(distinct[:_MAX_POINTS], max_modes)
-    if len(centres) == 1:
-        return safe_cholesky(weighted.covariance(), fallback), 1
-    points = (weighted.position - centres[0]) @ whiten
     marks = (centres - centres[0]) @ whiten
-    labels = ((marks**2).sum(axis=1) - 2 * points @ marks.T).argmin(axis=1)
-    return safe_cholesky(_within_covariance(weighted, labels), fallback), len(centres)
+
+    def nearest(position: np.ndarray) -> np.ndarray:
+        points = (position - centres[0]) @ whiten
+        return ((marks**2).sum(axis=1) - 2 * points @ marks.T).argmin(axis=1)
+
+    within = safe_cholesky(_within_covariance(weighted, nearest(weighted.position)), fallback)
+    pieces = fit_pieces(weighted, nearest, within, max_modes, _LEAST_GAIN, generator)
+    shape = Shape(within, pieces, whitener(within))
+    return shape if shape.num_pieces > 1 else Shape(within)
+
+
+def _least_points(dimension: int) -> int:
+    return 2 * (4 * dimension + 10)
 
 
 def duda_hart_split(points: np.ndarray) -> np.ndarray | None:
@@ -36,7 +64,7 @@ def duda_hart_split(points: np.ndarray) -> np.ndarray | None:
     direction is learnt on one half of the points and tested on the other.
     """
     half, dimension = len(points) // 2, points.shape[1]
-    if half < 4 * dimension + 10:
+    if len(points) < _least_points(dimension):
         return None
     cloud = Cloud.of(points)
     whiten = whitener(safe_cholesky(cloud.covariance()))

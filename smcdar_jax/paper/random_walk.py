@@ -1,199 +1,156 @@
-"""The paper's mutation: a pilot run over step sizes, then cycles of MH or delayed acceptance."""
+"""A stage of the paper's methods: select, then move by Algorithms 2 and 4."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from smcdar_jax.core.particles import Population, Target, distinct_rows, take
-from smcdar_jax.kernels import metropolis
-from smcdar_jax.kernels.stage import Moves, Resampled, Workshop
+from smcdar_jax.core.packing import Packed
+from smcdar_jax.core.particles import Array, Population, Powers, distinct_rows, distinct_share, take
+from smcdar_jax.kernels.selection import Leg, Selection
+from smcdar_jax.kernels.stage import Moves, Place, Step, Workshop, arrival, next_target
 from smcdar_jax.paper.calibration import Calibration, calibrate
-from smcdar_jax.paper.modes import covariance_about_modes
-from smcdar_jax.paper.tuning import Pilot, chi_squared_quantile, choose_step
+from smcdar_jax.paper.cycle import Rules, Style
+from smcdar_jax.paper.modes import proposal_shape
+from smcdar_jax.paper.tuning import Goal, chi_squared_quantile
+from smcdar_jax.paper.walks import Functions, Orders, Report, walk_compiled, walk_stepwise
 
-
-class Cycle(NamedTuple):
-    """One proposal for every particle, and what became of it."""
-
-    distance: np.ndarray  # squared, of the proposal
-    acceptance: np.ndarray  # α, imputed where the screen rejected
-    pass_probability: np.ndarray  # α₁
-    passed: np.ndarray
-    accepted: np.ndarray
-
-
-class RandomWalk:
-    """One stage's kernel: Metropolis-Hastings, or delayed acceptance if given a calibration."""
-
-    def __init__(
-        self,
-        workshop: Workshop,
-        population: Population,
-        target: Target,
-        cholesky: np.ndarray,
-        calibration: Calibration | None,
-        bound: float,
-    ) -> None:
-        self.workshop, self.population, self.target = workshop, population, target
-        self.cholesky, self.calibration, self.bound = cholesky, calibration, bound
-        self.screen_values = np.empty(0)
-        if calibration is not None:
-            known = target.powers.surrogate > 0 and calibration.is_identity
-            self.screen_values = (
-                np.asarray(population.surrogate)
-                if known
-                else calibration.apply(workshop.ledger, np.asarray(population.position))
-            )
-
-    def cycle(self, step_sizes: np.ndarray) -> Cycle:
-        generator, ledger, powers = (
-            self.workshop.generator,
-            self.workshop.ledger,
-            self.target.powers,
-        )
-        size = len(step_sizes)
-        noise = generator.standard_normal((size, len(self.cholesky)))
-        log_uniforms = -generator.standard_exponential((2, size))
-        proposal, distance = metropolis.propose(
-            self.population.position, self.cholesky, step_sizes, noise, self.workshop.base
-        )
-        position = np.asarray(proposal.position)
-        if ledger.is_allowed is not None:
-            log_prior = np.where(ledger.is_allowed(position), proposal.log_prior, -np.inf)
-            proposal = proposal._replace(log_prior=log_prior)
-        passed = inside = np.isfinite(np.asarray(proposal.log_prior))
-        if powers.surrogate > 0:
-            proposal = proposal._replace(surrogate=_where(inside, ledger.surrogate, position))
-
-        credit = np.zeros(size)
-        if self.calibration is not None:
-            screen_values = self._screen_values(self.calibration, proposal, inside)
-            screening = metropolis.first_stage(
-                self.population._replace(log_likelihood=self.screen_values),
-                proposal._replace(log_likelihood=screen_values),
-                self.target,
-                self.bound,
-                log_uniforms[0],
-            )
-            passed, credit = np.asarray(screening.passed), np.asarray(screening.clipped)
-        if powers.likelihood > 0:
-            values = _where(passed, ledger.log_likelihood, position)
-            proposal = proposal._replace(log_likelihood=values)
-        self.population, accepted, log_ratio = metropolis.second_stage(
-            self.population, proposal, self.target, passed, credit, log_uniforms[1]
-        )
-
-        if powers.likelihood > 0:
-            ledger.retain(self.population.position)
-        if self.calibration is None:
-            acceptance = np.exp(np.minimum(np.asarray(log_ratio), 0))
-        else:
-            self.screen_values = np.where(accepted, screen_values, self.screen_values)
-            acceptance = inside * np.asarray(
-                metropolis.imputed_acceptance(screening, log_ratio, step_sizes)
-            )
-        pass_probability = inside * np.exp(np.minimum(credit, 0))
-        return Cycle(
-            np.asarray(distance), acceptance, pass_probability, passed, np.asarray(accepted)
-        )
-
-    def _screen_values(
-        self, calibration: Calibration, proposal: Population, inside: np.ndarray
-    ) -> np.ndarray:
-        if calibration.is_identity and self.target.powers.surrogate > 0:
-            return np.asarray(proposal.surrogate)
-        ledger, position = self.workshop.ledger, np.asarray(proposal.position)
-        return _where(inside, lambda points: calibration.apply(ledger, points), position)
-
-
-def _where(rows: np.ndarray, function: Any, position: np.ndarray) -> np.ndarray:
-    """Run the function in these rows only. A mask inside compiled code would save nothing."""
-    if rows.all():
-        return function(position)
-    values = np.full(len(position), np.nan)
-    values[rows] = function(position[rows])
-    return values
+# Of a normal target's jumps. A compiled pilot that makes less has the host look for modes, which
+# takes as long as dozens of cycles.
+_LEAST_EFFICIENCY = 0.35
 
 
 @dataclass
 class WalkState:
-    cholesky: np.ndarray | None = None
+    cholesky: np.ndarray | None = None  # the last that the host found
     least_travel: float = np.inf  # a stage's mean accepted squared jump over the usual threshold
+    needs_modes: bool = False  # whether one covariance has failed to fit the particles
 
 
-class RandomWalkMutator:
-    """Algorithms 2 and 4 of the paper."""
-
-    def __init__(self, workshop: Workshop, state: WalkState) -> None:
-        self.method, self.workshop, self.state = workshop.method, workshop, state
+class RandomWalk:
+    def __init__(self, workshop: Workshop, state: WalkState, leg: Leg) -> None:
+        self.method, self.workshop, self.ledger = workshop.method, workshop, workshop.ledger
+        self.state, self.leg, self.functions = state, leg, inline_functions(workshop)
         self.calibrated: np.ndarray | None = None  # the screen's values at the moved particles
+        self._num_modes = 1
 
-    def __call__(self, start: Resampled, target: Target) -> tuple[Population, Moves]:
-        method, generator = self.method, self.workshop.generator
-        size, dimension = start.population.position.shape
-        one_of_each = np.unique(start.parents, return_index=True)[1]
-        distinct = take(start.population, generator.permutation(one_of_each))
-        cholesky, num_modes = covariance_about_modes(
-            start.weighted,
-            np.asarray(distinct.position),
-            method.max_modes,
-            self.state.cholesky,
+    @property
+    def stays_on_device(self) -> bool:
+        """Whether the mutation can follow the selection with no word from the host."""
+        return self.functions is not None and not (self._screens or self.state.needs_modes)
+
+    def advance(self, place: Place) -> Step:
+        selection, step = self.workshop.select(place, self.leg, self.workshop.num_particles), None
+        while step is None:
+            dimension = len(selection.cholesky)
+            orders = self.orders(dimension) if self.stays_on_device else self._informed(selection)
+            if self.functions is None:
+                base = self.workshop.base
+                walked = walk_stepwise(selection, jax.device_put(orders), base, self.ledger)
+            else:
+                walked = walk_compiled(selection, jax.device_put(orders), self.functions)
+            moved = place._replace(population=walked.population)
+            step = self.read(jax.device_get(walked.report), moved, selection.ancestors)
+        if self._screens and not self._calibration.is_identity:
+            self.calibrated = jax.device_get(walked.screen_values)
+        return step
+
+    def orders(self, dimension: int, reuses_surrogate: bool = False) -> Orders:
+        method, ledger = self.method, self.ledger
+        goal = Goal(
+            method.jump_threshold or _usual_threshold(dimension),
+            method.min_probability,
+            method.max_cycles,
+            1 / self.workshop.cost_ratio if self._screens else 0.0,
         )
-        self.state.cholesky = cholesky
-        calibration = self._calibrate(distinct, cholesky, target)
-        walk = RandomWalk(
-            self.workshop, start.population, target, cholesky, calibration, method.screen_bound
-        )
+        least = _LEAST_EFFICIENCY if self.stays_on_device and method.max_modes > 1 else 0.0
+        allowance = (ledger.max_evaluations or np.inf) - ledger.num_full
+        rules = Rules(goal, method.screen_bound, reuses_surrogate, least, allowance)
+        rule = "one_move" if method.criterion == "one_move" else method.tuning_rule
+        style = Style(method.step_sizes, rule, method.stopping == "monitor", self._screens)
+        return Orders(Packed.of(rules), style)
 
-        usual_threshold = chi_squared_quantile(dimension, 0.2)
-        threshold = method.jump_threshold or usual_threshold
-        groups = generator.permutation(size) % len(method.step_sizes)
-        cycles = [cycle := walk.cycle(np.array(method.step_sizes)[groups])]
-        jumps, moved = cycle.distance * cycle.acceptance, cycle.accepted
-        pilot = Pilot(groups, jumps, cycle.acceptance, cycle.pass_probability)
-        screen_cost = 0.0 if calibration is None else 1 / self.workshop.cost_ratio
-        step_size, predicted = choose_step(pilot, method, threshold, screen_cost, generator)
-
-        limit = predicted + 1 if method.stopping == "predicted" else method.max_cycles
-        while len(cycles) < min(limit, method.max_cycles):
-            diverse = moved if method.criterion == "one_move" else jumps >= threshold
-            if method.stopping == "monitor" and diverse.mean() >= method.min_probability:
-                break
-            cycles.append(cycle := walk.cycle(np.full(size, step_size)))
-            jumps, moved = jumps + cycle.distance * cycle.acceptance, moved | cycle.accepted
-
-        travel = sum(cycle.distance @ cycle.accepted for cycle in cycles) / size / usual_threshold
-        self.state.least_travel = min(self.state.least_travel, float(travel))
-        if calibration is not None and not calibration.is_identity:
-            self.calibrated = walk.screen_values
-        passed = sum(int(cycle.passed.sum()) for cycle in cycles)
-        accepted = sum(int(cycle.accepted.sum()) for cycle in cycles)
-        proposed = size * len(cycles)
-        return walk.population, Moves(
-            step_size=step_size,
-            num_cycles=len(cycles),
-            screen_acceptance=passed / proposed,
-            second_acceptance=accepted / max(passed, 1),
-            acceptance=accepted / proposed,
-            moved=float(moved.mean()),
-            num_modes=num_modes,
-        )
-
-    def _calibrate(
-        self, distinct: Population, cholesky: np.ndarray, target: Target
-    ) -> Calibration | None:
-        method = self.method
-        if method.kernel != "delayed" or target.powers.likelihood == 0:
+    def read(self, report: Report, moved: Place, ancestors: Array) -> Step | None:
+        """`moved` has the old target and evidence. None if the stage needs the host's help."""
+        (weighing, summary, bill), size = report.scalars.unpack(), len(report.first_coordinates)
+        self.ledger.settle(bill, report.culprit)
+        place = arrival(moved, self.leg, weighing, ancestors, size)
+        if summary.has_given_up:
+            self.state.needs_modes = True
             return None
+        travel = summary.travel / size / _usual_threshold(len(report.culprit))
+        self.state.least_travel = min(self.state.least_travel, travel)
+        moves = Moves(
+            step_size=summary.step_size,
+            num_cycles=int(summary.cycles),
+            screen_acceptance=summary.passed / (size * summary.cycles),
+            second_acceptance=summary.accepted / max(summary.passed, 1),
+            acceptance=summary.accepted / (size * summary.cycles),
+            moved=summary.moved,
+            num_modes=self._num_modes,
+        )
+        return Step(place, weighing.ess, moves, distinct_share(report.first_coordinates[:, None]))
+
+    @property
+    def _screens(self) -> bool:
+        return self.method.kernel == "delayed" and self.leg.destination.likelihood > 0
+
+    def _informed(self, selection: Selection) -> Orders:
+        """Orders with what scikit-learn and optax find on the host: modes and a calibration."""
+        generator = self.workshop.generator
+        population, parents, weighted, weighing = jax.device_get(
+            (selection.population, selection.parents, selection.weighted, selection.weighing)
+        )
+        powers: Powers = next_target(self.leg, weighing.unpack()).powers
+        distinct = take(population, generator.permutation(np.unique(parents, return_index=True)[1]))
+        shape = proposal_shape(
+            weighted,
+            np.asarray(distinct.position),
+            self.method.max_modes,
+            self.state.cholesky,
+            generator,
+        )
+        cholesky = self.state.cholesky = shape.cholesky
+        self._num_modes = shape.num_pieces
+        if not self._screens:
+            return self.orders(len(cholesky))._replace(shape=shape)
+        calibration = self._calibration = self._calibrate(distinct, cholesky)
+        reuses = powers.surrogate > 0 and calibration.is_identity
+        values = (
+            population.surrogate if reuses else calibration.apply(self.ledger, population.position)
+        )
+        return self.orders(len(cholesky), reuses)._replace(
+            shape=shape,
+            calibration=calibration.filled(len(cholesky), self.ledger.account.num_components),
+            screen_values=values,
+        )
+
+    def _calibrate(self, distinct: Population, cholesky: np.ndarray) -> Calibration:
+        method = self.method
         if not (method.calibrate_shift or method.calibrate_weights):
             return Calibration()
         distinct = take(distinct, distinct_rows(distinct.position))
         return calibrate(
-            self.workshop.ledger,
+            self.ledger,
             np.asarray(distinct.position),
             np.asarray(distinct.log_likelihood),
             cholesky,
             shift=method.calibrate_shift,
             weights=method.calibrate_weights,
         )
+
+
+def inline_functions(workshop: Workshop) -> Functions | None:
+    """The user's functions for a compiled stage, or None if they have to go through the ledger."""
+    ledger = workshop.ledger
+    likelihood, surrogate = ledger.likelihood_evaluator.inline, ledger.surrogate_evaluator
+    cheap = None if surrogate is None else surrogate.inline
+    if likelihood is None or (surrogate is not None and cheap is None):
+        return None
+    if ledger.is_allowed is not None or workshop.method.cost_ratio == "measure":
+        return None
+    return Functions(workshop.base, likelihood, cheap)
+
+
+def _usual_threshold(dimension: int) -> float:
+    return chi_squared_quantile(dimension, 0.2)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from smcdar_jax.core.particles import POSTERIOR, Population, Powers
+from smcdar_jax.core.particles import POSTERIOR, Population, Powers, to_host
 from smcdar_jax.errors import SamplingError
 from smcdar_jax.evaluation.noise import FINAL_PAIRS, listen
 from smcdar_jax.kernels.stage import (
@@ -14,11 +14,10 @@ from smcdar_jax.kernels.stage import (
     Step,
     Workshop,
     nothing_finite,
-    resample_move,
 )
 from smcdar_jax.paper import probes
 from smcdar_jax.paper.doubts import doubts
-from smcdar_jax.paper.random_walk import RandomWalkMutator, WalkState
+from smcdar_jax.paper.random_walk import RandomWalk, WalkState
 from smcdar_jax.results.records import Stage
 
 _SLACK = 0.6  # the share of the usual ESS that will do to reach a λ that the probes chose
@@ -55,6 +54,14 @@ class PaperRoute:
         return place.target.powers == (self._goal if self.method.surrogate_only else POSTERIOR)
 
     def advance(self, place: Place) -> Step:
+        place, walk = self.prepare(place)
+        step, self._calibrated = walk.advance(place), walk.calibrated
+        if step.place.target.powers == POSTERIOR:
+            listen(self.ledger, step.place.population.position, FINAL_PAIRS)
+        return step
+
+    def prepare(self, place: Place) -> tuple[Place, RandomWalk]:
+        """The particles with the values that the next stage needs, and that stage."""
         state, seams = self.state, self.workshop.seams_for(place)
         self.workshop.move_seams(seams)
         place = place.wrapped(seams)
@@ -65,19 +72,11 @@ class PaperRoute:
         if not state.crossed and (state.goal == 0 or place.target.powers == self._goal):
             place, state.crossed = self._meet_likelihood(place), True
         chosen = self.method.surrogate_temperature == "auto" and not self.method.surrogate_only
-        mutator = RandomWalkMutator(self.workshop, state.walk)
-        step = resample_move(
-            self.workshop,
-            place,
-            POSTERIOR if state.crossed else self._goal,
-            lambda _: self.workshop.num_particles,
-            mutator,
-            _SLACK if chosen and not state.crossed else 1.0,
-        )
-        self._calibrated = mutator.calibrated
-        if step.place.target.powers == POSTERIOR:
-            listen(self.ledger, np.asarray(step.place.population.position), FINAL_PAIRS)
-        return step
+        destination, slack = POSTERIOR, 1.0
+        if not state.crossed:
+            destination, slack = self._goal, _SLACK if chosen else 1.0
+        leg = self.workshop.leg(place, destination, slack)
+        return place, RandomWalk(self.workshop, state.walk, leg)
 
     def conclude(self, place: Place, stages: Sequence[Stage]) -> Conclusion:
         from_prior = self.state.goal == 0 and self.method.initial is None
@@ -113,7 +112,7 @@ class PaperRoute:
         return place._replace(population=population, target=place.target._replace(floor=floor))
 
     def _probe(self, place: Place) -> None:
-        state, population = self.state, place.population
+        state, population = self.state, to_host(place.population)
         count = _LATER_PROBES if state.goal else _FIRST_PROBES
         values = self.ledger.log_likelihood_once(population.position[:count])
         surrogate = np.nan_to_num(population.surrogate, nan=place.target.floor)
@@ -124,7 +123,7 @@ class PaperRoute:
 
     def _meet_likelihood(self, place: Place) -> Place:
         """Give the particles their likelihoods. If the surrogate has misled them, begin again."""
-        led, population = self.state.goal > 0, place.population
+        led, population = self.state.goal > 0, to_host(place.population)
         if not (led and self._has_a_promising_hole(population, 0.25, look_around=True)):
             values = self.ledger.log_likelihood_once(population.position)
             if (np.isfinite(values) & np.isfinite(population.log_initial)).any():

@@ -52,9 +52,9 @@ def fit_shift(
 
     initialise, update = _optimiser()
     point = np.zeros(dimension)
-    state = initialise(point)
+    state = initialise(jax.device_put(point))
     for _ in range(_ITERATIONS):
-        direction, state = update(basis.T @ slopes.T @ current, state, point)
+        direction, state = update(*jax.device_put((basis.T @ slopes.T @ current, state, point)))
         for length in (1.0, 0.3, 0.1, 0.01):
             trial = point - length * np.asarray(direction)
             tried = residual(cholesky @ basis @ trial)

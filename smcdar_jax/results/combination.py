@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcdar_jax.errors import InputError, SmcWarning
-from smcdar_jax.results.records import Status
+from smcdar_jax.results.records import UNFINISHED, Status
 from smcdar_jax.results.reporting import agreement, summary
 from smcdar_jax.results.reporting.columns import flatten
 from smcdar_jax.results.reporting.text import Report, build_report, count
@@ -133,10 +133,9 @@ def _checked(results: Iterable[Result]) -> tuple[Result, ...]:
                 f"combine() takes a list of results, but item {index} is a {type(run).__name__}. "
                 "Pass what sample() or load() returns."
             )
-        if run.status == "budget_exhausted":
+        if run.status in UNFINISHED:
             raise InputError(
-                f"Run {index} is unfinished: it stopped at max_evaluations, so its particles are "
-                "not the posterior. Run it again with a larger budget, or leave it out."
+                f"Run {index} is unfinished: {UNFINISHED[run.status]}, or leave it out."
             )
         if run.status != runs[0].status:
             raise InputError(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from smcdar_jax.errors import InputError
 from smcdar_jax.results.combination import Combined
+from smcdar_jax.results.records import UNFINISHED
 from smcdar_jax.results.reporting.summary import json_number
 from smcdar_jax.results.reporting.text import Report, build_report, format_estimate
 from smcdar_jax.results.result import Result
@@ -149,10 +150,10 @@ def _check(results: Mapping[Any, Result | Combined]) -> None:
                 f"{name!r} is a {type(result).__name__}, not a result. Pass what sample(), load() "
                 "or combine() returns."
             )
-        if result.status == "budget_exhausted":
+        if result.status in UNFINISHED:
             raise InputError(
-                f"{name!r} is unfinished: it stopped at max_evaluations, so it has no evidence. "
-                "Run it again with a larger budget, or leave it out."
+                f"{name!r} is unfinished, so it has no evidence: {UNFINISHED[result.status]}, or "
+                "leave it out."
             )
         if result.status == "approximate":
             raise InputError(

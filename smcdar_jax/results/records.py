@@ -10,8 +10,13 @@ from smcdar_jax.evaluation.layout import unpack
 
 # "complete": the exact posterior. "emulated": the emulator's, since `budget` could not confirm it.
 # "approximate": a surrogate-only run, as asked for. "budget_exhausted": stopped by
-# `max_evaluations` before it reached the posterior.
-Status = Literal["complete", "emulated", "approximate", "budget_exhausted"]
+# `max_evaluations` before it reached the posterior. "failed": a run of `sample_many` that raised.
+Status = Literal["complete", "emulated", "approximate", "budget_exhausted", "failed"]
+# Why these have no posterior and no evidence, and what to do.
+UNFINISHED = {
+    "budget_exhausted": "it stopped at max_evaluations. Run it again with a larger budget",
+    "failed": "it failed. Mend what its diagnostics name",
+}
 FAR_COST_RATIO = 10.0  # the factor from which an observed cost ratio is far from the assumed one
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcdar_jax.errors import SmcWarning
-from smcdar_jax.results.records import RunRecord
+from smcdar_jax.results.records import UNFINISHED, RunRecord
 from smcdar_jax.results.reporting import summary
 from smcdar_jax.results.reporting.agreement import effective_size
 from smcdar_jax.results.reporting.text import Report
@@ -110,10 +110,9 @@ class Result(RunRecord):
         return self.summary().markup
 
     def _warn_if_unfinished(self) -> None:
-        if self.status == "budget_exhausted":
+        if self.status in UNFINISHED:
             warnings.warn(
-                "These particles are not the posterior: the run stopped at max_evaluations. "
-                "Run it again with a larger budget.",
+                f"These particles are not the posterior: {UNFINISHED[self.status]}.",
                 SmcWarning,
                 stacklevel=3,
             )

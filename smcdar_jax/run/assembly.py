@@ -1,6 +1,7 @@
 """Choosing and sizing the parts that a method's settings call for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from numbers import Real
 from typing import Any
 
@@ -8,9 +9,7 @@ import numpy as np
 
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.route import AutoRoute
-from smcdar_jax.evaluation.compiled.chunks import measure
 from smcdar_jax.evaluation.compiled.devices import platform
-from smcdar_jax.evaluation.compiled.staging import stage, vector
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.kernels.stage import Place, Route, Workshop
@@ -21,6 +20,7 @@ from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.priors.unit_cube import UnitCube
 from smcdar_jax.paper.route import PaperRoute
 from smcdar_jax.run.prior_check import check_prior_once
+from smcdar_jax.run.request import Request
 from smcdar_jax.run.stage_loop import Run
 from smcdar_jax.run.start import resolve_start
 
@@ -29,29 +29,36 @@ _EXPLORERS = 2048  # enough to show a mixture a tail or a mode of 1%
 _PROBE_CHUNK = 24  # tests and climbs come a few at a time, however many particles there are
 _USUAL_RATIO, _DEAR_RATIO = 1000.0, 100.0  # for a JAX surrogate; for a black box or a coarse model
 _DEAR_CHUNK = 4
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 256, 4096
+_CPU_BLOCK = 256
 
 
-def open_ledger(
-    evaluators: Evaluators,
-    method: Method,
-    num_particles: int,
-    *,
-    batch_size: int | None,
-    budget: int | None,
-    **options: Any,
-) -> Ledger:
+@contextmanager
+def open_run(model: Model, request: Request, warn: Callable[[str], None]) -> Iterator[Run]:
+    """A run at its first draws. Leaving it releases any workers."""
+    rejects = request.on_error == "reject"
+    with closing(Evaluators(model, batch_size=request.batch_size, reject_errors=rejects)) as opened:
+        yield _assemble(opened, request, _open_ledger(opened, request), warn)
+
+
+def _open_ledger(evaluators: Evaluators, request: Request) -> Ledger:
+    method, num_particles = request.method, request.num_particles
     model, forward = evaluators.model, evaluators.model.definition.forward
     # Screened batches have any size, and a chunk is padded: small chunks keep the waste small.
-    chunk_limit = num_particles if method.kernel == "mh" else max(num_particles // 250, 2)
+    is_screened = method.kernel != "mh" or model.definition.constraint is not None
+    chunk_limit = max(num_particles // 250, 2) if is_screened else num_particles
     if method.kernel == "subchain":
-        chunk_limit = 1 if forward or budget else min(chunk_limit, _PROBE_CHUNK)
+        chunk_limit = 1 if forward or request.budget else min(chunk_limit, _PROBE_CHUNK)
     uses_surrogate = model.definition.has_surrogate and (
         method.needs_surrogate
         or method.kernel == "subchain"
         or method.surrogate_temperature == "auto"
     )
-    options["describe"], constraint = evaluators.parameters.describe, evaluators.constraint()
+    options: dict[str, Any] = {
+        "describe": evaluators.parameters.describe,
+        "max_evaluations": request.max_evaluations,
+        "raise_on_nan": request.on_nan == "raise",
+    }
+    constraint = evaluators.constraint()
     if constraint is not None and constraint.traced is None:
         options["is_allowed"] = lambda position: constraint(position)[:, 0] > 0
     if forward is None:
@@ -61,7 +68,7 @@ def open_ledger(
             and isinstance(method.cost_ratio, Real)
             and method.cost_ratio < _USUAL_RATIO
         )
-        cheap_chunk = _DEAR_CHUNK if is_dear else _block_size(batch_size)
+        cheap_chunk = _DEAR_CHUNK if is_dear else _block_size(request, num_particles)
         surrogate = evaluators.scalar("surrogate", cheap_chunk) if uses_surrogate else None
         return Ledger(evaluators.scalar("likelihood", chunk_limit), surrogate, **options)
     levels = range(1, len(forward.coarse) + 1) if uses_surrogate else ()
@@ -74,18 +81,11 @@ def open_ledger(
     )
 
 
-def assemble(
-    evaluators: Evaluators,
-    method: Method,
-    ledger: Ledger,
-    num_particles: int,
-    seed: int,
-    batch_size: int | None,
-    budget: int | None,
-    warn: Callable[[str], None],
+def _assemble(
+    evaluators: Evaluators, request: Request, ledger: Ledger, warn: Callable[[str], None]
 ) -> Run:
-    model, generator = evaluators.model, np.random.default_rng(seed)
-    start = resolve_start(model, method.initial, evaluators.constraint(), seed)
+    model, method, generator = evaluators.model, request.method, np.random.default_rng(request.seed)
+    start = resolve_start(model, method.initial, evaluators.constraint(), request.seed)
 
     def alert(message: str) -> None:
         run.alerts.append(message)
@@ -95,19 +95,15 @@ def assemble(
         check_prior_once(model, count)
         return start.draw(generator, count, workshop.base, ledger.is_allowed)
 
-    ratio = cost_ratio(method, ledger)
-    workshop = Workshop(method, num_particles, start.base, draw, ledger, generator, ratio, alert)
-    route: Route = (
-        _auto_route(model, workshop, batch_size, budget) if method.learns else PaperRoute(workshop)
-    )
-    run = Run(workshop, route, route.begin(), [], start.prior_error)
+    size, ratio = request.num_particles, _cost_ratio(method, ledger)
+    workshop = Workshop(method, size, start.base, draw, ledger, generator, ratio, alert)
+    route: Route = _auto_route(model, workshop, request) if method.learns else PaperRoute(workshop)
+    run = Run(workshop, route, route.begin(), evaluators.parameters, [], start.prior_error)
     return run
 
 
-def cost_ratio(method: Method, ledger: Ledger) -> float:
-    """The ratio to plan with. Only "measure" reads the clock."""
-    if method.cost_ratio == "measure" and np.isfinite(ledger.observed_cost_ratio):
-        return ledger.observed_cost_ratio
+def _cost_ratio(method: Method, ledger: Ledger) -> float:
+    """The ratio to plan with, until "measure" has something to go on."""
     if method.cost_ratio is not None and method.cost_ratio != "measure":
         return float(method.cost_ratio)
     surrogate = ledger.surrogate_evaluator
@@ -117,31 +113,23 @@ def cost_ratio(method: Method, ledger: Ledger) -> float:
     return _DEAR_RATIO if is_dear else _USUAL_RATIO
 
 
-def _auto_route(
-    model: Model, workshop: Workshop, batch_size: int | None, budget: int | None
-) -> AutoRoute:
+def _auto_route(model: Model, workshop: Workshop, request: Request) -> AutoRoute:
     dimension, wanted = model.space.dimension, workshop.method.gradient_steps
     gradients = dimension >= _GRADIENT_DIMENSION if wanted is None else wanted
-    block_size = _block_size(batch_size)
-    threads = _prior_width(model) >= block_size
-    runner = ChainRunner(workshop, model.space, block_size, gradients, threads)
     cheap = model.log_likelihood if model.definition.forward else model.surrogate
     is_slow = is_black_box(cheap) or (cheap is not None and isinstance(model.prior, UnitCube))
     # A mixture component has about half the dimension squared in parameters.
     explorers = max(_EXPLORERS // 2 if is_slow else _EXPLORERS, min(dimension**2, 40 * dimension))
-    return AutoRoute(runner, explorers + -explorers % _CPU_BLOCK, budget)
+    explorers += -explorers % _CPU_BLOCK
+    block_size = _block_size(request, explorers)
+    # The prior's linear algebra may not run at this many points beside other threads.
+    width = model.space.density_program.code.workload.lapack_width
+    threads = width is None or width >= block_size
+    runner = ChainRunner(workshop, model.space, block_size, gradients, threads)
+    return AutoRoute(runner, explorers, request.budget)
 
 
-def _prior_width(model: Model) -> float:
-    """The most points at which the prior's linear algebra can run beside other threads."""
-    if "prior_width" not in model.compiled:
-        staged = stage(lambda at: [model.space.log_density(at)], vector(model.space.dimension))
-        width = measure(staged.jaxpr).lapack_width
-        model.compiled["prior_width"] = np.inf if width is None else width
-    return model.compiled["prior_width"]
-
-
-def _block_size(batch_size: int | None) -> int:
-    """Points at which the surrogate runs at once."""
-    block = _CPU_BLOCK if platform() == "cpu" else _ACCELERATOR_BLOCK
-    return min(block, batch_size or block)
+def _block_size(request: Request, population: int) -> int:
+    """Points at which cheap functions run at once. An accelerator takes the population whole."""
+    block = _CPU_BLOCK if platform() == "cpu" else population
+    return min(block, request.batch_size or block)

@@ -2,23 +2,26 @@
 
 A checkpoint is the state between two stages, plus a journal of the full evaluations made since.
 A stage depends on nothing else, so a resumed run repeats it exactly, with the journal's values in
-place of the likelihood.
+place of the likelihood. What a stage does not ask for again is still counted and learnt from.
 """
 
 import hashlib
+import platform
 import tempfile
 from collections.abc import Callable
 from dataclasses import asdict
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_info
 
 from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.errors import CheckpointError
 from smcdar_jax.evaluation.account import Account
+from smcdar_jax.evaluation.replay import Replay
 from smcdar_jax.kernels import metropolis
 from smcdar_jax.kernels.stage import Place
 from smcdar_jax.modelling.model import Model
@@ -40,6 +43,7 @@ from smcdar_jax.run.stage_loop import Run
 from smcdar_jax.run.state_fields import flatten, rebuild
 
 _REPEATS, _SPREADS = 8, 10.0  # calls of a random function, and the sds by which it may differ
+_SOLVER_DRIFT = 1e-5  # of a value, on another CPU, where an adaptive solver may take other steps
 
 
 class Checkpoint:
@@ -48,6 +52,7 @@ class Checkpoint:
     ) -> None:
         self.file, self.model, self.run = file, model, run
         self.is_begun = False  # whether the file holds this run
+        self._is_elsewhere = False  # whether another kind of CPU wrote it
         self.budget = settings.get("budget")  # which may change
         self.identity = {name: value for name, value in settings.items() if name != "budget"} | {
             "parameters": [[name, list(shape)] for name, shape in model.space.shapes.items()],
@@ -56,33 +61,37 @@ class Checkpoint:
             "data": _digest(model.data),
         }
 
-    def resume(self) -> Result | None:
-        """Restore the run from the file, if there is one. Returns the result if that is the end."""
+    def resume(self, has_diverged: bool = False) -> Result | None:
+        """Restore the run from the file, if there is one. Returns the result if that is the end.
+
+        If a stage `has_diverged` from its journal, it begins again, and learns from the journal.
+        """
         run, snapshot = self.run, self.file.read()
         if snapshot is None:
             return None
         self._check_identity(snapshot.meta["identity"])
         self._restore(snapshot)
         journal = journal_values(snapshot)
-        self._check_functions(journal)
+        self._is_elsewhere = snapshot.meta.get("machine", _machine()) != _machine()
+        if not has_diverged:
+            self._check_functions(journal)
         earlier, result = snapshot.meta.get("budget"), stored_result(snapshot)
         if result is not None:
             if result.status != "emulated" or (self.budget or np.inf) <= (earlier or 0):
                 return Result(**vars(result))
             assert isinstance(run.route, AutoRoute)
             run.route.reopen()
-        if journal is not None:
-            position, rows, failed = journal
-            keys = map(np.ndarray.tobytes, position)
-            run.workshop.ledger.replay = dict(
-                zip(keys, zip(rows, failed, strict=True), strict=True)
-            )
-        # Another plan, or an earlier release's, will not ask for the journal's points again.
-        if isinstance(run.route, AutoRoute) and (snapshot.version == 1 or earlier != self.budget):
-            if journal is not None:
-                run.workshop.ledger.absorb(journal[0])
-            run.route.check_budget()
-            self.save()
+        ledger, particles = run.workshop.ledger, np.asarray(run.place.population.position)
+        ledger.replay = None if journal is None else Replay(*journal, particles)
+        if isinstance(run.route, AutoRoute):
+            # Another plan, or an earlier release's, will not ask for the journal's points again.
+            if has_diverged or snapshot.version == 1 or earlier != self.budget:
+                ledger.absorb()
+                if not has_diverged:
+                    run.route.check_budget()
+                self.save()
+            elif ledger.replay is not None:
+                ledger.replay.must_be_followed = True
         self.is_begun = True
         return None
 
@@ -127,6 +136,7 @@ class Checkpoint:
         meta: dict[str, Any] = {
             "identity": self.identity,
             "budget": self.budget,
+            "machine": _machine(),
             "generator": run.workshop.generator.bit_generator.state,
             "cost_ratio": run.workshop.cost_ratio,
             "stages": [asdict(stage) for stage in run.stages],
@@ -140,7 +150,6 @@ class Checkpoint:
             meta["kept"], own = evaluations_to_record(kept)
             arrays |= {f"kept.{name}": value for name, value in own.items()}
         self.file.write(meta, arrays)
-        run.workshop.ledger.replay.clear()
 
     def _restore(self, snapshot: Snapshot) -> None:
         run, table = self.run, snapshot.meta["scalars"] | snapshot.arrays
@@ -165,7 +174,7 @@ class Checkpoint:
     def _check_functions(self, journal: tuple[np.ndarray, ...] | None) -> None:
         """Code cannot be compared, so compare its values at a few stored points."""
         ledger, stored = self.run.workshop.ledger, self.run.place.population
-        again = metropolis.place(stored.position, self.run.workshop.base)
+        again = metropolis.place_on_host(stored.position, self.run.workshop.base)
         inside = np.isfinite(stored.log_initial)
         self._compare("prior", stored.log_prior, again.log_prior)
         self._compare(
@@ -187,13 +196,13 @@ class Checkpoint:
 
     def _compare_calls(self, name: str, saved: np.ndarray, call: Callable[[], np.ndarray]) -> None:
         """A random function may differ from its saved values by as much as from itself."""
-        now, slack = call(), 0.0
+        now, slack = call(), _SOLVER_DRIFT * self._is_elsewhere * (1 + abs(saved).clip(max=1e300))
         if 1 < now.shape[-1] != saved.shape[-1] > 1:
             raise self._refusal(f"its {name} returned another number of values")
         if _differs(saved, now).any() and not np.array_equal(again := call(), now, equal_nan=True):
             repeats = np.array([now, again, *(call() for _ in range(_REPEATS - 2))])
             with np.errstate(invalid="ignore"):
-                now, slack = repeats.mean(axis=0), _SPREADS * repeats.std(axis=0, ddof=1)
+                now, slack = repeats.mean(axis=0), slack + _SPREADS * repeats.std(axis=0, ddof=1)
         saved, now = np.broadcast_arrays(saved, now)
         self._compare(name, saved, now, slack)
 
@@ -211,6 +220,14 @@ class Checkpoint:
             f"The checkpoint {self.file.path} is from a different run: {reason}. It was left as it "
             "is. Undo the change to resume it, or give another path to start afresh."
         )
+
+
+@cache
+def _machine() -> str:
+    """Equal for two machines whose numerical libraries should round alike."""
+    vector_units = np.show_config(mode="dicts").get("SIMD Extensions", {}).get("found")
+    kernels = sorted({str(pool.get("architecture")) for pool in threadpool_info()} - {"None"})
+    return repr([platform.machine(), vector_units, kernels])
 
 
 def _differs(saved: np.ndarray, now: np.ndarray, slack: Any = 0.0) -> np.ndarray:

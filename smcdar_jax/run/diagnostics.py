@@ -68,6 +68,8 @@ def _diagnose_cost_ratio(run: Run) -> Iterator[str]:
 def diagnose_ends(model: Model, position: np.ndarray) -> Iterator[str]:
     """Bounded parameters that lie at both ends of their range, and not where their prior does."""
     space = model.space
+    if not (len(space.bounded) or len(space.angles)):
+        return
     axes = np.setdiff1d(np.union1d(space.bounded, space.angles), space.periodic).astype(int)
 
     def shares(points: np.ndarray) -> np.ndarray:

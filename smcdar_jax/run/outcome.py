@@ -9,22 +9,20 @@ from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.evaluation.layout import unpack
 from smcdar_jax.kernels.stage import Conclusion
+from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.parameters import Parameters
 from smcdar_jax.results.records import Status, SurrogateFit
 from smcdar_jax.results.reporting.columns import flatten
 from smcdar_jax.results.result import Result
 from smcdar_jax.run import diagnostics, resolution
+from smcdar_jax.run.request import Request
 from smcdar_jax.run.reuse import kept_evaluations
 from smcdar_jax.run.stage_loop import Run
 
 
-def build_result(
-    parameters: Parameters,
-    run: Run,
-    settings: dict[str, Any],
-    seconds: float,
-    batch_size: int | None,
-) -> Result:
+def build_result(run: Run, request: Request, seconds: float) -> Result:
+    parameters, batch_size = run.parameters, request.batch_size
+    run.place = run.place.on_host()
     ledger, population, model = run.workshop.ledger, run.place.population, parameters.model
     status, conclusion, messages = _verdict(run)
     is_exact, is_posterior = status == "complete", status in ("complete", "emulated")
@@ -39,7 +37,7 @@ def build_result(
         particles[f"{name} (derived)" if name in particles else name] = values
     if is_posterior:
         messages += diagnostics.diagnose_ends(model, position)
-        messages += resolution.diagnose_parameters(model, position)
+        messages += resolution.diagnose_parameters(model, position, particles)
     if is_exact:
         messages += resolution.diagnose_values(np.asarray(population.log_likelihood), position)
     fit = _surrogate_fit(run, conclusion.calibrated) if is_exact else None
@@ -52,8 +50,8 @@ def build_result(
         num_surrogate_evaluations=ledger.num_surrogate,
         stages=tuple(run.stages),
         method=run.workshop.method.name,
-        seed=settings["seed"],
-        settings=settings,
+        seed=request.seed,
+        settings=request.settings,
         log_likelihood=np.array(population.log_likelihood) if is_exact else None,
         surrogate_fit=fit,
         diagnostics=(*diagnostics.diagnose_evaluations(run), *run.alerts, *messages),
@@ -73,6 +71,26 @@ def build_result(
         periods=_periods(parameters, position[0]),
         evaluations=kept_evaluations(model, ledger, population if is_exact else None),
         output_codes=codes,
+    )
+
+
+def failed_result(model: Model, request: Request, error: Exception) -> Result:
+    """What stands in a list of results for a run that raised."""
+    shapes = model.space.shapes
+    return Result(
+        particles={
+            name: np.full((request.num_particles, *s), np.nan) for name, s in shapes.items()
+        },
+        status="failed",
+        log_evidence=np.nan,
+        log_evidence_se=np.nan,
+        num_full_evaluations=0,
+        num_surrogate_evaluations=0,
+        stages=(),
+        method=request.method.name,
+        seed=request.seed,
+        settings=request.settings,
+        diagnostics=(f"The run failed with {type(error).__name__}: {error}",),
     )
 
 

@@ -27,14 +27,16 @@ _REMEDY = (
 
 def check_prior_once(model: Model, count: int) -> None:
     """It works `count` points at a time, a shape that the run has to compile in any case."""
-    if model.compiled.get("is_prior_checked") or hasattr(model.space, "draw_on_host"):
+    if model.compiled.get("is_prior_checked") or model.space.draws_on_host:
         return
     start, generator = prior_start(model), np.random.default_rng(0)
     batches = -(-_LEAST_DRAWS // count)
 
     def log_density(position: np.ndarray) -> np.ndarray:
         parts = np.split(position, batches)
-        return np.concatenate([metropolis.place(part, start.base).log_prior for part in parts])
+        return np.concatenate(
+            [metropolis.place_on_host(part, start.base).log_prior for part in parts]
+        )
 
     draws = np.vstack([start.sample(generator, count) for _ in range(batches)])
     with np.errstate(all="ignore"):

@@ -25,6 +25,7 @@ class Progress:
         self._surrogate_temperature = 0.0
         self._num_full_evaluations = 0
         self._acceptance = math.nan
+        self._phase, self._lowest = "", 1.0
 
     def __enter__(self) -> Self:
         if self._enabled and sys.stderr is not None:
@@ -55,12 +56,19 @@ class Progress:
         if self._display and time.monotonic() - self._shown_at >= self._display.interval:
             self._show("running")
 
-    def finish_stage(self, stage: Stage) -> None:
+    def finish_stage(self, stage: Stage, num_full_evaluations: int) -> None:
         """Report a stage that has ended."""
         self._temperature = stage.temperature
         self._surrogate_temperature = stage.surrogate_temperature
         self._acceptance = stage.acceptance
+        self._num_full_evaluations = num_full_evaluations
         self._show("stage done")
+
+    def count_data_sets(self, done: int, total: int) -> None:
+        """Report on many runs, in place of one."""
+        display = self._display
+        if display and (done == total or time.monotonic() - self._shown_at >= display.interval):
+            self._draw("running", f"{done:,} of {total:,} data sets", done / total)
 
     def _show(self, event: str) -> None:
         if self._display is None:
@@ -71,21 +79,29 @@ class Progress:
         text = f"{name} {_below_one(temperature)}, {self._num_full_evaluations:,} evaluations"
         if math.isfinite(self._acceptance):
             text += f", acceptance {self._acceptance:.0%}"
+        # The bar fills once for the surrogate and once for the likelihood.
+        if name != self._phase:
+            self._phase, self._lowest = name, 1.0
+        share = 0.0
+        if temperature > 0:
+            self._lowest = min(self._lowest, temperature)
+            # Temperatures rise geometrically; the extra 1 credits the first step.
+            share = 1 - math.log(temperature) / (math.log(self._lowest) - 1)
+        self._draw(event, text, share)
+
+    def _draw(self, event: str, text: str, share: float) -> None:
+        assert self._display is not None
         self._shown_at = time.monotonic()
         try:
-            self._display.show(event, text, name, temperature)
+            self._display.show(event, text, share)
         except (OSError, ValueError):  # a closed pipe or a full disk must not cost the run
             self._display = None
 
 
 class _Bar:
-    """Fills once for the surrogate and once for the likelihood, on a logarithmic scale."""
-
     interval = _REDRAW_SECONDS
 
     def __init__(self) -> None:
-        self._phase = ""
-        self._lowest = 1.0
         self._bar = _bar_class()(
             total=100,
             desc="starting",
@@ -94,15 +110,8 @@ class _Bar:
             file=sys.stderr,
         )
 
-    def show(self, event: str, text: str, phase: str, temperature: float) -> None:
-        if phase != self._phase:
-            self._phase, self._lowest = phase, 1.0
-        if temperature > 0:
-            self._lowest = min(self._lowest, temperature)
-            # Temperatures rise geometrically; the extra 1 credits the first step.
-            self._bar.n = int(100 * (1 - math.log(temperature) / (math.log(self._lowest) - 1)))
-        else:
-            self._bar.n = 0
+    def show(self, event: str, text: str, share: float) -> None:
+        self._bar.n = int(100 * share)
         self._bar.set_description_str(text)
 
     def close(self) -> None:
@@ -114,7 +123,7 @@ class _Log:
 
     interval = _HEARTBEAT_SECONDS
 
-    def show(self, event: str, text: str, phase: str, temperature: float) -> None:
+    def show(self, event: str, text: str, share: float) -> None:
         sys.stderr.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {event}: {text}\n")
         sys.stderr.flush()
 

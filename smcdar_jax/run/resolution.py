@@ -1,6 +1,6 @@
 """Whether the numbers were fine enough for the posterior, and meant what the run took them for."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -16,12 +16,17 @@ _COARSE_STEP = 0.1  # in a log-likelihood
 _MARKED_SHARE = 0.02
 
 
-def diagnose_parameters(model: Model, position: np.ndarray) -> Iterator[str]:
+def diagnose_parameters(
+    model: Model, position: np.ndarray, particles: Mapping[str, np.ndarray]
+) -> Iterator[str]:
     """Positions that differ should give parameters that differ."""
-    position = position[:_EXAMINED]
-    points = position[distinct_rows(position)]
-    columns = flatten(report(model, points, deterministic=False))
-    levels = np.array([len(np.unique(column.draws)) for column in columns])
+    rows, names = distinct_rows(position[:_EXAMINED]), model.space.shapes
+    points = position[rows]
+    if names.keys() <= particles.keys():
+        columns = flatten({name: particles[name][rows] for name in names})
+    else:  # they have been through a prior transform
+        columns = flatten(report(model, points, deterministic=False))
+    levels = np.array([1 + np.count_nonzero(np.diff(np.sort(each.draws))) for each in columns])
     is_cramped = np.ptp(points, axis=0) < _LEAST_LEVELS * np.spacing(abs(points).max(axis=0))
     is_shared = (len(points) >= _POINTS_A_LEVEL * levels) | (len(points) > 1 and is_cramped.any())
     if not len(suspects := np.flatnonzero(is_shared & (levels < _LEAST_LEVELS))):
@@ -41,6 +46,10 @@ def diagnose_parameters(model: Model, position: np.ndarray) -> Iterator[str]:
 def diagnose_values(values: np.ndarray, position: np.ndarray) -> Iterator[str]:
     values = values[distinct_rows(position)]
     levels, counts = np.unique(values, return_counts=True)
+    if (
+        counts.max() == 1 and np.abs(levels).min() < _COARSE_STEP / np.finfo(float).eps / 2
+    ):  # as is usual
+        return
     marked = counts * (counts > 1) * is_marker(levels)
     if marked.max() > _MARKED_SHARE * len(values):
         yield (

@@ -36,7 +36,8 @@ def kept_evaluations(
             position, values = concatenated(
                 (position, values), (particles.position, particles.log_likelihood)
             )
-            rows = np.intersect1d(distinct_rows(position), np.flatnonzero(~np.isnan(values)))
+            rows = distinct_rows(position)
+            rows = rows[~np.isnan(values[rows])]
             position, values = position[rows], values[rows]
     if not len(values):
         return None
@@ -98,7 +99,7 @@ def _positions(
                 f"This model has {name!r} of shape {shape}, and the evaluations in reuse have "
                 f"{shapes}. They must be of a function of the same parameters."
             )
-    position = np.array(jax.jit(jax.vmap(space.unconstrain))(values))
+    position = np.array(jax.jit(jax.vmap(space.unconstrain))(jax.device_put(values)))
     if isinstance(workshop.ledger, ForwardLedger) and has_outputs:
         may_redraw = ~np.isin(np.arange(space.dimension), workshop.ledger.inputs)
         position = np.where(may_redraw & ~np.isfinite(position), drawn, position)

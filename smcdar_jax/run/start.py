@@ -13,9 +13,10 @@ from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.mixture import Mixture, draw_from_mixture, mixture_log_density
 from smcdar_jax.core.mixture_fit import fit_mixture
-from smcdar_jax.core.particles import PRIOR, BaseDensities, Powers, Target, to_host
+from smcdar_jax.core.particles import PRIOR, BaseDensities, Powers, Target
 from smcdar_jax.errors import SettingsError
-from smcdar_jax.evaluation.compiled.devices import platform
+from smcdar_jax.evaluation.compiled.program import Program
+from smcdar_jax.evaluation.compiled.staging import stage, vector
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.kernels import metropolis
 from smcdar_jax.kernels.stage import Place
@@ -37,7 +38,7 @@ class Start(NamedTuple):
         position = self.sample(generator, count)
         outside = ~np.isfinite(position).all(axis=1)
         position = wrap(np.where(outside[:, None], 0.0, position), base.seams)
-        population = to_host(metropolis.place(position, base))
+        population = metropolis.place_on_host(position, base)
         # Draws that the prior rules out still count in the evidence, with weight 0.
         outside |= ~np.isfinite(population.log_prior)
         if is_allowed is not None and base.log_initial is not None:
@@ -56,11 +57,8 @@ class Start(NamedTuple):
 
 def prior_start(model: Model) -> Start:
     """Without any constraint."""
-    if "start" not in model.compiled:
-        space = model.space
-        base = BaseDensities(Partial(space.log_density), seams=space.seams)
-        model.compiled["start"] = Start(base, _sampler(space))
-    return model.compiled["start"]
+    space = model.space
+    return Start(BaseDensities(space.density_program.at_one(), seams=space.seams), space.draw)
 
 
 def resolve_start(model: Model, initial: Any, constraint: Evaluator | None, seed: int) -> Start:
@@ -69,7 +67,7 @@ def resolve_start(model: Model, initial: Any, constraint: Evaluator | None, seed
     if constraint is None:
         return start
     allowed = restrict(
-        prior.base.log_prior, prior.sample, constraint, seed, hasattr(model.space, "draw_on_host")
+        prior.base.log_prior, prior.sample, constraint, seed, model.space.draws_on_host
     )
     sample = allowed.sample if initial is None else start.sample
     return Start(start.base._replace(log_prior=allowed.log_prior), sample, allowed.error)
@@ -97,21 +95,6 @@ def _from_initial(model: Model, prior: Start, initial: Any) -> Start:
         "initial must be a dict of distributions by parameter name, or an earlier Result, but it "
         f"is a {type(initial).__name__}."
     )
-
-
-def _sampler(
-    space: Any, convert: Callable[[jax.Array], jax.Array] = lambda position: position
-) -> Callable[[np.random.Generator, int], np.ndarray]:
-    if hasattr(space, "draw_on_host"):
-        return space.draw_on_host
-
-    def sample(seed: jax.Array, count: int) -> jax.Array:
-        return jax.vmap(convert)(space.sample(jax.random.key(seed), count))
-
-    # It runs once, so optimising it would cost more than it saved.
-    options = {"xla_backend_optimization_level": 0} if platform() == "cpu" else None
-    compiled = jax.jit(sample, static_argnums=1, compiler_options=options)
-    return lambda generator, count: np.asarray(compiled(generator.integers(2**63), count))
 
 
 def _check_shapes(model: Model, shapes: Mapping[str, tuple[int, ...]]) -> None:
@@ -162,11 +145,15 @@ def _from_distributions(model: Model, prior: Start, distributions: Mapping[str, 
         value = own.log_density(there) - own.log_jacobian(there) + space.log_jacobian(position)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
-    base = prior.base._replace(log_initial=Partial(log_density))
-    checks = metropolis.place(prior.sample(np.random.default_rng(0), 1000), base)
+    program = model.compiled["initial density"] = Program(
+        stage(lambda at: [log_density(at)], vector(space.dimension))
+    )
+    base = prior.base._replace(log_initial=program.at_one())
+    checks = metropolis.place_on_host(prior.sample(np.random.default_rng(0), 1000), base)
     if np.isneginf(checks.log_initial).any():
         raise SettingsError(
             "initial is zero where the prior is not, so that part of the posterior would be lost. "
             "Give distributions whose support covers the prior's."
         )
-    return Start(base, _sampler(own, lambda there: space.unconstrain(own.constrain(there))))
+    convert = jax.jit(jax.vmap(lambda there: space.unconstrain(own.constrain(there))))
+    return Start(base, lambda generator, count: np.asarray(convert(own.draw(generator, count))))

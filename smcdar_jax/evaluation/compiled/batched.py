@@ -9,9 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from smcdar_jax.evaluation.compiled.devices import crossing
 from smcdar_jax.evaluation.compiled.precision import float64_tracing
 
 _BUFFER_BYTES, _BUFFER_POINTS = 2**19, 2048  # every call fills the buffers, so they stay small
+
+
+def replicated(devices: Sequence[Any]) -> NamedSharding:
+    """Where constants and data go: on every device."""
+    return NamedSharding(Mesh(np.array(devices), ("points",)), PartitionSpec())
 
 
 class Batched:
@@ -54,27 +60,21 @@ class Batched:
             return jax.lax.fori_loop(0, count[0], step, empty)
 
         run: Any = loop
-        mesh = Mesh(np.array(devices), ("points",))
-        whole, rows = PartitionSpec(), PartitionSpec("points")
-        self._shared, split = NamedSharding(mesh, whole), NamedSharding(mesh, rows)
+        mesh, whole, rows = replicated(devices).mesh, PartitionSpec(), PartitionSpec("points")
+        shared, split = replicated(devices), NamedSharding(mesh, rows)
         if len(devices) > 1:
             run = jax.shard_map(
                 loop, mesh=mesh, in_specs=(whole, rows, rows), out_specs=rows, check_vma=False
             )
         self._shape = (len(devices) * slots, chunk_size, *position.shape)
         with float64_tracing():
-            lowered = jax.jit(run, in_shardings=(self._shared, split, split)).lower(
+            lowered = jax.jit(run, in_shardings=(shared, split, split)).lower(
                 arrays,
                 jax.ShapeDtypeStruct(self._shape, np.float64),
                 jax.ShapeDtypeStruct((len(devices),), np.int64),
             )
         with jax.enable_x64(True):
             self._executable = lowered.compile()
-
-    def place(self, arrays: list[jax.Array]) -> list[jax.Array]:
-        """Put the constants and data on every device, once."""
-        with jax.enable_x64(True):
-            return jax.device_put(arrays, self._shared)
 
     def __call__(self, placed: list[jax.Array], positions: np.ndarray) -> list[np.ndarray]:
         count, size = len(positions), self.chunk_size
@@ -89,7 +89,7 @@ class Batched:
         buffer = np.zeros((self.capacity, self._shape[-1]))
         buffer[rows] = positions
         buffer[last : last + 1 + -count % size] = positions[-1]  # padding is a valid point
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), crossing():
             results = self._executable(placed, buffer.reshape(self._shape), np.array(counts))
             return [
                 np.asarray(result).reshape(self.capacity, *result.shape[2:])[rows]

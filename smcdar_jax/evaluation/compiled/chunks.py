@@ -12,10 +12,14 @@ from smcdar_jax.evaluation.compiled.staging import all_equations
 
 _LIVE_ARRAYS = 3  # XLA fuses most intermediate arrays away; a few large ones are alive at once
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**22, 2**29
-_CPU_POINTS, _ACCELERATOR_POINTS = 256, 8192
-_ACCELERATOR_LEAST = 256  # below this, padding is free on an accelerator
+_CPU_POINTS = 256
+_WHOLE, _RUNG = 1024, 1.05  # on an accelerator: a large batch, and the ratio between its sizes
+_LEAST_PIECE = 4
 _CPU_OPERATIONS = 2**29  # under a second, so that Ctrl-C and checkpoints are not kept waiting
 _OPEN_ENDED_POINTS = 32  # a vectorised `while` runs until its slowest point is done
+# Operations a point, up to which a round trip to the host costs as much as the function does. A
+# compiled stage has one core or one device, and is saved only when it ends.
+_CHEAP_ON_CPU, _CHEAP_ON_ACCELERATOR = 2**12, 2**20
 
 
 class Workload(NamedTuple):
@@ -49,24 +53,49 @@ def measure(jaxpr: Jaxpr) -> Workload:
     )
 
 
-def choose_chunk_size(workload: Workload, limit: int, batch_size: int | None, platform: str) -> int:
-    """The largest chunk that suits the device, and that divides `limit` if one nearly does."""
+def is_cheap(workload: Workload, platform: str, num_devices: int) -> bool:
+    """Whether the function is better run inside a compiled stage than between calls."""
+    if workload.has_foreign_calls or workload.has_while:
+        return False
+    is_alone = platform != "cpu" and num_devices == 1
+    return workload.operations <= (_CHEAP_ON_ACCELERATOR if is_alone else _CHEAP_ON_CPU)
+
+
+def largest_chunk(workload: Workload, batch_size: int | None, platform: str) -> int:
+    most = _ACCELERATOR_BYTES // workload.point_bytes
     if platform == "cpu":
-        budget = max(_CPU_BYTES, workload.shared_bytes)  # stay in the cache
-        most = min(_CPU_POINTS, _CPU_OPERATIONS // workload.operations)
+        most = max(_CPU_BYTES, workload.shared_bytes) // workload.point_bytes  # stay in the cache
+        most = min(most, _CPU_POINTS, _CPU_OPERATIONS // workload.operations)
         if workload.has_while or workload.calls_python:
             most = min(most, _OPEN_ENDED_POINTS)
         if workload.lapack_width is not None:
             most = min(most, workload.lapack_width)
-    else:
-        budget, most, limit = (
-            _ACCELERATOR_BYTES,
-            _ACCELERATOR_POINTS,
-            max(limit, _ACCELERATOR_LEAST) if limit > 1 else 1,  # 1 asks for no padding at all
-        )
-    most = max(min(most, budget // workload.point_bytes, limit, batch_size or limit), 1)
+    return max(min(most, batch_size or most), 1)
+
+
+def even_chunk(limit: int, most: int) -> int:
+    """The largest chunk up to both, which divides `limit` if one nearly as large does."""
+    most = min(most, limit)
     divisors = (size for size in range(most, most // 2, -1) if limit % size == 0)
     return next(divisors, math.ceil(limit / math.ceil(limit / most)))
+
+
+def pieces(count: int, most: int, limit: int, num_devices: int) -> list[tuple[int, int]]:
+    """A batch for accelerators, as (points, chunk size) pairs. `limit` is 1 if none may be padded.
+
+    Each size costs a compilation. So a large batch goes whole, or in equal shares, rounded up to a
+    ladder of sizes; and a small one is cut into powers of two.
+    """
+    if count >= _WHOLE and limit > 1:
+        share = -(-count // max(-(-count // most), num_devices))
+        rung = _WHOLE * _RUNG ** math.ceil(math.log(share / _WHOLE, _RUNG))
+        return [(count, share if count == limit else min(max(int(rung), share), most))]
+    found, least = [], min(_LEAST_PIECE, limit, most)
+    while count > 0:
+        size = max(1 << (min(count, most).bit_length() - 1), least)
+        found.append((points := max(count // size * size, min(count, size)), size))
+        count -= points
+    return found
 
 
 def _varying_equations(

@@ -1,5 +1,6 @@
 """Where JAX will run a computation."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -17,3 +18,8 @@ def available_devices() -> list[Any]:
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
+
+
+def crossing() -> AbstractContextManager[None]:
+    """For calls that are meant to take host arrays, which they do faster than `device_put`."""
+    return jax.transfer_guard("allow")

@@ -1,22 +1,16 @@
 """Tracing a user's likelihood or surrogate once, and saying what is wrong if that fails."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
 from smcdar_jax.errors import ModelError, SmcError
-from smcdar_jax.evaluation.compiled.batched import Batched
-from smcdar_jax.evaluation.compiled.callbacks import protect_callbacks
-from smcdar_jax.evaluation.compiled.chunks import Workload, measure
 from smcdar_jax.evaluation.compiled.data import SplitData
-from smcdar_jax.evaluation.compiled.devices import platform
-from smcdar_jax.evaluation.compiled.precision import describe_rounded, float64_tracing
-from smcdar_jax.evaluation.compiled.staging import Staged, all_constants, stage, vector
+from smcdar_jax.evaluation.compiled.program import Program
+from smcdar_jax.evaluation.compiled.staging import stage, vector
 from smcdar_jax.evaluation.layout import Field, Layout
 from smcdar_jax.evaluation.returns import (
     KEEP_TERMS_HINT,
@@ -30,86 +24,6 @@ from smcdar_jax.evaluation.returns import (
 
 class Untraceable(ModelError):
     """The function needs concrete numbers."""
-
-
-class Program:
-    """A staged function of `(*data arrays, position)`, and the executables built from it."""
-
-    def __init__(self, staged: Staged, *, takes_data: bool = False) -> None:
-        self.takes_data = takes_data
-        self.layout: Layout = []
-        self.rounded = describe_rounded(all_constants(staged))
-        self.workload: Workload = measure(staged.jaxpr)
-        jaxpr = staged.jaxpr
-        if self.workload.has_foreign_calls:
-            with float64_tracing():
-                jaxpr = protect_callbacks(jaxpr)
-        self._original, self._is_rewritten = staged.jaxpr, jaxpr is not staged.jaxpr
-        self._inputs = [_abstract(var.aval) for var in jaxpr.invars]
-        self.outputs = [_abstract(var.aval) for var in jaxpr.outvars]
-        self._batched: dict[Any, Batched] = {}
-        with jax.enable_x64(True):
-            self._constants = jax.device_put(staged.constants)
-
-        def run(arrays: Sequence[Any], position: jax.Array) -> list[jax.Array]:
-            return jax.core.eval_jaxpr(jaxpr, [], *arrays, position)
-
-        def first_outputs(arrays: Sequence[Any], positions: jax.Array) -> jax.Array:
-            def at(position: jax.Array) -> jax.Array:
-                return run(arrays, position)[0]
-
-            width = self.workload.lapack_width if platform() == "cpu" else None
-            if not self.vectorises or width in (0, 1):
-                return jax.lax.map(at, positions)
-            if width is None or width >= len(positions):
-                return jax.vmap(at)(positions)
-            # A divisor, because a remainder would compile the function again.
-            width = next(size for size in range(width, 0, -1) if len(positions) % size == 0)
-            return jax.lax.map(at, positions, batch_size=width)
-
-        self._run, self._first_outputs = run, first_outputs
-
-    def arguments(self, data: SplitData | None = None) -> list[jax.Array]:
-        """The captured constants and the data, on the device."""
-        arrays = data.arrays if data is not None and self.takes_data else []
-        with jax.enable_x64(True):
-            return [*self._constants, *jax.device_put(arrays)]
-
-    def partial(self, arguments: list[jax.Array]) -> Partial:
-        return Partial(self._first_outputs, arguments)
-
-    def batched(self, chunk_size: int, devices: Sequence[Any]) -> Batched:
-        key = (chunk_size, *devices)
-        if key not in self._batched:
-            self._batched[key] = Batched(self._run, self._inputs, self.outputs, chunk_size, devices)
-        return self._batched[key]
-
-    @cached_property
-    def vectorises(self) -> bool:
-        """False for callbacks and foreign calls that have no rule for `vmap`."""
-        if not self.workload.has_foreign_calls:
-            return True
-        return self._traces(lambda arrays, at: jax.vmap(self._run, (None, 0))(arrays, at[None]))
-
-    @cached_property
-    def differentiable(self) -> bool:
-        # A callback in a custom derivative is out of `protect_callbacks`' reach.
-        if not self.vectorises or (self._is_rewritten and self.workload.calls_python):
-            return False
-
-        # The original, because the rewritten callbacks would pass for constants.
-        def total(arrays: Sequence[Any], position: jax.Array) -> jax.Array:
-            return jax.core.eval_jaxpr(self._original, [], *arrays, position)[0].sum()
-
-        return self._traces(jax.grad(total, argnums=1))
-
-    def _traces(self, function: Callable[[Any, Any], Any]) -> bool:
-        try:
-            with float64_tracing():
-                jax.eval_shape(function, self._inputs[:-1], self._inputs[-1])
-        except Exception:  # each primitive refuses with an exception of its own choice
-            return False
-        return True
 
 
 def trace_function(
@@ -242,7 +156,3 @@ def _numbers(value: Any, role: Role, name: str) -> jax.Array:
             f"{name} returned {got}, where real numbers are needed. {remedy_for(value, role)}"
         )
     return array
-
-
-def _abstract(aval: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)

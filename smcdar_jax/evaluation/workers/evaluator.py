@@ -28,7 +28,7 @@ VECTOR = "the vector x"  # the only column for a function of a plain vector
 class BlackBoxEvaluator:
     """Runs a black box at decoded positions, and turns its faults into errors or rejections."""
 
-    traced = None
+    traced = inline = None
     differentiable = thread_safe = False
 
     def __init__(
@@ -69,6 +69,9 @@ class BlackBoxEvaluator:
         for rows, block in blocks:
             values[rows.start : rows.stop] = block
         return values
+
+    def prepare(self, count: int) -> bool:
+        return False  # the first batch starts the workers
 
     def cost(self, count: int) -> int:
         return count

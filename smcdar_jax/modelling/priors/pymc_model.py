@@ -85,6 +85,8 @@ class _OfParameters:
 class _PymcSpace(ParameterSpace):
     """A position is PyMC's own transformed values, end to end."""
 
+    draws_on_host = True
+
     def __init__(self, model: Any, periodic: Any, with_deterministics: bool) -> None:
         self._circular = [
             rv.name for rv, t in model.rvs_to_transforms.items() if isinstance(t, CircularTransform)
@@ -111,7 +113,7 @@ class _PymcSpace(ParameterSpace):
             dim: list(values) for dim, values in model.coords.items() if values is not None
         }
 
-    def draw_on_host(self, generator: np.random.Generator, count: int) -> np.ndarray:
+    def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """A draw that its transform does not reach, as for an ordered vector, is NaN."""
         streams = [
             each for each in self._draw_function.get_shared() if "Generator" in str(each.type)

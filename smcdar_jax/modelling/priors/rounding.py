@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 
@@ -56,7 +57,8 @@ def _narrow_parameters(part: Any) -> Iterator[tuple[str, np.ndarray, float]]:
 
 
 def _is_numbers(value: Any) -> bool:
-    return is_numeric_array(value) or type(value) in (int, float)
+    is_known = is_numeric_array(value) and not isinstance(value, jax.core.Tracer)
+    return is_known or type(value) in (int, float)
 
 
 def _is_narrow(values: np.ndarray) -> bool:

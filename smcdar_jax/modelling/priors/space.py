@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -12,11 +12,15 @@ import numpyro
 from numpyro import handlers
 
 from smcdar_jax.errors import ModelError, SmcError
+from smcdar_jax.evaluation.compiled.devices import crossing
+from smcdar_jax.evaluation.compiled.program import Program, jit_by_code
 from smcdar_jax.evaluation.compiled.staging import Staged, stage, vector
 from smcdar_jax.evaluation.compiled.tracing import headline, needs_concrete_values
+from smcdar_jax.evaluation.layout import Field, unpack
 from smcdar_jax.modelling.priors.angles import declared_angles, from_logits, labels_of, to_logits
 from smcdar_jax.modelling.priors.checks import check_prior, prepare_priors
 from smcdar_jax.modelling.priors.relabellings import relabellings
+from smcdar_jax.modelling.priors.rounding import check_rounding
 from smcdar_jax.modelling.priors.unconstrained import Unconstrained, unconstrained
 
 Site = dict[str, Any]
@@ -46,6 +50,8 @@ class ParameterSpace:
         dims, coords: The names of the parameters' axes and the labels along them, if any.
         deterministic_names: The sites that `report` adds to the parameters.
     """
+
+    draws_on_host = False  # in Python, one at a time
 
     def __init__(
         self, program: Callable[[], Any], subject: str = "The prior", periodic: Any = None
@@ -89,6 +95,7 @@ class ParameterSpace:
         self._log_density, self._log_jacobian = whole.only([0]), whole.only([1])
         self.staged_values = whole.only(range(2, 2 + count))
         self.staged_report = whole.only(range(2, 2 + count + len(self.deterministic_names)))
+        self.density_program = Program(self._log_density)
         self._stage_draw()
         return self
 
@@ -97,6 +104,12 @@ class ParameterSpace:
         """Those of `sample` and `unconstrain`."""
         is_angle = np.isin(np.arange(self.dimension), self.angles)
         return np.where(is_angle, 0.0, np.nan) if is_angle.any() else None
+
+    def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        """`sample`, for the host."""
+        seed = np.array(generator.integers(2**63))
+        with crossing():
+            return np.asarray(_draws(self._draw_program.at_one(), seed, count=count))
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """`(count, dimension)` positions drawn from the prior."""
@@ -144,17 +157,15 @@ class ParameterSpace:
 
     def _stage_draw(self) -> None:
         self._draw = self._stage(self._draw_one, jax.eval_shape(jax.random.key, 0)).only([0])
+        self._draw_program = Program(self._draw)
 
     def _split(self, position: jax.Array) -> dict[str, jax.Array]:
-        free, first = {}, 0
-        for name, shape in self.free_shapes.items():
-            free[name] = position[first : first + math.prod(shape)].reshape(shape)
-            first += math.prod(shape)
-        return free
+        return unpack(position, [Field(name, list(s)) for name, s in self.free_shapes.items()])
 
     def _discover(self) -> list[jax.Array]:
         def choose(site: Site) -> jax.Array:
             check_prior(site["name"], site["fn"])
+            check_rounding(site["name"], site["fn"])
             view = _view(site)
             return view.constrain(jnp.zeros(view.shape))
 
@@ -264,6 +275,11 @@ class _RefuseReversedScans(numpyro.primitives.Messenger):
                 "The model samples latent sites in a scan with reverse=True, which is not "
                 "supported. Scan forwards over the reversed inputs instead."
             )
+
+
+@partial(jit_by_code, is_small=True)
+def _draws(draw: Any, seed: Any, *, count: int) -> jax.Array:
+    return jax.vmap(draw)(jax.random.split(jax.random.key(seed), count))
 
 
 def _view(site: Site) -> Unconstrained:

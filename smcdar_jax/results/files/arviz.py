@@ -7,14 +7,14 @@ import numpy as np
 
 from smcdar_jax.errors import InputError, MissingExtraError
 from smcdar_jax.results.files.datasets import draws_dataset, result_attributes
-from smcdar_jax.results.records import RunRecord
+from smcdar_jax.results.records import UNFINISHED, RunRecord
 
 
 def result_to_arviz(result: RunRecord) -> Any:
-    if result.status == "budget_exhausted":
+    if result.status in UNFINISHED:
         raise InputError(
-            "This run is unfinished: it stopped at max_evaluations, so its particles are not the "
-            "posterior that ArviZ would take them for. Run it again with a larger budget."
+            "This run is unfinished, so its particles are not the posterior that ArviZ would take "
+            f"them for: {UNFINISHED[result.status]}."
         )
     return runs_to_arviz([result], result_attributes(result))
 

@@ -19,7 +19,7 @@ from smcdar_jax.results.plots.figure import (
     say,
     tidy,
 )
-from smcdar_jax.results.records import RunRecord
+from smcdar_jax.results.records import UNFINISHED, RunRecord
 from smcdar_jax.results.reporting.summary import cost_line
 
 
@@ -66,7 +66,7 @@ def plot_surrogate(result: RunRecord) -> Figure:
             "complete": "it used no surrogate. Give the model one, as Model(..., surrogate=cheap)",
             "emulated": "its samples never met the likelihood. See result.emulation_test",
             "approximate": "it never evaluated the likelihood. Plot an exact run",
-            "budget_exhausted": "it stopped at max_evaluations. Run it with a larger budget",
+            **UNFINISHED,
         }
         raise InputError(f"This result has no surrogate fit to plot: {reason[result.status]}.")
     titles = {

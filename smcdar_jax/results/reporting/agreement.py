@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.results.records import RunRecord
+from smcdar_jax.results.records import UNFINISHED, RunRecord
 
 _FALSE_ALARMS = 0.001
 _USUAL_R_HAT = 1.01
@@ -26,7 +26,7 @@ class PooledEvidence(NamedTuple):
 
 def effective_size(result: RunRecord) -> float:
     """Copies count once, and so do particles that never left the place of their parent."""
-    if result.status == "budget_exhausted" or not result.num_particles:
+    if result.status in UNFINISHED or not result.num_particles:
         return math.nan
     draws = np.hstack([np.reshape(v, (len(v), -1))[:, :8].real for v in result.particles.values()])
     copies = np.unique(draws, axis=0, return_counts=True)[1]

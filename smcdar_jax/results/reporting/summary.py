@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from smcdar_jax.errors import SettingsError
-from smcdar_jax.results.records import FAR_COST_RATIO, EmulationTest, RunRecord, Stage, Status
+from smcdar_jax.results.records import (
+    FAR_COST_RATIO,
+    UNFINISHED,
+    EmulationTest,
+    RunRecord,
+    Stage,
+    Status,
+)
 from smcdar_jax.results.reporting.agreement import effective_size
 from smcdar_jax.results.reporting.columns import (
     QUANTILES,
@@ -37,6 +44,7 @@ BANNERS: dict[Status, str] = {
     "emulated": "EMULATED: from the emulator, and not confirmed by the likelihood.",
     "approximate": "APPROXIMATE: from the surrogate alone, not the exact posterior.",
     "budget_exhausted": "UNFINISHED: the budget ran out, so this is not the posterior.",
+    "failed": "FAILED: the run raised an error, so there are no samples.",
 }
 
 
@@ -129,7 +137,7 @@ def _format_row(statistics: dict[str, float]) -> list[str]:
 
 
 def evidence_line(status: Status, value: float, error: float) -> str:
-    if status == "budget_exhausted":
+    if status in UNFINISHED:
         return "Log evidence: not available"
     whose = " of the surrogate, not of the model" if status == "approximate" else ""
     return f"Log evidence{whose}: {format_estimate(value, error)}"

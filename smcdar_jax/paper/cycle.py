@@ -1,0 +1,223 @@
+"""One cycle of the paper's mutation, as pure functions: a proposal for every particle.
+
+Between its steps come the user's functions, which `Calls` runs on the host or in the same program.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfc
+
+from smcdar_jax.core.circle import wrap
+from smcdar_jax.core.keys import key_at
+from smcdar_jax.core.mixture import mixture_terms
+from smcdar_jax.core.particles import Array, BaseDensities, Population, Target
+from smcdar_jax.evaluation.compiled.program import jit_by_code
+from smcdar_jax.kernels import metropolis
+from smcdar_jax.kernels.metropolis import Screening
+from smcdar_jax.paper.modes import Shape
+from smcdar_jax.paper.tuning import Goal, Pilot, choose_step
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Style:
+    """The settings that change what is compiled."""
+
+    step_sizes: tuple[float, ...] = field(metadata={"static": True})
+    rule: str = field(metadata={"static": True})  # a tuning rule, or "one_move"
+    monitors: bool = field(metadata={"static": True})
+    screens: bool = field(metadata={"static": True})
+
+
+class Rules(NamedTuple):
+    """The settings that do not."""
+
+    goal: Goal
+    bound: Any  # on the screen's ratio
+    reuses_surrogate: Any  # whether the screen is the raw surrogate, which the target has too
+    least_efficiency: Any  # of the pilot, over a normal target's; below it the walk gives up
+    allowance: Any  # of full evaluations, in a compiled stage
+
+
+class Kernel(NamedTuple):
+    """What stays the same through a stage."""
+
+    shape: Shape
+    target: Target
+    seed: Any
+    rules: Rules
+    style: Style
+
+
+class Summary(NamedTuple):
+    """Scalars, for the host."""
+
+    cycles: Any
+    step_size: Any
+    predicted: Any  # cycles after the pilot
+    passed: Any
+    accepted: Any
+    moved: Any
+    travel: Any  # the sum of the accepted squared distances
+    has_given_up: Any
+    goes_on: Any
+
+
+class Walk(NamedTuple):
+    population: Population
+    screen_values: Array  # the calibrated surrogate at each particle
+    jumps: Array  # each particle's total
+    has_moved: Array
+    summary: Summary
+
+
+class Offer(NamedTuple):
+    proposal: Population
+    step_sizes: Array
+    distance: Array  # squared, by the covariance within modes
+    log_reverse: Array  # log of the chance of the way back, over that of the way there
+    log_uniforms: Array  # for the two stages
+
+
+class Calls(Protocol):
+    """The user's functions, in the wanted rows only. The others are NaN."""
+
+    def restrict(self, proposal: Population) -> Population: ...
+
+    def surrogate(self, position: Array, wanted: Array) -> Array: ...
+
+    def calibrated(self, position: Array, wanted: Array) -> Array: ...
+
+    def likelihood(self, position: Array, wanted: Array) -> Array: ...
+
+
+@jax.jit
+def begin(population: Population, screen_values: Array | None, kernel: Kernel) -> Walk:
+    zeros, zero = jnp.zeros_like(population.log_prior), jnp.zeros(())
+    is_sound = jnp.isfinite(kernel.shape.cholesky).all()
+    summary = Summary._make([*[zero] * 7, ~is_sound, is_sound])
+    return Walk(
+        population, zeros if screen_values is None else screen_values, zeros, zeros > 0, summary
+    )
+
+
+def cycle(walk: Walk, kernel: Kernel, base: BaseDensities, calls: Calls) -> Walk:
+    offer = _offer(walk, kernel, base)
+    proposal = calls.restrict(offer.proposal)
+    for_target, for_screen = _surrogate_rows(proposal, kernel)
+    proposal = proposal._replace(surrogate=calls.surrogate(proposal.position, for_target))
+    calibrated = calls.calibrated(proposal.position, for_screen) if kernel.style.screens else None
+    screening, screen_values, wanted = _screen(walk, offer, proposal, calibrated, kernel)
+    proposal = proposal._replace(log_likelihood=calls.likelihood(proposal.position, wanted))
+    return _decide(walk, offer._replace(proposal=proposal), screening, screen_values, kernel)
+
+
+def expected_jumps(distance: Array, acceptance: Array) -> Array:
+    return distance * acceptance
+
+
+@jit_by_code
+def _offer(walk: Walk, kernel: Kernel, base: BaseDensities) -> Offer:
+    position, summary, shape = walk.population.position, walk.summary, kernel.shape
+    size, dimension = position.shape
+    key = key_at(kernel.seed, summary.cycles + 1)
+    num_uniforms = 1 + kernel.style.screens + (shape.pieces is not None)
+    noise, uniforms = metropolis.draw(key, size, dimension, num_uniforms, for_steps=True)
+    pilot_sizes = np.resize(kernel.style.step_sizes, size)
+    step_sizes = jnp.where(summary.cycles == 0, pilot_sizes, summary.step_size)
+    whitened, log_reverse = step_sizes[:, None] * noise, jnp.zeros(size)
+    if shape.pieces is None:
+        moved = wrap(position + whitened @ shape.cholesky.T, base.seams)
+    else:
+        before = mixture_terms(shape.pieces, position)[1]
+        chosen = metropolis.pick(before, uniforms[-1])
+        step = metropolis.shaped(whitened, shape.pieces, chosen)
+        moved, whitened = wrap(position + step, base.seams), step @ shape.whitener
+        log_reverse = metropolis.log_reverse(chosen, before, mixture_terms(shape.pieces, moved)[1])
+    log_uniforms = jnp.log(uniforms[: 1 + kernel.style.screens])
+    distance = (whitened**2).sum(axis=1)
+    return Offer(metropolis.place(moved, base), step_sizes, distance, log_reverse, log_uniforms)
+
+
+@jax.jit
+def _surrogate_rows(proposal: Population, kernel: Kernel) -> tuple[jax.Array, jax.Array]:
+    inside, is_needed = jnp.isfinite(proposal.log_prior), kernel.target.powers.surrogate > 0
+    return inside & is_needed, inside & (kernel.rules.reuses_surrogate == 0)
+
+
+@jax.jit
+def _screen(
+    walk: Walk, offer: Offer, proposal: Population, calibrated: Array | None, kernel: Kernel
+) -> tuple[Screening, Array, Array]:
+    """Also returns the screen's values, and the rows that need the likelihood."""
+    zeros, values = jnp.zeros_like(offer.distance), walk.screen_values
+    screening = Screening(jnp.isfinite(proposal.log_prior), zeros, zeros)
+    if calibrated is not None:
+        values = jnp.where(kernel.rules.reuses_surrogate, proposal.surrogate, calibrated)
+        screening = metropolis.first_stage(
+            walk.population._replace(log_likelihood=walk.screen_values),
+            proposal._replace(log_likelihood=values),
+            kernel.target,
+            offer.log_reverse,
+            kernel.rules.bound,
+            offer.log_uniforms[1],
+        )
+    return screening, values, screening.passed & (kernel.target.powers.likelihood > 0)
+
+
+@jax.jit
+def _decide(
+    walk: Walk, offer: Offer, screening: Screening, screen_values: Array, kernel: Kernel
+) -> Walk:
+    """Accept or reject; after the pilot, choose the step size; and say whether to go on."""
+    old, style, goal = walk.summary, kernel.style, kernel.rules.goal
+    population, accepted, log_ratio = metropolis.second_stage(
+        walk.population,
+        offer.proposal,
+        kernel.target,
+        offer.log_reverse,
+        screening,
+        offer.log_uniforms[0],
+    )
+    inside, acceptance = jnp.isfinite(offer.proposal.log_prior), jnp.exp(jnp.minimum(log_ratio, 0))
+    if style.screens:
+        acceptance = inside * metropolis.imputed_acceptance(screening, log_ratio, offer.step_sizes)
+    jumps = expected_jumps(offer.distance, acceptance)
+
+    def tune() -> tuple[jax.Array, ...]:
+        grid = np.array(style.step_sizes[: len(jumps)])
+        columns = jumps, acceptance, inside * jnp.exp(jnp.minimum(screening.clipped, 0))
+        whole = len(jumps) - len(jumps) % len(grid)
+        pilot = Pilot(*(column[:whole].reshape(-1, len(grid)).T for column in columns))
+        # A normal target accepts a step of squared length D with probability 2Φ(-√D / 2).
+        if_normal = offer.distance * erfc(jnp.sqrt(offer.distance / 8))
+        is_poor = (
+            offer.distance * acceptance
+        ).sum() < kernel.rules.least_efficiency * if_normal.sum()
+        return *choose_step(pilot, grid, goal, style.rule, kernel.seed), is_poor
+
+    step_size, predicted, has_given_up = jax.lax.cond(
+        old.cycles == 0, tune, lambda: (old.step_size, old.predicted, old.has_given_up)
+    )
+    total, has_moved, cycles = walk.jumps + jumps, walk.has_moved | accepted, old.cycles + 1
+    is_diverse = has_moved if style.rule == "one_move" else total >= goal.threshold
+    is_done = (
+        is_diverse.sum() >= goal.probability * len(total) if style.monitors else cycles > predicted
+    )
+    summary = Summary(
+        cycles,
+        step_size,
+        predicted,
+        old.passed + screening.passed.sum(),
+        old.accepted + accepted.sum(),
+        has_moved.mean(dtype=float),
+        old.travel + jnp.where(accepted, offer.distance, 0).sum(),
+        has_given_up,
+        ~(is_done | has_given_up) & (cycles < goal.max_cycles),
+    )
+    screen_values = jnp.where(accepted, screen_values, walk.screen_values)
+    return Walk(population, screen_values, total, has_moved, summary)
