@@ -56,11 +56,11 @@ CASES = {
         "gp_pois_regr",
         replaced(learn, "frontier", lambda _, __, points, ___: points.position[:0]),
     ),
-    "Taking back a mirage": ("1 planet, wide", replaced(learner, "_MIRAGE", np.inf)),
+    "Undoing a false peak": ("1 planet, wide", replaced(learner, "_FALSE_PEAK", np.inf)),
     "Climbs": ("narrow mode", replaced(CandidateModes, "follow", lambda *_: -np.inf)),
     "Pushes": ("gp_pois_regr", replaced(confirm, "lost_share", lambda *_: 0.0)),
     "Moving seams": ("wrapped angles", replaced(circle, "_INERTIA", np.inf)),
-    "Strays": ("gp_pois_regr", replaced(learner, "with_strays", lambda *_: None)),
+    "Outliers": ("gp_pois_regr", replaced(learner, "with_outliers", lambda *_: None)),
     "Relabelling": ("two signals", replaced(lost_mass, "_RELABELLED", 0)),
 }
 

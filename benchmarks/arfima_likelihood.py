@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_toeplitz
 
 from benchmarks.records import parser, print_table
-from smcdar_jax.modelling.evaluators import open_evaluator
+from smcdar_jax.modelling.evaluators import Evaluators
 from smcdar_jax.models import arfima
 
 PARAMETERS = {"ar": np.array([0.45, 0.1]), "ma": np.array([0.4]), "d": 0.4, "sigma2": 1.0}
@@ -30,8 +30,8 @@ def main() -> None:
     model = arfima.model(series)
     with jax.enable_x64(True):
         positions = np.asarray(model.space.sample(jax.random.key(0), batch))
-    exact = open_evaluator(model, "likelihood", chunk_limit=8)
-    whittle = open_evaluator(model, "surrogate", chunk_limit=256)
+    exact = Evaluators(model).scalar("likelihood", 8)
+    whittle = Evaluators(model).scalar("surrogate", 256)
     times = {
         "scipy.linalg.solve_toeplitz": baseline,
         "arfima.log_likelihood, one call": best_seconds(

@@ -101,7 +101,8 @@ def plot(runs: Runs, path: Path) -> None:
 def main() -> None:
     flags = parser(__doc__)
     flags.add_argument("files", nargs="*", type=Path, help="series to fit")
-    flags.add_argument("--replicates", type=int, default=2, help='"mh" is run once')
+    flags.add_argument("--replicates", type=int, default=4)
+    flags.add_argument("--mh-replicates", type=int, default=4)
     options = flags.parse_args()
     records, particles = Records(options, "arfima_study"), 100 if options.quick else 5000
     lengths = (201,) if options.quick else (8001, 10_001)
@@ -116,13 +117,14 @@ def main() -> None:
         key = {"series": problems.series_digest(series)}
         runs: Runs = {}
         for method in METHODS:
+            replicates = options.mh_replicates if method == "mh" else options.replicates
             runs[method] = [
                 records.get(
                     key | {"method": method, "seed": seed},
                     timed_fit,
                     *(series, method, particles, seed),
                 )
-                for seed in range(1 if options.quick or method == "mh" else options.replicates)
+                for seed in range(1 if options.quick else replicates)
             ]
         title = f"{len(series):,} values, {particles:,} particles: medians"
         print_table(title, header, rows(series, runs))

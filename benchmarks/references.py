@@ -20,7 +20,7 @@ from sklearn.mixture import GaussianMixture
 import smcdar_jax as smc
 from benchmarks import problems
 from smcdar_jax.cli.series import read_series
-from smcdar_jax.modelling.evaluators import open_evaluator
+from smcdar_jax.modelling.evaluators import Evaluators
 from smcdar_jax.modelling.parameters import report
 
 _COMPONENTS = 24
@@ -49,7 +49,7 @@ def weighted_draws(
     log_proposal = np.log(_PRIOR_SHARE) + log_prior
     for part, share in zip(parts, shares, strict=False):
         log_proposal = np.logaddexp(log_proposal, np.log(share) + part.logpdf(positions))
-    log_likelihood = open_evaluator(model, "likelihood", chunk_limit=8)(positions)[:, 0]
+    log_likelihood = Evaluators(model).scalar("likelihood", 8)(positions)[:, 0]
     log_weights = log_prior + log_likelihood - log_proposal
     return positions, np.where(np.isnan(log_weights), -np.inf, log_weights)
 

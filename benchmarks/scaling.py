@@ -1,4 +1,4 @@
-"""Time and memory with ten times the particles or the series; padding; and `smcdar demo`."""
+"""Time and memory with ten times the particles, series, outputs or evaluations; and the demo."""
 
 import os
 import subprocess
@@ -7,9 +7,12 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from typing import Any
 from unittest import mock
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 
 import smcdar_jax as smc
 from benchmarks import problems
@@ -27,16 +30,17 @@ def measure(problem: str | int, method: str, particles: int) -> Record:
     else:
         model = problems.model_factory(problem)()
     cold = smc.sample(model, particles, 0, method, progress=False)
-    with mock.patch.object(
-        Ledger, "log_likelihood", autospec=True, side_effect=Ledger.log_likelihood
-    ) as spy:
+    with mock.patch.object(Ledger, "_pay", autospec=True, side_effect=Ledger._pay) as spy:
         warm = smc.sample(model, particles, 0, method, progress=False)
-    wanted = sum(len(call.args[1]) for call in spy.call_args_list)
+    batches = [
+        (call.args[0].likelihood_evaluator, len(call.args[1])) for call in spy.call_args_list
+    ]
+    padding = sum(evaluator.cost(count) - count for evaluator, count in batches)
     return {
         "cold": cold.seconds,
         "warm": warm.seconds,
         "full": warm.num_full_evaluations,
-        "padding": 1 - wanted / warm.num_full_evaluations,
+        "padding": padding / warm.num_full_evaluations,
         "peak_bytes": peak_bytes(),
     }
 
@@ -47,7 +51,6 @@ def scaling_rows(shrink: int, quick: bool) -> Iterator[list[str]]:
         [("student", "mh", int(particles)) for particles in many],
         [("student", "auto", int(particles)) for particles in many],
         [(int(length), "auto", 2000) for length in long],
-        [("student", "da+t+sfa", 2000)],
         [("lotka_volterra", "auto", 2000)],
     ]
     for group in groups[:1] if quick else groups:
@@ -61,6 +64,36 @@ def scaling_rows(shrink: int, quick: bool) -> Iterator[list[str]]:
                 f"{found['warm'] / first['warm']:.1f}" if first else "",
                 f"{found['peak_bytes'] / 1e6:,.0f}",
             ]
+            first = found
+
+
+def measure_forward(outputs: int, stored: int) -> Record:
+    """A warm run of a forward model with so many outputs, that reuses so many evaluations."""
+    warnings.simplefilter("ignore", smc.SmcWarning)
+    times = np.linspace(0, 3, outputs)
+
+    def forward(params: dict[str, Any]) -> Any:
+        return params["level"] * jnp.exp(-params["rate"] * times)
+
+    def misfit(_: Any, output: Any) -> Any:
+        return -500 * jnp.mean((output - 2 * np.exp(-times)) ** 2)
+
+    prior = dict.fromkeys(("level", "rate"), dist.LogNormal(0.0, 1.0))
+    model = smc.Model.from_forward(prior, forward, misfit)
+    earlier = smc.sample(model, stored or 500, progress=False)
+    smc.sample(model, 500, 2, progress=False, reuse=earlier if stored else None)  # to compile
+    warm = smc.sample(model, 500, 1, progress=False, reuse=earlier if stored else None)
+    return {"warm": warm.seconds, "reused": warm.num_reused_evaluations, "peak": peak_bytes()}
+
+
+def forward_rows() -> Iterator[list[str]]:
+    for group in ([(5000, 0), (50_000, 0)], [(20, 5000), (20, 50_000)]):
+        first = None
+        for outputs, stored in group:
+            found = in_fresh_process(measure_forward, outputs, stored)
+            ratio = f"{found['warm'] / first['warm']:.1f}" if first else ""
+            sizes = f"{outputs:,}", f"{found['reused']:,}"
+            yield [*sizes, f"{found['warm']:.2f}", ratio, f"{found['peak'] / 1e6:,.0f}"]
             first = found
 
 
@@ -86,6 +119,9 @@ def main() -> None:
         *("Warm time over the row above", "Peak memory, MB"),
     )
     print_table("Scaling", header, scaling_rows(100 if quick else 1, quick))
+    if not quick:
+        columns = "Outputs", "Reused evaluations", "Warm, s", *header[-2:]
+        print_table("A forward model", columns, forward_rows())
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import numpy as np
 
 import smcdar_jax as smc
 from benchmarks import problems
+from benchmarks.processes import in_fresh_process
 from benchmarks.records import Record, Records, parser, print_table
 from smcdar_jax.models import regression
 from smcdar_jax.paper import cycle
@@ -92,10 +93,18 @@ def simulate(likelihood: str, method: smc.Method, particles: int, seed: int) -> 
     }
 
 
-def simulate_squared(likelihood: str, preset: str, particles: int, seed: int) -> Record:
-    """A run that weights jumps by α², in its tuning and its stopping."""
+def simulate_squared(particles: int, repeats: int, presets: tuple[str, ...]) -> Record:
+    """Runs that weight jumps by α², for a process that has compiled nothing yet."""
+    warnings.simplefilter("ignore", smc.SmcWarning)
     with mock.patch.object(cycle, "expected_jumps", lambda distance, alpha: distance * alpha**2):
-        return simulate(likelihood, smc.Method.preset(preset), particles, seed)
+        return {
+            f"{likelihood} {preset}": [
+                simulate(likelihood, smc.Method.preset(preset), particles, seed)
+                for seed in range(repeats)
+            ]
+            for likelihood in LIKELIHOODS
+            for preset in presets
+        }
 
 
 class Study:
@@ -179,16 +188,14 @@ def print_tables(study: Study, ratios: tuple[int, ...]) -> None:
     print_table(title, ["Likelihood", "Rule", "mh", *ALGORITHMS[:4]], rows)
 
 
-def print_squared_rule(study: Study) -> None:
-    rows = []
+def print_squared_rule(study: Study, presets: tuple[str, ...]) -> None:
+    arguments, rows = (study.particles, study.other, presets), []
+    found = study.records.get(
+        {"squared": arguments}, in_fresh_process, simulate_squared, *arguments
+    )
     for likelihood in LIKELIHOODS:
-        for preset in ("mh", "da+t+sfa", "sfa", "da+t", "da"):
-            key = {"likelihood": likelihood, "preset": preset, "squared": True}
-            arguments = likelihood, preset, study.particles
-            runs = [
-                study.records.get(key | {"seed": seed}, simulate_squared, *arguments, seed)
-                for seed in range(study.other)
-            ]
+        for preset in presets:
+            runs = found[f"{likelihood} {preset}"]
             full = np.median([run["full"] for run in runs])
             if preset == "mh":
                 baseline = full
@@ -196,7 +203,7 @@ def print_squared_rule(study: Study) -> None:
             else:
                 rows[-1].append(f"{baseline / full:.1f}, {ess(runs)}")
     title = "Jumps weighted by α²: median gain in full evaluations, measured ESS"
-    print_table(title, ["Likelihood", "mh", *ALGORITHMS[:4]], rows)
+    print_table(title, ["Likelihood", *presets], rows)
 
 
 def plot(study: Study, ratios: tuple[int, ...], path: Path) -> None:
@@ -228,7 +235,7 @@ def main() -> None:
     sizes = (200, 1, 1) if options.quick else (2000, options.repeats, options.other_repeats)
     study, ratios = Study(records, *sizes), RATIOS[2:3] if options.quick else RATIOS
     print_tables(study, ratios)
-    print_squared_rule(study)
+    print_squared_rule(study, ("mh", *ALGORITHMS[: 0 if options.quick else 4]))
     plot(study, ratios, records.folder / "simulation_study.png")
 
 

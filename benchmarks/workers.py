@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 
 import smcdar_jax as smc
 from benchmarks.records import parser, print_table
-from smcdar_jax.modelling.evaluators import open_evaluator
+from smcdar_jax.modelling.evaluators import Evaluators
 
 PRIOR = {"x": dist.Normal(0, 2).expand([3])}
 MEAN_DELAY = 0.11
@@ -44,7 +44,7 @@ def overheads(points: np.ndarray, particles: int) -> list[tuple[str, str]]:
     for role in ("surrogate", "likelihood"):
         for workers, place in ((1, "in process"), (2, "on 2 workers")):
             box = smc.BlackBox(instant, workers=workers)
-            with closing(open_evaluator(smc.Model(PRIOR, box, box), role, chunk_limit=1)) as run:
+            with closing(Evaluators(smc.Model(PRIOR, box, box)).scalar(role, 1)) as run:
                 costs[f"{role}, {place}"] = min(seconds(run, points) for _ in range(3)) / len(
                     points
                 )
@@ -60,7 +60,7 @@ def overheads(points: np.ndarray, particles: int) -> list[tuple[str, str]]:
 
 def efficiencies(model: smc.Model, workers: int, sizes: dict[int, int]) -> list[tuple[Any, ...]]:
     generator, rows = np.random.default_rng(1), []
-    with closing(open_evaluator(model, "likelihood", chunk_limit=1)) as pool:
+    with closing(Evaluators(model).scalar("likelihood", 1)) as pool:
         pool(generator.normal(size=(24 * workers, 3)))  # until every worker has started
         for size, repeats in sizes.items():
             batches = generator.normal(size=(repeats, size, 3))

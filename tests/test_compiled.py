@@ -21,7 +21,7 @@ from smcdar_jax.errors import LikelihoodError, ModelError
 from smcdar_jax.evaluation.compiled import evaluator as compiled
 from smcdar_jax.evaluation.compiled import threads
 from smcdar_jax.evaluation.compiled.chunks import Workload, even_chunk, largest_chunk, pieces
-from smcdar_jax.modelling.evaluators import open_evaluator
+from smcdar_jax.modelling.evaluators import Evaluators
 
 PRIOR = {"x": dist.Normal(0, 1)}
 POINTS = np.linspace(-1, 1, 11)[:, None]
@@ -30,7 +30,7 @@ Y = np.linspace(0.1, 1, 7)
 
 def opened(function, data=None, chunk_limit=4, **options):
     model = function if isinstance(function, smc.Model) else smc.Model(PRIOR, function, data=data)
-    return open_evaluator(model, "likelihood", chunk_limit=chunk_limit, **options)
+    return Evaluators(model, **options).scalar("likelihood", chunk_limit)
 
 
 def squares(params, data):
@@ -241,7 +241,7 @@ def test_surrogate_components_loops_and_custom_derivatives(x64):
 
     halve.defvjp(lambda x: (halve(x), None), lambda _, cotangent: (7 * cotangent,))
     model = smc.Model(PRIOR, lambda p: halve.fun(p["x"]), lambda p: halve(p["x"]) * np.ones((2, 3)))
-    surrogate = open_evaluator(model, "surrogate", chunk_limit=8)
+    surrogate = Evaluators(model).scalar("surrogate", 8)
     np.testing.assert_array_equal(surrogate(np.array([[3.0], [0.5]])), [[0.75] * 6, [0.5] * 6])
     assert surrogate.num_components == 6
     assert surrogate.differentiable and not opened(model).differentiable
@@ -297,7 +297,7 @@ def test_chunks_follow_the_working_set_and_divide_the_particles():
 SEVERAL_DEVICES = """
 import jax, jax.numpy as jnp, numpy as np, numpyro.distributions as dist
 import smcdar_jax as smc
-from smcdar_jax.modelling.evaluators import open_evaluator
+from smcdar_jax.modelling.evaluators import Evaluators
 
 seen = []
 def function(params, y):
@@ -307,8 +307,8 @@ def function(params, y):
 model = smc.Model({"x": dist.Normal()}, function, data=np.linspace(0, 1, 50))
 points = np.random.default_rng(0).normal(size=(45, 1))
 with jax.default_device(jax.devices()[1]):
-    expected = open_evaluator(model, "likelihood", chunk_limit=4)(points)
-evaluator = open_evaluator(model, "likelihood", chunk_limit=4)
+    expected = Evaluators(model).scalar("likelihood", 4)(points)
+evaluator = Evaluators(model).scalar("likelihood", 4)
 for count in (45, 1, 8, 13, 45):
     seen.clear()
     assert (evaluator(points[:count]) == expected[:count]).all()

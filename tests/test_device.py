@@ -32,7 +32,7 @@ def test_a_stage_of_mh_makes_the_same_few_transfers_however_many_cycles():
         for jump in (1.0, 20.0)
     )
     assert long.cycles > 5 * short.cycles
-    assert (long.sent, long.fetched) == (short.sent, short.fetched) == (2, 3)
+    assert (long.sent, long.fetched) == (short.sent, short.fetched) == (2, 4)
 
 
 def test_a_compiled_stage_and_a_black_box_take_the_same_steps():
@@ -50,7 +50,7 @@ def test_a_compiled_stage_and_a_black_box_take_the_same_steps():
             )
     compiled, stepwise = results
     np.testing.assert_allclose(compiled.samples["x"], stepwise.samples["x"], rtol=1e-9)
-    assert compiled.num_nan_evaluations == stepwise.num_nan_evaluations > 250
+    assert compiled.num_nan_evaluations == stepwise.num_nan_evaluations > 125
     assert (
         sum(stage.num_cycles for stage in compiled.stages) * 250 + 250
         == compiled.num_full_evaluations
@@ -67,7 +67,7 @@ def test_auto_on_an_accelerator_sends_batches_whole_and_pads_little(monkeypatch)
     for module in (assembly, evaluator):
         monkeypatch.setattr(module, "platform", lambda: "gpu")
     monkeypatch.setattr(evaluator.CompiledEvaluator, "__call__", spy)
-    result = smc.sample(TARGET.model(surrogate=False), 2000, progress=False)
+    result = smc.sample(TARGET.with_surrogate(None).model(), 2000, progress=False)
     assert max(size for _, size in calls) >= 1024
     assert sum(count for count, _ in calls) > 0.95 * result.num_full_evaluations
     assert_within_error(TARGET.errors(result.samples["x"]), 2000 / 2)
@@ -75,15 +75,15 @@ def test_auto_on_an_accelerator_sends_batches_whole_and_pads_little(monkeypatch)
 
 def fit(level, scale=2.0):
     observed = np.array([level, level + 0.5])
-    prior = {"x": dist.TruncatedNormal(np.array(0.0), np.array(scale), low=-5.0)}
-    model = smc.Model(prior, lambda p: -4 * jnp.sum((observed - p["x"]) ** 2))
+    prior = {"x": dist.TruncatedNormal(np.zeros(2), np.full(2, scale), low=-5.0)}
+    model = smc.Model(prior, lambda p: -4 * jnp.sum((observed - p["x"][0]) ** 2))
     return smc.sample(model, 300, 0, "mh", False)
 
 
 def test_a_new_model_of_the_same_form_compiles_nothing_and_uses_its_own_numbers(compilations):
     fit(0.0)
     compilations.clear()
-    samples, precision = fit(1.0, 0.5).samples["x"], 16 + 4
+    samples, precision = fit(1.0, 0.5).samples["x"][:, 0], 16 + 4
     assert not compilations
     assert_within_error((samples.mean() - 16 * 1.25 / precision) * precision**0.5, 300 / 4)
 

@@ -15,7 +15,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import smcdar_jax as smc
-from smcdar_jax.modelling.evaluators import open_evaluator
+from smcdar_jax.modelling.evaluators import Evaluators
 from smcdar_jax.modelling.parameters import report
 
 pytestmark = pytest.mark.usefixtures("module_x64")
@@ -119,7 +119,7 @@ def test_the_prior_does_not_pay_for_the_expensive_part():
     points = np.random.default_rng(0).normal(size=(16, 2))
     assert list(report(model, points, deterministic=False)) == ["rate", "noise"]
     assert not calls
-    open_evaluator(model, "likelihood", chunk_limit=8)(points)
+    Evaluators(model).scalar("likelihood", 8)(points)
     assert len(calls) == 16
     np.testing.assert_allclose(report(model, points)["path"][:, 0], np.exp(-points[:, 0]))
 
@@ -136,7 +136,7 @@ def test_the_surrogates_observations_are_its_components():
             numpyro.sample("half", dist.Normal(mean, 1), obs=y[::2])
 
     model = smc.Model.from_numpyro(simple, Y, surrogate=cheap)
-    values = open_evaluator(model, "surrogate", chunk_limit=2)(np.array([[0.5]]))
+    values = Evaluators(model).scalar("surrogate", 2)(np.array([[0.5]]))
     np.testing.assert_allclose(values[0], 2 * stats.norm(0.5).logpdf(Y[::2]))
 
 

@@ -55,9 +55,9 @@ def base_model():
 def at_the_posterior(name, resources, **settings):
     model, method = base_model().with_data(np.array(SURROGATES[name])), smc.Method(**settings)
     run = resources.enter_context(open_run(model, Request(method, SIZE, 1), print))
-    ledger = run.workshop.ledger
+    ledger = run.context.ledger
     position = np.log(SKEWED.draw(np.random.default_rng(2), SIZE))
-    population = metropolis.place_on_host(position, run.workshop.base)._replace(
+    population = metropolis.place_on_host(position, run.context.base)._replace(
         log_likelihood=ledger.log_likelihood(position), surrogate=ledger.surrogate(position)
     )
     return run, population
@@ -76,7 +76,7 @@ def resources():
 
 def walked(run, population, target, calibration, cycles, *, compiled=True, pieces=None, seed=5.0):
     """So many cycles of the paper's kernel, since no particle can reach the threshold."""
-    ledger, cholesky = run.workshop.ledger, np.diag(population.position.std(axis=0))
+    ledger, cholesky = run.context.ledger, np.diag(population.position.std(axis=0))
     weighing = Packed.of(Weighing(0, 0, 0, 0))
     selection = Selection(population, None, None, None, cholesky, target, seed, weighing)
     orders = Orders(
@@ -88,8 +88,8 @@ def walked(run, population, target, calibration, cycles, *, compiled=True, piece
         values = calibration.apply(ledger, population.position)
         orders = orders._replace(calibration=calibration.filled(3, 3), screen_values=values)
     if compiled:
-        return walk_compiled(selection, orders, inline_functions(run.workshop)).population
-    return walk_stepwise(selection, orders, run.workshop.base, ledger).population
+        return walk_compiled(selection, orders, inline_functions(run.context)).population
+    return walk_stepwise(selection, orders, run.context.base, ledger).population
 
 
 CALIBRATED = Calibration(np.array([0.3, -0.2, 0.1]), np.array([0.5, 1.0, 2.0]))
@@ -133,9 +133,7 @@ def test_delayed_acceptance_on_the_bridge_from_the_surrogate(resources):
 def raw_guide(run, population, shift=0.4, power=1.0):
     """The surrogate as it is, with a mixture fitted off centre: calibration would hide a fault."""
     runner = run.route.runner
-    mixture = fit_mixture(
-        Cloud.of(1.2 * population.position[:1000] + shift), run.workshop.generator
-    )
+    mixture = fit_mixture(Cloud.of(1.2 * population.position[:1000] + shift), run.context.generator)
     emulator = runner.blank_emulator()
     emulator.num_regions[...] = 1
     emulator.regions.component_weights[0] = power
@@ -178,9 +176,9 @@ def test_weighted_explorers_give_the_posterior_and_the_evidence(shift, block_siz
     guide = guide._replace(envelope=UNBOUNDED)
     points, log_mass = explorer.explore(guide, MEASURE)
     surprise = (
-        points.log_prior + run.workshop.ledger.log_likelihood(points.position) - points.log_guide
+        points.log_prior + run.context.ledger.log_likelihood(points.position) - points.log_guide
     )
     evidence, weights = log_mass.times(importance(surprise)), normalised(surprise)
     assert_within_error((evidence.value - SKEWED.log_evidence) / evidence.standard_error, 1)
-    draws = np.exp(run.workshop.generator.choice(points.position, 10 * SIZE, p=weights))
+    draws = np.exp(run.context.generator.choice(points.position, 10 * SIZE, p=weights))
     assert_within_error(SKEWED.errors(draws), 1 / (weights @ weights + 0.1 / SIZE + 1 / 200_000))

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from hypothesis import given
@@ -144,3 +145,13 @@ def test_a_prior_too_wide_for_a_float_warns():
 def test_a_float32_likelihood_with_a_huge_constant_warns():
     with pytest.warns(smc.SmcWarning, match=r"steps of 1, as float32"):
         run(dist.Normal(), lambda x: (-1.2345e7 - 2 * x**2).astype(np.float32), method="mh")
+
+
+def test_a_rounded_prior_that_a_numpyro_model_holds_is_refused():
+    rounded = dist.MultivariateNormal(jnp.asarray(DATES), 1e-4 * jnp.eye(2))
+
+    def model():
+        numpyro.factor("flat", 0 * numpyro.sample("dates", rounded).sum())
+
+    with pytest.raises(smc.SmcError, match="holds its loc in float32"):
+        smc.Model.from_numpyro(model)

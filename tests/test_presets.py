@@ -9,7 +9,7 @@ import pytest
 import smcdar_jax as smc
 from smcdar_jax.methods import PRESETS
 from smcdar_jax.models import regression
-from tests.monte_carlo import assert_unbiased
+from tests.monte_carlo import assert_unbiased, assert_within_error
 
 SEEDS = 16
 
@@ -48,3 +48,17 @@ def test_imputed_movement_that_is_not_real_warns():
     with pytest.warns(smc.SmcWarning) as caught:
         smc.sample(regression.model("student"), method="da", progress=False)
     assert any("Particles did not move" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("rule", ["gamma", "bootstrap"])
+def test_bold_rules_warn_of_the_few_effective_samples_that_they_leave(rule):
+    exact = regression.conjugate_posterior(*regression.simulate("normal"))
+    with warnings.catch_warnings(action="ignore", category=smc.SmcWarning):
+        method = smc.Method.preset("da+t", tuning_rule=rule)
+        results = [smc.sample(model(), 2000, seed, method, False) for seed in range(6)]
+    for result in results:
+        # A run may be silent only if it is as good as a quarter of what a warning would deny.
+        if not result.diagnostics:
+            assert_within_error(errors(result, exact)[:5], 0.2 * 2000 / 4)
+    assert any("Few effective samples" in text for each in results for text in each.diagnostics)
+    assert min(result.effective_sample_size for result in results) < 0.2 * 2000

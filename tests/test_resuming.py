@@ -117,3 +117,56 @@ def test_a_run_that_crosses_resumes_exactly(tmp_path):
         budget = int(share * whole.num_full_evaluations)
         assert run(path, method, max_evaluations=budget).status == "budget_exhausted"
     assert_same(run(path, method), whole)
+
+
+class Interrupted:
+    """A black box that counts its calls, and can stop the run at one."""
+
+    def __init__(self, stop=None, offset=0.0):
+        self.calls, self.stop, self.offset = 0, stop, offset
+
+    def __call__(self, params):
+        self.calls += 1
+        if self.calls == self.stop:
+            raise KeyboardInterrupt
+        return self.offset - 20 * np.sum((params["x"] - 1) ** 2)
+
+    def run(self, path, method="auto"):
+        return run(path, method, smc.Model({"x": TARGET.prior}, smc.BlackBox(self)))
+
+
+def interrupt_and_move_the_journal(path, method, factor):
+    """Returns the uninterrupted result, and the number of calls that are still due."""
+    whole = Interrupted().run(None, method)
+    with pytest.raises(KeyboardInterrupt):
+        Interrupted(stop=whole.num_full_evaluations - 30).run(path, method)
+    with CheckpointFile(path) as file:
+        snapshot = file.read()
+        file.write(snapshot.meta | {"machine": "another"}, snapshot.arrays)
+        for entry in snapshot.journal:
+            file.append(
+                {k: v * factor if k in ("batch", "position") else v for k, v in entry.items()}
+            )
+    assert sum(len(entry.get("failed", ())) for entry in snapshot.journal) > 200
+    return whole, 31 + 2  # with the check of the function
+
+
+@pytest.mark.parametrize("method", ["auto", "mh"])
+def test_a_journal_from_a_cpu_that_rounds_otherwise_is_replayed(method, tmp_path):
+    whole, due = interrupt_and_move_the_journal(tmp_path / "run", method, 1 + 1e-13)
+    box = Interrupted(offset=1e-7)  # as an adaptive solver might differ there
+    resumed = box.run(tmp_path / "run", method)
+    assert (box.calls, resumed.num_full_evaluations) == (due, whole.num_full_evaluations)
+    np.testing.assert_allclose(resumed.samples["x"], whole.samples["x"])
+
+
+@pytest.mark.parametrize("method", ["auto", "mh"])
+def test_a_journal_that_the_stage_does_not_follow_is_still_counted_and_kept(method, tmp_path):
+    whole, due = interrupt_and_move_the_journal(path := tmp_path / "run", method, 1 + 1e-4)
+    paid = {
+        value for entry in CheckpointFile(path).read().journal for value in entry.get("values", ())
+    }
+    resumed = (box := Interrupted()).run(path, method)
+    assert resumed.status == "complete"
+    assert resumed.num_full_evaluations == whole.num_full_evaluations - due + box.calls
+    assert paid <= set(resumed.evaluations.log_likelihood)

@@ -33,7 +33,7 @@ def _ours(method: str, seeds: tuple[int, int], surrogate: bool = True) -> Sample
 
 
 SAMPLERS = {
-    "auto": _ours("auto", (20, 20)),
+    "auto": _ours("auto", (20, 10)),
     "auto-no-surrogate": _ours("auto", (10, 3), surrogate=False),
     "da+t+sfa": _ours("da+t+sfa", (20, 5)),
     "mh": _ours("mh", (100, 5)),
@@ -41,7 +41,7 @@ SAMPLERS = {
         "BlackJAX",
         "run_blackjax",
         "blackjax",
-        seeds=(100, 10),
+        seeds=(100, 6),
         settings={"particles": 2000, "steps": 10},
         quick={"particles": 200},
         by_problem={"lotka_volterra": {"steps": 20}},

@@ -43,9 +43,9 @@ class CandidateModes:
     def __init__(
         self, runner: ChainRunner, plan: Plan, state: CandidateState, guide: Guide, log_mass: float
     ) -> None:
-        self.runner, self.ledger, self.state = runner, runner.workshop.ledger, state
+        self.runner, self.ledger, self.state = runner, runner.context.ledger, state
         self.guide, self.log_mass, self.temperature = guide, log_mass, guide.powers.likelihood
-        self.plan, self.wrap = plan, runner.workshop.wrap
+        self.plan, self.wrap = plan, runner.context.wrap
         self.least_mass = -_NEGLIGIBLE if self.temperature == 1 else -_SLIGHT
 
     def follow(self, allowance: float) -> float:
@@ -75,7 +75,7 @@ class CandidateModes:
         """Add missed peaks to the mixture and to its cloud, and evaluate around them."""
         mixture, generator, peaks = (
             self.guide.mixture,
-            self.runner.workshop.generator,
+            self.runner.context.generator,
             self._missed(),
         )
         choleskys = [peak.cholesky(self.state.scale, self.temperature) for peak in peaks]

@@ -22,7 +22,7 @@ from smcdar_jax.evaluation.compiled.devices import crossing
 from smcdar_jax.evaluation.compiled.threads import map_blocks
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
-from smcdar_jax.kernels.stage import Workshop
+from smcdar_jax.kernels.stage import Context
 from smcdar_jax.modelling.priors.space import ParameterSpace
 
 Part = TypeVar("Part")
@@ -38,13 +38,13 @@ class ChainRunner:
 
     def __init__(
         self,
-        workshop: Workshop,
+        context: Context,
         space: ParameterSpace,
         block_size: int,
         gradients: bool,
         threads: bool,
     ) -> None:
-        self.workshop, self.ledger, self.space = workshop, workshop.ledger, space
+        self.context, self.ledger, self.space = context, context.ledger, space
         self.inputs, self.block_size = Inputs(space.bounded, space.angles), block_size
         self._gradients, self._threads = gradients, threads
         self.forward = self.ledger if isinstance(self.ledger, ForwardLedger) else None
@@ -56,7 +56,7 @@ class ChainRunner:
     def is_direct(self) -> bool:
         """Whether explorers may call the surrogate or a coarse model. If not, it is learnt."""
         spent = max(self.ledger.num_full, _FIRST_COST)
-        return self.ignores_cost or spent * self.workshop.cost_ratio >= _DIRECT_CALLS
+        return self.ignores_cost or spent * self.context.cost_ratio >= _DIRECT_CALLS
 
     def is_on_host(self, guide: Guide) -> bool:
         if guide.outputs is not None and guide.outputs.coarse_level:
@@ -83,7 +83,7 @@ class ChainRunner:
         )
 
     def score_given(self, guide: Guide, position: np.ndarray, components: np.ndarray) -> Scored:
-        fixed = self.workshop.base, self._on_device(guide)
+        fixed = self.context.base, self._on_device(guide)
         return self._in_blocks(lambda block: subchain.score(*fixed, *block), (position, components))
 
     def outputs(self, emulator: OutputEmulator, position: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ class ChainRunner:
 
     def locate(self, mixture: Mixture, position: np.ndarray) -> Scored:
         """Score points on the mixture alone."""
-        fixed = self.workshop.base, self._placed(mixture)
+        fixed = self.context.base, self._placed(mixture)
         return self._in_blocks(lambda block: subchain.locate(*fixed, block), position)
 
     def possible(self, mixture: Mixture, position: np.ndarray) -> np.ndarray:
@@ -129,7 +129,7 @@ class ChainRunner:
 
         def seeds() -> np.ndarray:
             """Each block has its own seed, so that threads cannot change the result."""
-            seeds = [new_seed(self.workshop.generator) for _ in range(0, size, self.block_size)]
+            seeds = [new_seed(self.context.generator) for _ in range(0, size, self.block_size)]
             return np.repeat(seeds, self.block_size)[:size]
 
         def pace(seeds: np.ndarray) -> Packed[Pace]:
@@ -158,7 +158,7 @@ class ChainRunner:
         traced = None if evaluator is None else evaluator.traced
         if guide.outputs is not None:
             traced = Partial(emulated_misfit, traced, self._placed(guide.outputs))
-        return self.workshop.base, self._on_device(guide), traced
+        return self.context.base, self._on_device(guide), traced
 
     def count_calls(self, guide: Guide, count: int) -> None:
         """Account for points at which compiled steps scored the guide."""

@@ -23,7 +23,9 @@ from smcdar_jax.kernels.stage import Place, Step
 # Effective draws for each particle, so that few are taken twice. Even weights need fewer.
 _SPARE = 1.05
 _LEAST_EFFICIENCY = 0.25  # below this the weights' tail is too heavy to be trusted
-_MAX_PATCHY = 0.03  # of the draws may lie where that is so
+# Shares of the draws in poor patches, and by how much they multiply the draws that are needed.
+_PATCHY_COST = (0.02, 0.12), (1.0, 3.0)
+_LIVELY = 3.0  # a patch has real mass if some log weight in it is this near the mean
 _HEAVY, _MAX_HEAVY = 10.0, 0.01  # weights this many times the mean may hold so much of the mass
 _TOLERATED_WASTE = 0.1  # of the particles' number, before learning more is worth a try
 _MAX_GROWTH = 0.01  # of the guide's log mass since it last lacked some, for it to be whole
@@ -81,13 +83,16 @@ class _Sample:
 
     @property
     def patchy_share(self) -> float:
-        """Of the draws, in components where the guide is poor: a mode there may go unseen."""
-        rows = np.isfinite(self.surprise) & (
-            self.points.excess > self.draws.guide.envelope.low + 1e-6
-        )
-        labels, steady = self.points.responsibilities[rows].argmax(axis=1), self.steady[rows]
-        parts = (steady[labels == label] for label in np.unique(labels))
-        return sum(len(p) for p in parts if effective_share(p) < _LEAST_EFFICIENCY) / len(self)
+        """Of the draws, in components where there is real mass and yet the guide is poor.
+
+        A whole mode can hide in such a patch, while the other weights look perfect.
+        """
+        floor, steady = self.draws.guide.envelope.low + 1e-6, self.steady
+        rows = np.isfinite(steady) & (self.points.excess > floor)
+        labels, least = self.points.responsibilities.argmax(axis=1), log_mean(steady) - _LIVELY
+        parts = (steady[rows & (labels == label)] for label in np.unique(labels[rows]))
+        poor = (p for p in parts if p.max() > least and effective_share(p) < _LEAST_EFFICIENCY)
+        return sum(map(len, poor)) / len(self)
 
     def is_affordable(self, allowed: float) -> bool:
         """Whether to go on with this guide. Starting again would waste the draws so far."""
@@ -107,15 +112,16 @@ class _Sample:
 
     def needed(self) -> float:
         """How many draws it takes, at this efficiency, to give particles with few copies."""
-        workshop, share = self.learner.workshop, efficiency(self.steady)
-        if share < _LEAST_EFFICIENCY or self.is_heavy or self.patchy_share > _MAX_PATCHY:
+        context, share = self.learner.context, efficiency(self.steady)
+        if share < _LEAST_EFFICIENCY or self.is_heavy:
             return np.inf
-        wanted, relative = workshop.num_particles, len(self) * normalised(self.steady)
+        wanted, relative = context.num_particles, len(self) * normalised(self.steady)
         size = min(_SPARE, share**-0.5) * wanted / share
+        size *= np.interp(self.patchy_share, *_PATCHY_COST)
         while True:
             copies = relative * wanted / size
             squares = copies**2 + (copies % 1) * (1 - copies % 1)
-            if size * squares.mean() * workshop.method.moved_share <= wanted:
+            if size * squares.mean() * context.method.moved_share <= wanted:
                 return size * _dilution(self.learner)
             size *= 1.05
 
@@ -131,29 +137,29 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
     Learning goes on until it has cost as much as the guide's errors would waste, and for as long
     as it brings in mass that the guide lacked.
     """
-    workshop, ledger, plan = learner.workshop, learner.workshop.ledger, learner.plan
+    context, ledger, plan = learner.context, learner.context.ledger, learner.plan
     spent, tried, has_searched = 0, 0, False
     lacking = np.inf  # the log mass of the last guide that was found to lack some
-    for rounds in range(1, workshop.method.max_cycles + 1):
+    for rounds in range(1, context.method.max_cycles + 1):
         if (
             spent > patience
-            or plan.spare < _SPARE * _dilution(learner) * workshop.num_particles + 2 * FULL_TEST
+            or plan.spare < _SPARE * _dilution(learner) * context.num_particles + 2 * FULL_TEST
         ):
             break
         guide, exploration, *_ = learner.refit(POSTERIOR, MEASURE)
         before, draws = ledger.num_full, Draws(learner.explorer, guide, exploration, MEASURE)
-        allowed = (_SPARE + _TOLERATED_WASTE) * workshop.num_particles + spent
+        allowed = (_SPARE + _TOLERATED_WASTE) * context.num_particles + spent
         if learner.stand_in is not None:
             tested = try_guide(learner, guide, draws.take, tried, np.inf)
             tried += tested.tried
             if (
-                tested.is_mirage
-                or allowed * efficiency(tested.surprise) < _SPARE * workshop.num_particles
+                tested.is_false_peak
+                or allowed * efficiency(tested.surprise) < _SPARE * context.num_particles
             ):
-                spent += ledger.num_full - before + int(tested.tried / workshop.cost_ratio)
+                spent += ledger.num_full - before + int(tested.tried / context.cost_ratio)
                 continue
         sample = _Sample(learner, draws, 2 * FULL_TEST + plan.top_up(2 * FULL_TEST))
-        if learner.is_mirage(sample.surprise):
+        if learner.is_false_peak(sample.surprise):
             spent += ledger.num_full - before
             continue
         is_promising, lost = sample.is_affordable(allowed), 0.0
@@ -193,11 +199,11 @@ def _lost_beyond(learner: Learner, guide: Guide, explorers: Scored, surprise: np
 
 
 def _resampled(sample: _Sample, rounds: int, unseen: float) -> Confirmed:
-    workshop, guide = sample.learner.workshop, sample.draws.guide
-    method, weights = workshop.method, normalised(sample.surprise)
-    uniforms = workshop.generator.random(workshop.num_particles)
+    context, guide = sample.learner.context, sample.draws.guide
+    method, weights = context.method, normalised(sample.surprise)
+    uniforms = context.generator.random(context.num_particles)
     rows = resample(weights, uniforms, method.resampling, method.num_strata)
-    rows = workshop.generator.permutation(rows)
+    rows = context.generator.permutation(rows)
     points = sample.points.rows(rows)
     evidence = sample.evidence.times(Estimate(0.0, unseen))
     place = Place(

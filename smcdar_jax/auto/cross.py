@@ -45,7 +45,7 @@ def enlist(learner: Learner, guide: Guide, size: int) -> Place:
     draws = Draws(learner.explorer, guide, learner.explorer.explore(guide, PROPOSE), PROPOSE)
     points = draws.take(size)
     surprise, values = learner.surprise(guide, points)
-    rows = draw_rows(normalised(surprise), size, learner.workshop.generator)
+    rows = draw_rows(normalised(surprise), size, learner.context.generator)
     log_mass, error = draws.log_mass.times(importance(surprise))
     return Place(
         points.rows(rows).as_particles(values[rows]),
@@ -58,17 +58,17 @@ class Crossing:
     """One stage."""
 
     def __init__(self, learner: Learner, state: CrossState, advice: str) -> None:
-        self.learner, self.workshop = learner, learner.workshop
+        self.learner, self.context = learner, learner.context
         self.state, self.advice = state, advice
         self.tallies: list[Tally] = []
-        self.fitted_at = self.began_at = self.workshop.ledger.num_full
+        self.fitted_at = self.began_at = self.context.ledger.num_full
 
     def advance(self, place: Place, size: int) -> Step:
-        workshop, leg = self.workshop, self.workshop.leg(place, POSTERIOR)
-        selection = workshop.select(place, leg, size)
+        context, leg = self.context, self.context.leg(place, POSTERIOR)
+        selection = context.select(place, leg, size)
         weighing = jax.device_get(selection.weighing).unpack()
         if (target := next_target(leg, weighing)).powers == POSTERIOR:
-            selection = workshop.select(place, leg, workshop.num_particles)
+            selection = context.select(place, leg, context.num_particles)
             weighing = jax.device_get(selection.weighing).unpack()
         start, ancestors = jax.device_get((selection.population, selection.ancestors))
         population, moves = self._mutate(start, target)
@@ -125,10 +125,10 @@ class Crossing:
 
         On the way it is enough that they travel as far, on average, as if `moved_share` had left.
         """
-        workshop, size, found = self.workshop, len(self.population.position), self._follow_leads()
+        context, size, found = self.context, len(self.population.position), self._follow_leads()
         families, before = first_copies(self.population.position)[1], self._features()
         movement = Movement(np.asarray(self.population.position), self.draws.guide.mixture)
-        wanted, travelled, rate = workshop.method.moved_share, 0.0, 1e-9
+        wanted, travelled, rate = context.method.moved_share, 0.0, 1e-9
         last = len(self.tallies) + (_UNGUIDED_ROUNDS if self.state.moves.unguided else math.inf)
         while not self._is_spent() and len(self.tallies) < last:
             lacking = -math.log1p(-wanted) - travelled
@@ -136,16 +136,16 @@ class Crossing:
                 lacking = math.log(max(movement.shortfall(wanted, families), 1.0))
             if lacking <= 0:
                 break
-            unlearnt = workshop.ledger.num_full - self.fitted_at
+            unlearnt = context.ledger.num_full - self.fitted_at
             if unlearnt >= max(_REFIT_EVALUATIONS, (self.fitted_at - self.began_at) / 2):
                 self._refit()
             # Rows are chosen blindly: a second go for the unmoved alone would be biased.
             count = math.ceil(size * np.clip(1.1 * lacking / rate, 0.2, 1.0))
-            rows = workshop.generator.permutation(size)[:count]
+            rows = context.generator.permutation(size)[:count]
             self.population, tally = move_once(
                 self.learner.explorer, self.draws, self.state.moves, self.population, rows, movement
             )
-            workshop.ledger.retain(np.asarray(self.population.position))
+            context.ledger.retain(np.asarray(self.population.position))
             self.tallies.append(tally)
             self._stop_if_stuck()
             travelled, rate = travelled + tally.progress / size, tally.progress / count + 1e-9
@@ -156,10 +156,10 @@ class Crossing:
     def _refit(self, effort: Effort = PROPOSE) -> None:
         guide, exploration, *_ = self.learner.refit(self.powers, effort, self.population)
         self.draws = Draws(self.learner.explorer, guide, exploration, effort)
-        self.fitted_at = self.workshop.ledger.num_full
+        self.fitted_at = self.context.ledger.num_full
 
     def _follow_leads(self) -> bool:
-        ledger, state = self.workshop.ledger, self.state
+        ledger, state = self.context.ledger, self.state
         allowance = _SEARCH_SHARE * (ledger.num_full - state.searched_at)
         found = self.learner.follow_leads(self.draws.guide, self.draws.log_mass.value, allowance)
         state.searched_at = ledger.num_full
@@ -186,7 +186,7 @@ class Crossing:
             values[rows],
             credit,
             self.powers,
-            self.workshop.generator,
+            self.context.generator,
         )
         return self.draws.log_mass.times(ratio)
 
@@ -195,13 +195,13 @@ class Crossing:
         return np.column_stack([self.population.position, log_density])
 
     def _is_spent(self) -> bool:
-        return len(self.tallies) >= self.workshop.method.max_cycles
+        return len(self.tallies) >= self.context.method.max_cycles
 
     def _warn_if_unmoved(self, moved: float) -> None:
-        wanted = _LEAST_MOVED * self.workshop.method.moved_share
+        wanted = _LEAST_MOVED * self.context.method.moved_share
         if self._is_spent() and moved < wanted and not self.state.has_warned:
             self.state.has_warned = True
-            self.workshop.alert(
+            self.context.alert(
                 f"Particles did not move: only {moved:.0%} did at temperature "
                 f"{self.powers.likelihood:.3g}, so the samples may be far from the posterior. "
                 + self.advice

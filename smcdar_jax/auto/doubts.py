@@ -9,7 +9,7 @@ from smcdar_jax.auto.guide import Guide
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.mixture import group_into_modes
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
-from smcdar_jax.kernels.stage import Workshop
+from smcdar_jax.kernels.stage import Context
 from smcdar_jax.results.records import EmulationTest
 
 _MANY_PARAMETERS = 20  # beyond this, an emulator learns little more than a quadratic
@@ -18,9 +18,9 @@ _MAX_MISSED = 0.02  # the share of the posterior that may be lost, or where a su
 _FAR_TOO_LOW = 50.0  # in log-likelihood
 
 
-def advice(workshop: Workshop, dimension: int, guide: Guide | None) -> str:
+def advice(context: Context, dimension: int, guide: Guide | None) -> str:
     """What would most help particles that cannot move."""
-    if dimension > _MANY_PARAMETERS and workshop.ledger.surrogate_evaluator is None:
+    if dimension > _MANY_PARAMETERS and context.ledger.surrogate_evaluator is None:
         return (
             f"With {dimension} parameters, give a surrogate that JAX can differentiate, or raise "
             "max_cycles."
@@ -59,20 +59,20 @@ def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, list[st
     return evidence, found
 
 
-def about_emulation(test: EmulationTest, workshop: Workshop) -> list[str]:
+def about_emulation(test: EmulationTest, context: Context) -> list[str]:
     if test.passed:
         return []
     # Errors have fallen about in proportion to the evaluations, until they are too large to tell.
     growth = np.clip(1.5 * test.error / test.limit, 1.5, 10)
-    needed = float(f"{growth * workshop.ledger.num_full:.1e}")
+    needed = float(f"{growth * context.ledger.num_full:.1e}")
     other = (
-        "" if isinstance(workshop.ledger, ForwardLedger) else " Model.from_forward needs far fewer."
+        "" if isinstance(context.ledger, ForwardLedger) else " Model.from_forward needs far fewer."
     )
     return [
         f"The emulator failed its test: at {test.size} fresh evaluations its error was "
         f"{test.error:.2g}, where {test.limit} passes, so the samples may be far from the "
         f"posterior. It probably needs a budget of about {needed:,.0f}, and confirming the draws "
-        f"{workshop.num_particles:,} more; a checkpoint, or reuse=, goes on from here.{other}"
+        f"{context.num_particles:,} more; a checkpoint, or reuse=, goes on from here.{other}"
     ]
 
 

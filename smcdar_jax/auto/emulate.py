@@ -37,19 +37,19 @@ def meet_likelihood(learner: Learner) -> None:
     guide, (points, _), *_ = learner.refit(POSTERIOR, PROPOSE)
     half = int(_FIRST_SHARE * learner.plan.spare / 2)
     far = frontier(learner.explorer, guide, points.rows(slice(half, None)), half)
-    learner.workshop.ledger.log_likelihood_once(np.vstack([points.position[:half], far]))
+    learner.context.ledger.log_likelihood_once(np.vstack([points.position[:half], far]))
     learner.state.teacher.takes_surrogate_on_trust = False
 
 
 def emulate(learner: Learner, search_allowance: float) -> Emulated:
-    workshop, plan = learner.workshop, learner.plan
+    context, plan = learner.context, learner.plan
     rounds = _refine(learner, search_allowance)
-    remaining = int(plan.total - workshop.ledger.num_full)
-    workshop.ledger.allowance = plan.total
+    remaining = int(plan.total - context.ledger.num_full)
+    context.ledger.allowance = plan.total
     first = remaining if plan.round_size else int(_FIRST_LOOK * remaining)
     guide, points, log_mass = _draw(learner)
     surprise = learner.surprise(guide, points.rows(slice(first)))[0]
-    if first < remaining and learner.is_mirage(surprise):
+    if first < remaining and learner.is_false_peak(surprise):
         (guide, points, log_mass), remaining = _draw(learner), remaining - first
     surprise = learner.surprise(guide, points.rows(slice(remaining)))[0]
 
@@ -59,25 +59,25 @@ def emulate(learner: Learner, search_allowance: float) -> Emulated:
     correction = importance(surprise) if share else Estimate(0.0, np.inf)
     # So few draws may not show the heaviest weights, whose part is about half the variance.
     evidence = log_mass.times(correction).times(Estimate(0.0, error**2 / 2))
-    points = points.rows(slice(workshop.num_particles))
-    particles = points.as_particles(np.full(workshop.num_particles, np.nan))
+    points = points.rows(slice(context.num_particles))
+    particles = points.as_particles(np.full(context.num_particles, np.nan))
     place = Place(
         particles._replace(surrogate=points.log_guide - points.log_prior),
         Target(Powers(0.0, 1.0, 0.0), 0.0),
-        PathEvidence.start(workshop.num_particles)._replace(log_evidence=evidence.value),
+        PathEvidence.start(context.num_particles)._replace(log_evidence=evidence.value),
     )
     moves = learner.explorer.moves(guide, rounds, share, distinct_share(points.position))
     test = EmulationTest(
         len(surprise), error if efficiency(surprise, learner.noise) else max(error, 1.0)
     )
-    return Emulated(Step(place, float(workshop.num_particles), moves), evidence, test)
+    return Emulated(Step(place, float(context.num_particles), moves), evidence, test)
 
 
 def _refine(learner: Learner, search_allowance: float) -> int:
     """Spend what the budget has left on learning. Returns the number of fits."""
-    plan, ledger, rounds = learner.plan, learner.workshop.ledger, 1
+    plan, ledger, rounds = learner.plan, learner.context.ledger, 1
     tried, has_looked = 0, False
-    while plan.spare and rounds < learner.workshop.method.max_cycles:
+    while plan.spare and rounds < learner.context.method.max_cycles:
         guide, exploration, *_ = learner.refit(POSTERIOR, PROPOSE)
         (points, log_mass), draws = (
             exploration,
@@ -88,7 +88,7 @@ def _refine(learner: Learner, search_allowance: float) -> int:
         if learner.stand_in is not None and efficiency(tested.surprise) > _SIEVED:
             # The stand-in will weight the draws, so only its own correction is left to improve.
             ledger.log_likelihood_once(draws.take(int(plan.spare)).position)
-        elif not tested.is_mirage and plan.can_climb and not has_looked:
+        elif not tested.is_false_peak and plan.can_climb and not has_looked:
             learner.follow_leads(guide, log_mass.value, search_allowance)
             has_looked = True
             if plan.can_climb:
@@ -103,7 +103,7 @@ def _draw(learner: Learner) -> tuple[Guide, Scored, Estimate]:
     cheap model that stands in.
     """
     guide, exploration, *_ = learner.refit(POSTERIOR, MEASURE)
-    count, stand_in = max(learner.workshop.num_particles, learner.plan.final_test), learner.stand_in
+    count, stand_in = max(learner.context.num_particles, learner.plan.final_test), learner.stand_in
     draws = Draws(learner.explorer, guide, exploration, MEASURE)
     floorless = guide._replace(envelope=guide.envelope._replace(low=-np.inf, typical=-np.inf))
 
@@ -120,5 +120,5 @@ def _draw(learner: Learner) -> tuple[Guide, Scored, Estimate]:
         return guide, draws.take(count), draws.log_mass
     if (more := int(min(1 / share, _MOST_SIEVED) * count) - len(log_weights)) > 0:
         points, log_weights = concatenated((points, log_weights), weighted(more))
-    rows = draw_rows(normalised(log_weights), count, learner.workshop.generator)
+    rows = draw_rows(normalised(log_weights), count, learner.context.generator)
     return guide, points.rows(rows), draws.log_mass.times(importance(log_weights))

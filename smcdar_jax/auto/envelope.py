@@ -12,7 +12,7 @@ from smcdar_jax.core.weights import highest_power, log_mean, normalised
 REFERENCE_POINTS = 512
 _MAX_WITHHELD = 0.01  # of the emulator's mass, that the upper bound may keep from the explorers
 _KEPT_SHARE = 0.25  # of effective explorers, when they are weighted towards that mass
-_STRAY_WEIGHT, _MAX_STRAY_WEIGHT = 0.003, 0.1  # in the mixture's fit: of each, and of all
+_OUTLIER_WEIGHT, _MAX_OUTLIER_WEIGHT = 0.003, 0.1  # in the mixture's fit: of each, and of all
 
 
 def enveloped(runner: ChainRunner, guide: Guide, reference: np.ndarray, reach: float) -> Guide:
@@ -20,17 +20,17 @@ def enveloped(runner: ChainRunner, guide: Guide, reference: np.ndarray, reach: f
 
     `reach` is the share of the method's bound that the emulator has earned.
     """
-    tries = draw_from_mixture(guide.mixture, runner.workshop.generator, len(reference))
+    tries = draw_from_mixture(guide.mixture, runner.context.generator, len(reference))
     scored = runner.score(guide._replace(envelope=UNBOUNDED), np.vstack([reference, tries]))
     at_reference, at_tries = np.split(np.maximum(scored.excess, -1e100), 2)
     middle, upper = np.quantile(np.maximum(at_reference, np.median(at_tries)), [0.6, 0.9])
-    log_bound = np.log(runner.workshop.method.screen_bound)
+    log_bound = np.log(runner.context.method.screen_bound)
     high = upper + min(upper - middle, -log_bound) - reach * log_bound
     log_mass = min(log_mean(np.minimum(at_tries, high)), upper)
     return guide._replace(envelope=Envelope(log_mass + log_bound, log_mass, high))
 
 
-def pressing(runner: ChainRunner, guide: Guide, explorers: Scored) -> Cloud | None:
+def withheld_mass(runner: ChainRunner, guide: Guide, explorers: Scored) -> Cloud | None:
     """The explorers weighted towards what the upper bound withholds, if that is much."""
     withheld, rows = (
         np.zeros(len(explorers.position)),
@@ -44,10 +44,10 @@ def pressing(runner: ChainRunner, guide: Guide, explorers: Scored) -> Cloud | No
     return Cloud(explorers.position, normalised(highest_power(withheld, _KEPT_SHARE) * withheld))
 
 
-def with_strays(cloud: Cloud, guide: Guide, known: Known) -> Cloud | None:
+def with_outliers(cloud: Cloud, guide: Guide, known: Known) -> Cloud | None:
     """The cloud with the good evaluations that lie beyond the upper bound, if there are any."""
     is_beyond = known.log_target - known.points.log_mixture > guide.envelope.high
-    strays = known.points.position[is_beyond & (known.depth == 0)]
-    if not len(strays):
+    outliers = known.points.position[is_beyond & (known.depth == 0)]
+    if not len(outliers):
         return None
-    return cloud.joined(strays, min(_STRAY_WEIGHT * len(strays), _MAX_STRAY_WEIGHT))
+    return cloud.joined(outliers, min(_OUTLIER_WEIGHT * len(outliers), _MAX_OUTLIER_WEIGHT))

@@ -24,7 +24,7 @@ from smcdar_jax.auto.effort import (
 )
 from smcdar_jax.auto.explore_compiled import Orders, explore_compiled
 from smcdar_jax.auto.guide import Guide, Scored
-from smcdar_jax.auto.movement import Movement, Yardstick
+from smcdar_jax.auto.movement import Movement, MoveMetric
 from smcdar_jax.auto.subchain import Chain
 from smcdar_jax.core.evidence import Estimate, importance
 from smcdar_jax.core.keys import new_seed
@@ -49,18 +49,18 @@ class ExplorerState:
 
 class Explorer:
     def __init__(self, runner: ChainRunner, size: int, state: ExplorerState) -> None:
-        self.runner, self.workshop, self.size, self.state = runner, runner.workshop, size, state
+        self.runner, self.context, self.size, self.state = runner, runner.context, size, state
 
     def length(self, guide: Guide) -> int:
         """Cheap steps for each draw: at most a tenth of the cost of a full evaluation."""
-        if self.workshop.method.subchain_length is not None:
-            return self.workshop.method.subchain_length
+        if self.context.method.subchain_length is not None:
+            return self.context.method.subchain_length
         if guide.outputs is not None and not guide.outputs.coarse_level:
             is_slow = self.runner.is_on_host(guide) or len(guide.outputs.level) > _MANY_OUTPUTS
             return _SLOW_LENGTH if is_slow else MAX_LENGTH
         if not guide.emulator.uses_surrogate:
             return MAX_LENGTH
-        return int(np.clip(self.workshop.cost_ratio / 10, 2, MAX_LENGTH))
+        return int(np.clip(self.context.cost_ratio / 10, 2, MAX_LENGTH))
 
     def step_size(self, guide: Guide) -> float:
         usual = usual_step(guide.mixture.means.shape[1], self.runner.takes_gradients(guide))
@@ -96,16 +96,16 @@ class Explorer:
             blend = 1.0 if step == 1 else blend + step * (1 - blend)
             value, error = importance(step * remaining)
             log_mass = log_mass.times(Estimate(value, error * copy_inflation(moved)))
-            parents = draw_rows(normalised(power * remaining), self.size, self.workshop.generator)
+            parents = draw_rows(normalised(power * remaining), self.size, self.context.generator)
             points, moved = self._move(
                 guide._replace(blend=blend), points.rows(parents), parents, effort, jump_share
             )
         return Exploration(points, log_mass)
 
     def _explore_compiled(self, guide: Guide, effort: Effort) -> Exploration:
-        seed, runner = new_seed(self.workshop.generator), self.runner
+        seed, runner = new_seed(self.context.generator), self.runner
         orders = Packed.of(Orders(effort, self.length(guide), self.state.step_factor, seed))
-        given = jax.device_put((*runner.traced(guide), Yardstick.of(guide.mixture), orders))
+        given = jax.device_put((*runner.traced(guide), MoveMetric.of(guide.mixture), orders))
         options: Any = {"size": self.size, "gradients": runner.takes_gradients(guide)}
         points, packed = jax.device_get(explore_compiled(*given, **options))
         log_mass, variance, self.state.step_factor, num_scored = packed.unpack()
@@ -114,7 +114,7 @@ class Explorer:
 
     def _tries(self, guide: Guide, effort: Effort) -> Scored:
         def draw(count: int) -> Scored:
-            position = draw_from_mixture(guide.mixture, self.workshop.generator, count * self.size)
+            position = draw_from_mixture(guide.mixture, self.context.generator, count * self.size)
             return self.runner.score(guide, position)
 
         first = draw(1)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from smcdar_jax.auto import effort as efforts
 from smcdar_jax.auto.effort import KEPT_SHARE, MAX_LENGTH, SWEEP, SWEEPS_ON_THE_WAY, Effort
 from smcdar_jax.auto.guide import Guide, Scored, locate, score_traced
-from smcdar_jax.auto.movement import Yardstick
+from smcdar_jax.auto.movement import MoveMetric
 from smcdar_jax.auto.subchain import Chain, Pace, advance_inline, independent_draws
 from smcdar_jax.core.keys import key_at
 from smcdar_jax.core.packing import Packed
@@ -50,7 +50,7 @@ def explore_compiled(
     base: BaseDensities,
     guide: Guide,
     surrogate: Any,
-    yardstick: Yardstick,
+    metric: MoveMetric,
     packed: Packed[Orders],
     *,
     size: int,
@@ -89,7 +89,7 @@ def explore_compiled(
                 Pace(jump_share, step_size, seed, tally.num_scored),
                 gradients=gradients,
             )
-            moved |= (jumps > 0) | (yardstick.progress(points.position, origin) == 1)
+            moved |= (jumps > 0) | (metric.progress(points.position, origin) == 1)
             rate = local_moves.sum() / (size * steps * (1 - jump_share))
             factor = efforts.adapted(tally.step_factor, rate, gradients, jnp)
             tally = tally._replace(step_factor=factor, num_scored=tally.num_scored + steps + 1)

@@ -17,7 +17,7 @@ _COMPARED = 4096  # latest evaluations
 def frontier(explorer: Explorer, guide: Guide, points: Scored, count: int) -> np.ndarray:
     """Let the points wander outwards, and choose those that are least like any evaluation."""
     ledger, lengths = (
-        explorer.workshop.ledger,
+        explorer.context.ledger,
         np.full(len(points.position), min(_STEPS, explorer.length(guide))),
     )
     flattened, start = (

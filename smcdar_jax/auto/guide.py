@@ -19,7 +19,8 @@ class Envelope(NamedTuple):
     """Bounds on log(guide / mixture).
 
     They keep the emulator from running away outside the cloud, and from ruling out a place that
-    the mixture reaches. `typical` stands in where there is no prediction.
+    the mixture reaches. Where there is no prediction, it is halfway from `low` to `typical`: any
+    higher, and components that had drifted there would feed on their own draws for ever.
     """
 
     low: float
@@ -89,7 +90,7 @@ def score_given(base: BaseDensities, guide: Guide, position: Array, components: 
         - log_mixture
     )
     low, typical, high = guide.envelope
-    excess = jnp.clip(jnp.where(jnp.isfinite(excess), excess, typical), low, high)
+    excess = jnp.clip(jnp.where(jnp.isfinite(excess), excess, (low + typical) / 2), low, high)
     log_guide = jnp.where(jnp.isfinite(log_prior), log_mixture + guide.blend * excess, -jnp.inf)
     return points._replace(log_guide=guide.flattening * log_guide)
 

@@ -61,7 +61,7 @@ def without_noise(surprise: np.ndarray, noise: float) -> np.ndarray:
 class Tested(NamedTuple):
     surprise: np.ndarray  # log(target / guide)
     values: np.ndarray  # the log-likelihood
-    is_mirage: bool
+    is_false_peak: bool
     tried: int  # points, by the likelihood or by what stood in for it
 
 
@@ -72,31 +72,31 @@ def try_guide(learner: Learner, guide: Guide, draw: Draw, tried: int, allowance:
     """
     if learner.stand_in is not None:
         return _try_cheaply(learner, learner.stand_in, guide, draw, tried)
-    ledger, (tests, far) = learner.workshop.ledger, learner.plan.round(guide, tried, allowance)
+    ledger, (tests, far) = learner.context.ledger, learner.plan.round(guide, tried, allowance)
     before, points = ledger.num_full, draw(tests)
     if together := learner.plan.round_size is not None:
         ledger.log_likelihood_once(
             np.vstack([points.position, _frontier(learner, guide, draw, far)])
         )
     surprise, values = learner.surprise(guide, points.rows(slice(FULL_TEST)))
-    if not (is_mirage := learner.is_mirage(surprise)):
+    if not (is_false_peak := learner.is_false_peak(surprise)):
         surprise, values = learner.surprise(guide, points)
         if not together:
             ledger.log_likelihood_once(_frontier(learner, guide, draw, far))
-    return Tested(surprise, values, is_mirage, ledger.num_full - before)
+    return Tested(surprise, values, is_false_peak, ledger.num_full - before)
 
 
 def _try_cheaply(
     learner: Learner, stand_in: StandIn, guide: Guide, draw: Draw, tried: int
 ) -> Tested:
-    tests, far, real = learner.plan.cheap_round(guide, tried, learner.workshop.cost_ratio)
+    tests, far, real = learner.plan.cheap_round(guide, tried, learner.context.cost_ratio)
     points = draw(tests)
     position = np.vstack([points.position, _frontier(learner, guide, draw, far)])
     values = stand_in(position)[:tests]
-    rows = learner.workshop.generator.permutation(len(position))[:real]
-    learner.workshop.ledger.log_likelihood_once(position[rows])
+    rows = learner.context.generator.permutation(len(position))[:real]
+    learner.context.ledger.log_likelihood_once(position[rows])
     surprise = log_target(points, guide.powers, values) - points.log_guide
-    return Tested(surprise, values, learner.is_mirage(surprise), len(position))
+    return Tested(surprise, values, learner.is_false_peak(surprise), len(position))
 
 
 def _frontier(learner: Learner, guide: Guide, draw: Draw, count: int) -> np.ndarray:
@@ -110,10 +110,10 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
 
     With no end to its patience, it moves on once the stage has had its share of the budget.
     """
-    workshop, ledger, plan = learner.workshop, learner.workshop.ledger, learner.plan
-    explorers, most = learner.state.explorers, workshop.method.max_cycles
+    context, ledger, plan = learner.context, learner.context.ledger, learner.plan
+    explorers, most = learner.state.explorers, context.method.max_cycles
     assert explorers is not None and state.tested is not None
-    powers = _next_powers(explorers.powers, state.tested, goal, workshop.method.ess_fraction)
+    powers = _next_powers(explorers.powers, state.tested, goal, context.method.ess_fraction)
     before, tried, earlier, has_climbed = ledger.num_full, 0, np.empty(0), False
     allowance = plan.stage_allowance if patience == math.inf else math.inf
     for rounds in range(1, most + 1):
@@ -142,7 +142,7 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
         tested = try_guide(learner, guide, draw, tried, allowance)
         bar, is_late = np.interp(tried, [0, _HASTE], [_FIRST_PASS, _LEAST_PASS]), tried > 2 * _HASTE
         tried += tested.tried
-        if tested.is_mirage:
+        if tested.is_false_peak:
             continue
         is_good = (at_rest or is_late) and efficiency(tested.surprise, learner.noise) >= bar
         if is_good or ledger.num_full - before >= allowance:
@@ -184,7 +184,7 @@ def _passed(
     assert guide is not None
     # A test can pass by luck, so to be fallen back on takes the one before it too.
     if guide.powers != POSTERIOR and efficiency(with_earlier, learner.noise) >= _LEAST_PASS:
-        state.trusted, state.trusted_seams = guide, learner.workshop.base.seams
+        state.trusted, state.trusted_seams = guide, learner.context.base.seams
     moves = learner.explorer.moves(guide, rounds, share, 1.0)
     return Step(_place(learner, log_mass), share * learner.explorer.size, moves)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from smcdar_jax.auto.candidate_modes import CandidateModes, CandidateState
 from smcdar_jax.auto.effort import SKETCH, Effort
-from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, pressing, with_strays
+from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, with_outliers, withheld_mass
 from smcdar_jax.auto.explore import Exploration, Explorer
 from smcdar_jax.auto.guide import Guide, Scored, log_target
 from smcdar_jax.auto.plan import Plan
@@ -25,7 +25,7 @@ _REAL_SHARE = 0.35  # of the mixture's cloud, for real particles if there are an
 _FULL_REACH, _MAX_TRUST = 2.5, 4  # the trust at which the envelope is at its widest, and the most
 # By which a prediction may top the best evaluation: at the least, and for each degree of trust.
 _LEAST_HEADROOM, _HEADROOM = 0.45, 1.5
-_MIRAGE = 1.0  # log(guide's mass / real mass), from which a guide has chased a false peak
+_FALSE_PEAK = 1.0  # log(guide's mass / real mass), from which a guide has chased a false peak
 
 
 class Explorers(NamedTuple):
@@ -84,7 +84,7 @@ class Learner:
         self, explorer: Explorer, plan: Plan, candidates: CandidateState, state: LearnerState
     ) -> None:
         self.explorer, self.plan, self.candidates, self.state = explorer, plan, candidates, state
-        self.runner, self.workshop = explorer.runner, explorer.workshop
+        self.runner, self.context = explorer.runner, explorer.context
         latest = None if state.guide is None else state.guide.emulator
         self._teacher = Teacher(self.runner, state.teacher, candidates.leads, latest)
         self._before = state.guide, state.explorers  # the last refit
@@ -94,7 +94,7 @@ class Learner:
     def noise(self) -> float:
         """That of the tempered log-likelihood, at the latest guide."""
         guide = self.state.guide
-        return 0.0 if guide is None else guide.powers.likelihood * self.workshop.ledger.noise
+        return 0.0 if guide is None else guide.powers.likelihood * self.context.ledger.noise
 
     def adopt(self, population: Population, log_density: np.ndarray, powers: Powers) -> None:
         """Take these particles, which follow that density, as the explorers."""
@@ -113,7 +113,7 @@ class Learner:
         state = self.state
         cloud, reference, expected = self._cloud(powers, particles)
         previous = None if state.guide is None else state.guide.mixture
-        mixture = fit_mixture(cloud, self.workshop.generator, previous)
+        mixture = fit_mixture(cloud, self.context.generator, previous)
         log_mixture = self.runner.locate(mixture, reference).log_mixture
         typical = float(np.median(expected - log_mixture))
         bare = Guide(powers, mixture, self.runner.blank_emulator())
@@ -128,7 +128,7 @@ class Learner:
             _LEAST_HEADROOM + _HEADROOM * (state.trust - 1),
         )
         guide = self._enveloped(guide, reference)
-        if (wider := with_strays(cloud, guide, known)) is not None:
+        if (wider := with_outliers(cloud, guide, known)) is not None:
             guide = self._enveloped(guide, reference, wider)
         if particles is None:
             refit = self._follow_emulator(guide, effort)
@@ -146,31 +146,31 @@ class Learner:
             allowance
         )
 
-    def is_mirage(self, surprise: np.ndarray) -> bool:
+    def is_false_peak(self, surprise: np.ndarray) -> bool:
         """Judge the latest refit, and take its explorers back if they chased a false peak."""
-        if mirage := log_mean(surprise) < -_MIRAGE:
+        if is_false := log_mean(surprise) < -_FALSE_PEAK:
             (self.state.guide, self.state.explorers), self.state.trust = self._before, 1
         else:
             self.gain_trust()
-        return mirage
+        return is_false
 
     def gain_trust(self) -> None:
         self.state.trust = min(self.state.trust + 1, _MAX_TRUST)
 
     def spare_points(self, count: int) -> np.ndarray:
         """Points that are worth evaluating on the workers that a batch of `count` leaves idle."""
-        workshop, guide, wanted = self.workshop, self.state.guide, self.plan.top_up(count)
+        context, guide, wanted = self.context, self.state.guide, self.plan.top_up(count)
         if not wanted:
             return np.empty((0, self.runner.space.dimension))
         if guide is None:
-            drawn = workshop.draw(self.explorer.size).population
+            drawn = context.draw(self.explorer.size).population
             return np.asarray(drawn.position)[np.isfinite(drawn.log_initial)][:wanted]
-        position = workshop.wrap(draw_from_mixture(guide.mixture, workshop.generator, 4 * wanted))
+        position = context.wrap(draw_from_mixture(guide.mixture, context.generator, 4 * wanted))
         return self.runner.possible(guide.mixture, position)[:wanted]
 
     def surprise(self, guide: Guide, points: Scored) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate the points. Returns log(target / guide), and the log-likelihood."""
-        values = self.workshop.ledger.log_likelihood_once(points.position)
+        values = self.context.ledger.log_likelihood_once(points.position)
         return log_target(points, guide.powers, values) - points.log_guide, values
 
     def _cloud(
@@ -183,14 +183,14 @@ class Learner:
             real = take(particles, slice(2 * self.explorer.size))
             cloud = cloud.joined(np.asarray(real.position), _REAL_SHARE)
             expected = np.append(expected, log_target(real, powers, real.log_likelihood))
-        rows = draw_rows(cloud.weights, REFERENCE_POINTS, self.workshop.generator)
+        rows = draw_rows(cloud.weights, REFERENCE_POINTS, self.context.generator)
         return cloud, cloud.position[rows], expected[rows]
 
     def _enveloped(self, guide: Guide, reference: np.ndarray, cloud: Cloud | None = None) -> Guide:
         """With a new envelope, and a new mixture too if there is a cloud to fit it to."""
         if cloud is not None:
             guide = guide._replace(
-                mixture=fit_mixture(cloud, self.workshop.generator, guide.mixture)
+                mixture=fit_mixture(cloud, self.context.generator, guide.mixture)
             )
         return enveloped(self.runner, guide, reference, min(self.state.trust / _FULL_REACH, 1.0))
 
@@ -198,9 +198,11 @@ class Learner:
         """Let the mixture grow towards what its envelope withholds, as far as trust allows."""
         for remaining in reversed(range(self.state.trust)):
             exploration = self.explorer.explore(guide, SKETCH)
-            if (wider := pressing(self.runner, guide, exploration.points)) is None or not remaining:
+            if (
+                wider := withheld_mass(self.runner, guide, exploration.points)
+            ) is None or not remaining:
                 break
-            rows = draw_rows(wider.weights, REFERENCE_POINTS, self.workshop.generator)
+            rows = draw_rows(wider.weights, REFERENCE_POINTS, self.context.generator)
             guide = self._enveloped(guide, wider.position[rows], wider)
         if effort != SKETCH:
             exploration = self.explorer.explore(guide, effort)

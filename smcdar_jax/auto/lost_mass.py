@@ -42,7 +42,7 @@ def lost_share(
     `surprise` is log(target / guide) at some ordinary points. The sample `is_real` if it follows
     the target, and not the guide.
     """
-    generator, runner = learner.workshop.generator, learner.runner
+    generator, runner = learner.context.generator, learner.runner
     modes, total = split_into_modes(runner, guide.mixture, Cloud.of(sample)), len(sample)
     usual_surprise = np.quantile(surprise, 0.9, method="lower")
     parts = [_push(*pair, total, generator) for pair in _directions(modes, generator)]
@@ -67,7 +67,7 @@ def lost_share(
     for _ in range(_ROUNDS):
         if not len(rows):
             break
-        position[rows] = learner.workshop.wrap(position[rows] + steps[rows])
+        position[rows] = learner.context.wrap(position[rows] + steps[rows])
         probes = runner.score(guide, position[rows])
         possible = np.isfinite(probes.log_guide)
         probes, rows = probes.rows(possible), rows[possible]

@@ -14,12 +14,12 @@ _MAX_COPY_VARIANCE = 0.2  # that unmoved copies may add to the variance of a pos
 _FALSE_DRIFT = 0.01  # the chance that a settled population is made to move again
 
 
-class Yardstick(NamedTuple):
+class MoveMetric(NamedTuple):
     whiten: np.ndarray
     threshold: float  # nearly every independent draw from one mode would go this far
 
     @classmethod
-    def of(cls, mixture: Mixture) -> "Yardstick":
+    def of(cls, mixture: Mixture) -> "MoveMetric":
         return cls(whitener(pooled_cholesky(mixture)), 2 * chdtri(mixture.means.shape[1], 0.95))
 
     def progress(self, position: Any, origin: Any) -> Any:
@@ -32,7 +32,7 @@ class Movement:
     """Follows particles from `origin`."""
 
     def __init__(self, origin: np.ndarray, mixture: Mixture) -> None:
-        self.origin, self.progress = origin, Yardstick.of(mixture).progress
+        self.origin, self.progress = origin, MoveMetric.of(mixture).progress
         self.moved = np.zeros(len(origin), bool)
 
     def update(self, position: np.ndarray, jumped: np.ndarray) -> None:

@@ -64,7 +64,7 @@ class OutputTeacher:
     def fit_coarse_error(self, enough: float) -> OutputFit | None:
         """That of the coarsest model that helps. Each is corrected towards the next finer one."""
         ledger, best = self.ledger, None
-        most = num_corrected(self.runner.workshop.cost_ratio)
+        most = num_corrected(self.runner.context.cost_ratio)
         known = self._relevant(self.real_runs()).rows(slice(most))
         for level in range(1, len(ledger.coarse) + 1):
             ledger.run_coarse(level, known.position)
@@ -116,7 +116,7 @@ class OutputTeacher:
         runs = runs.rows(np.isfinite(runs.codes).all(axis=1))
         distance = self.territory.distance(runs.position)
         relevance = -np.where(distance < 1, _EVENNESS, _FOCUS) * abs(np.log(distance + 1e-9))
-        order = np.argsort(-relevance - self.runner.workshop.generator.gumbel(size=len(distance)))
+        order = np.argsort(-relevance - self.runner.context.generator.gumbel(size=len(distance)))
         return runs.rows(order[: capacity(len(self.ledger.inputs))])
 
     def _best_scale(

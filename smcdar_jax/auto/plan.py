@@ -3,7 +3,7 @@
 import math
 
 from smcdar_jax.auto.guide import Guide
-from smcdar_jax.kernels.stage import Workshop
+from smcdar_jax.kernels.stage import Context
 
 FULL_TEST = 48  # random explorers in a test
 _NETWORK_TEST = 256  # a network takes long to fit, and learns little from a few more examples
@@ -26,9 +26,9 @@ def least_budget(dimension: int) -> int:
 class Plan:
     """With no budget, everything can be afforded."""
 
-    def __init__(self, workshop: Workshop, dimension: int, budget: int | None) -> None:
-        self.ledger, self.dimension, self.budget = workshop.ledger, dimension, budget
-        self.round_size = workshop.method.round_size
+    def __init__(self, context: Context, dimension: int, budget: int | None) -> None:
+        self.ledger, self.dimension, self.budget = context.ledger, dimension, budget
+        self.round_size = context.method.round_size
         self.total = math.inf if budget is None else budget
         self.final_test = 0
         if budget is not None:

@@ -44,7 +44,7 @@ def move_once(
     movement: Movement,
 ) -> tuple[Population, Tally]:
     """Move these rows, which must be chosen without looking at the particles."""
-    guide, runner, generator = draws.guide, explorer.runner, explorer.workshop.generator
+    guide, runner, generator = draws.guide, explorer.runner, explorer.context.generator
     everyone = np.asarray(population.position)
     kinds = np.sort(
         generator.choice(3, len(rows), p=np.eye(3)[_DIFFERENCE] if state.unguided else state.shares)
@@ -59,13 +59,13 @@ def move_once(
     if count := counts[_DIFFERENCE]:
         steps = _differences(everyone, count, state.least_step, generator)
         parts.append(
-            runner.score(guide, explorer.workshop.wrap(old.position[kinds == _DIFFERENCE] + steps))
+            runner.score(guide, explorer.context.wrap(old.position[kinds == _DIFFERENCE] + steps))
         )
     new: Scored = concatenated(*parts)
 
     passed = (new.position != old.position).any(axis=1) & np.isfinite(new.log_prior)
     proposed = np.full(len(rows), -np.inf)
-    proposed[passed] = explorer.workshop.ledger.log_likelihood(new.position[passed], remember=True)
+    proposed[passed] = explorer.context.ledger.log_likelihood(new.position[passed], remember=True)
     credit = np.where(passed & (kinds != _DIFFERENCE), new.log_guide - old.log_guide, 0.0)
     population, accepted = accept(population, rows, new, proposed, credit, guide.powers, generator)
     gain = accepted * np.where(kinds == _FRESH, 1.0, movement.progress(new.position, old.position))

@@ -50,14 +50,14 @@ class AutoState:
 
 class AutoRoute:
     def __init__(self, runner: ChainRunner, num_explorers: int, budget: int | None) -> None:
-        self.runner, self.workshop, self.num_explorers = runner, runner.workshop, num_explorers
-        method, dimension, self.state = self.workshop.method, runner.space.dimension, AutoState()
-        self.plan = Plan(self.workshop, dimension, budget)
+        self.runner, self.context, self.num_explorers = runner, runner.context, num_explorers
+        method, dimension, self.state = self.context.method, runner.space.dimension, AutoState()
+        self.plan = Plan(self.context, dimension, budget)
         # A tight budget says that full evaluations are all that counts, unless a ratio is given.
         runner.ignores_cost = (
             self.plan.is_tight and runner.has_surrogate and method.cost_ratio is None
         )
-        usual = min(_WORKING_PARTICLES, max(self.workshop.num_particles, _WORKING_PARTICLES // 2))
+        usual = min(_WORKING_PARTICLES, max(self.context.num_particles, _WORKING_PARTICLES // 2))
         self.working_size = method.working_particles or max(usual, _PER_DIMENSION * dimension)
         self.check_budget()
 
@@ -69,18 +69,18 @@ class AutoRoute:
     @property
     def goal(self) -> float:
         """The temperature up to which the emulator may lead."""
-        lead = self.workshop.method.surrogate_temperature
+        lead = self.context.method.surrogate_temperature
         is_free = lead == "auto" or not (self.can_cross or self.state.cross)
         return 1.0 if is_free else min(float(lead), 1.0)
 
     def begin(self) -> Place:
-        return self.workshop.draw(self.num_explorers)
+        return self.context.draw(self.num_explorers)
 
     def is_finished(self, place: Place) -> bool:
         return place.target.powers == POSTERIOR or self.state.emulation_test is not None
 
     def check_budget(self) -> None:
-        spent, least = self.workshop.ledger.num_full, least_budget(self.runner.space.dimension)
+        spent, least = self.context.ledger.num_full, least_budget(self.runner.space.dimension)
         if self.plan.total < max(least, spent + self.plan.final_test):
             reason = (
                 f"has had {spent:,} evaluations" if spent else f"takes {least} to start and to test"
@@ -107,9 +107,9 @@ class AutoRoute:
             self._learner().adopt(place.population, log_target, Powers(initial, 0.0, temperature))
 
     def advance(self, place: Place) -> Step:
-        self._move_seams(seams := self.workshop.seams_for(place))
+        self._move_seams(seams := self.context.seams_for(place))
         state, learner, place = self.state, self._learner(), place.wrapped(seams)
-        ledger = self.workshop.ledger
+        ledger = self.context.ledger
         ledger.allowance = self.plan.limit
         ledger.top_up = learner.spare_points if self.plan.round_size else None
         is_searching = state.search is None or state.must_search_on
@@ -137,20 +137,20 @@ class AutoRoute:
     def conclude(self, place: Place, stages: Sequence[Stage]) -> Conclusion:
         state, guide, found = self.state, self.state.learner.guide, self.state.search
         assert guide is not None and found is not None
-        searched = found.size if self.workshop.method.initial is None else 0
+        searched = found.size if self.context.method.initial is None else 0
         if (test := state.emulation_test) is not None:
             assert state.evidence is not None
-            warnings = doubts.about_emulation(test, self.workshop)
+            warnings = doubts.about_emulation(test, self.context)
             return Conclusion(
                 state.evidence, None, searched, warnings, test, self._output_codes(guide, place)
             )
-        some = take(place.population, slice(self.workshop.num_compared))
+        some = take(place.population, slice(self.context.num_compared))
         scored = self.runner.score(guide._replace(envelope=UNBOUNDED), np.asarray(some.position))
         evidence, warnings = state.evidence, list[str]()
         if state.cross is not None:
             evidence, warnings = doubts.about_crossing(state.cross, place.evidence.estimate())
         if self.runner.has_surrogate:
-            raw = self.workshop.ledger.surrogate(some.position)
+            raw = self.context.ledger.surrogate(some.position)
             warnings += doubts.about_surrogate(
                 raw, np.asarray(some.log_likelihood), found.surrogate_agrees
             )
@@ -175,7 +175,7 @@ class AutoRoute:
         state = self.state
         if seams is None:
             return
-        self.workshop.move_seams(seams)
+        self.context.move_seams(seams)
         state.candidates.wrap(seams)
         state.learner.wrap(seams)
         if state.search is not None:
@@ -184,13 +184,13 @@ class AutoRoute:
     def _search(self, learner: Learner) -> Search:
         """Begin the search, or widen it."""
         state, first, guide = self.state, self.begin(), self.state.learner.guide
-        is_aided = bool(self.runner.forward or self.workshop.ledger.account.num_reused)
+        is_aided = bool(self.runner.forward or self.context.ledger.account.num_reused)
         is_aided &= guide is None or guide.outputs is not None
         least, start = (
             self.working_size if self.goal == 0 else 0,
             state.search or Search(first, False),
         )
-        found = search(self.workshop, self.plan, start.place, least, is_aided)
+        found = search(self.context, self.plan, start.place, least, is_aided)
         position, state.must_search_on = np.asarray(first.population.position), False
         state.candidates.scale = (
             np.subtract(*np.quantile(position, [0.84, 0.16], axis=0)) / 2 + 1e-100
@@ -216,7 +216,7 @@ class AutoRoute:
             position = np.asarray(position)[np.argsort(-np.asarray(values))]
         pairs = FINAL_PAIRS if temperature == 1 or self.state.cross else STAGE_PAIRS
         if (pairs := int(min(pairs, self.plan.stage_allowance / 2))) > 1:
-            listen(self.workshop.ledger, position, pairs)
+            listen(self.context.ledger, position, pairs)
 
     def _lead(self, learner: Learner, found: Search) -> Step | None:
         """A stage in which the emulator leads. None if real particles are to take over."""
@@ -230,7 +230,7 @@ class AutoRoute:
         if state.learner.teacher.takes_surrogate_on_trust:
             meet_likelihood(learner)
         allowance = _CLIMBING_SHARE * found.size
-        confirmed = confirm(learner, max(2 * patience, 8 * self.workshop.num_particles), allowance)
+        confirmed = confirm(learner, max(2 * patience, 8 * self.context.num_particles), allowance)
         if confirmed is not None:
             state.evidence = confirmed.evidence
             return confirmed.step
@@ -242,7 +242,7 @@ class AutoRoute:
     def _cross(self, learner: Learner, place: Place, found: Search) -> Step:
         """A stage of real particles. They start from the last guide that could be trusted."""
         state, size = self.state, self.working_size
-        self.workshop.ledger.allowance = self.plan.crossing_limit
+        self.context.ledger.allowance = self.plan.crossing_limit
         if state.cross is None:
             state.cross, trusted = CrossState(), state.learn.trusted
             if trusted is None:
@@ -250,11 +250,11 @@ class AutoRoute:
             else:
                 self._move_seams(state.learn.trusted_seams)
                 place = enlist(learner, trusted, size)
-        advice = doubts.advice(self.workshop, self.runner.space.dimension, state.learner.guide)
+        advice = doubts.advice(self.context, self.runner.space.dimension, state.learner.guide)
         step = Crossing(learner, state.cross, advice).advance(place, size)
         population, target, _ = step.place
         if state.cross.moves.fresh_acceptance > _CAUGHT_UP and target.powers.likelihood < self.goal:
             state.cross = None
-            tested, seams = np.asarray(population.log_likelihood), self.workshop.base.seams
+            tested, seams = np.asarray(population.log_likelihood), self.context.base.seams
             state.learn = LearnState(tested, state.learner.guide, seams)
         return step

@@ -10,7 +10,7 @@ from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import Population, concatenated, take
 from smcdar_jax.evaluation.markers import is_informative
-from smcdar_jax.kernels.stage import Place, Workshop, nothing_finite
+from smcdar_jax.kernels.stage import Context, Place, nothing_finite
 
 _AIDED_DRAWS = (
     256  # when a surrogate, smooth outputs or an initial distribution does most of the searching
@@ -32,12 +32,12 @@ class Search(NamedTuple):
         return len(self.place.population.position)
 
 
-def search(workshop: Workshop, plan: Plan, first: Place, least: int, is_aided: bool) -> Search:
+def search(context: Context, plan: Plan, first: Place, least: int, is_aided: bool) -> Search:
     """Evaluate the leading draws of `first` that have no value yet, and more if it has too few.
 
     It `is_aided` if the emulator has more to go on than these values.
     """
-    method, ledger, population = workshop.method, workshop.ledger, first.population
+    method, ledger, population = context.method, context.ledger, first.population
     values = np.asarray(population.log_likelihood)
     values = values[~np.isnan(values)]
 
@@ -45,7 +45,7 @@ def search(workshop: Workshop, plan: Plan, first: Place, least: int, is_aided: b
         nonlocal population, values
         count = int(min(count, len(values) + plan.spare / 2))
         while len(population.position) < count:
-            population = concatenated(population, workshop.draw(_MAX_DRAWS).population)
+            population = concatenated(population, context.draw(_MAX_DRAWS).population)
         new = take(population, slice(len(values), max(count, len(values))))
         possible, found = np.isfinite(new.log_initial), np.full(len(new.position), -np.inf)
         found[possible] = ledger.log_likelihood_once(new.position[possible])
@@ -55,15 +55,15 @@ def search(workshop: Workshop, plan: Plan, first: Place, least: int, is_aided: b
     extend_to(max(method.search_draws or plan.search_size(aided), least))
     has_surrogate = ledger.surrogate_evaluator is not None
     compared = np.asarray(population.position)[: len(values) if has_surrogate else 0]
-    compared = compared[: max(workshop.num_compared, _LEAST_FINITE)]
+    compared = compared[: max(context.num_compared, _LEAST_FINITE)]
     agreement = (
         _agreement(ledger.surrogate(compared), values[: len(compared)]) if has_surrogate else 0
     )
     agrees = agreement > _LEAST_AGREEMENT
     if not (agrees or is_aided or method.search_draws or method.initial is not None):
-        extend_to(plan.search_size(min(_UNAIDED_DRAWS, workshop.num_particles)))
+        extend_to(plan.search_size(min(_UNAIDED_DRAWS, context.num_particles)))
     enough = min(_LEAST_FINITE, len(values) / 2)
-    most = min(max(_MAX_DRAWS, workshop.num_particles), plan.limit / 2)
+    most = min(max(_MAX_DRAWS, context.num_particles), plan.limit / 2)
     while is_informative(values).sum() < enough and len(values) < most - 1:
         before = len(values)
         extend_to(int(min(2 * before, most)))

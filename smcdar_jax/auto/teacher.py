@@ -66,7 +66,7 @@ class Teacher:
     def __init__(
         self, runner: ChainRunner, state: TeacherState, leads: Leads, latest: Emulator | None
     ) -> None:
-        self.runner, self.ledger = runner, runner.workshop.ledger
+        self.runner, self.ledger = runner, runner.context.ledger
         self.state, self.leads, self._latest = state, leads, latest
 
     def teach(self, lesson: Lesson, headroom: float) -> Taught:
@@ -128,7 +128,7 @@ class Teacher:
         self, lesson: Lesson, headroom: float
     ) -> tuple[Lesson, StandIn | None]:
         runner, ledger, powers = self.runner, self.ledger, lesson.powers
-        fit = self._scalar(lesson, headroom, True, num_corrected(runner.workshop.cost_ratio))
+        fit = self._scalar(lesson, headroom, True, num_corrected(runner.context.cost_ratio))
         if not fit.fitted.emulator.uses_surrogate or fit.loss() > _STAND_IN_TOLERANCE:
             self.state.retry_cheap_model_at = self._retry_at
             return lesson, None
@@ -153,7 +153,7 @@ class Teacher:
         self, lesson: Lesson, headroom: float, with_surrogate: bool, most: int | None = None
     ) -> _ScalarFit:
         runner, known, temperature = self.runner, lesson.known, lesson.powers.likelihood
-        rows = by_relevance(known, lesson.log_mixture, runner.workshop.generator)[:most]
+        rows = by_relevance(known, lesson.log_mixture, runner.context.generator)[:most]
         position, depth, components = (
             known.points.position[rows],
             known.depth[rows],
@@ -182,7 +182,7 @@ class Teacher:
 
 
 def _coarse_stand_in(outputs: OutputTeacher, correction: OutputFit) -> StandIn:
-    ledger, ratio = outputs.ledger, outputs.runner.workshop.cost_ratio
+    ledger, ratio = outputs.ledger, outputs.runner.context.cost_ratio
 
     def stand_in(position: np.ndarray) -> np.ndarray:
         # The finer levels get their share too, in inverse proportion to their cost.

@@ -65,7 +65,7 @@ def recall(
 ) -> Known:
     """`expected` is the log density, as far as it is known, at some draws of the target."""
     dimension = mixture.means.shape[1]
-    position, values = runner.workshop.ledger.history(dimension)
+    position, values = runner.context.ledger.history(dimension)
     rows = np.union1d(np.arange(len(values))[-_LATEST:], np.argsort(values)[-_BEST:])
     if without is not None:
         others = rows[

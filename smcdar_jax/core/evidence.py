@@ -29,15 +29,29 @@ class PathEvidence(NamedTuple):
     def start(cls, size: int) -> "PathEvidence":
         return cls(0.0, np.arange(size), 1 / size, 0.0)
 
+    def ancestral_ess(self, position: np.ndarray) -> float:
+        """What the particles' mean is worth, by how far families differ (Chan and Lai 2013).
+
+        NaN if there are too few families to tell.
+        """
+        concentration, spread = self._concentration, position.std(axis=0)
+        if concentration > 0.5 or not spread.all():
+            return np.nan
+        scores = (position - position.mean(axis=0)) / spread / len(position)
+        variance = np.mean([(np.bincount(self.ancestors, each) ** 2).sum() for each in scores.T])
+        return float((1 - concentration) / variance)
+
+    @property
+    def _concentration(self) -> float:
+        return float(((np.bincount(self.ancestors) / len(self.ancestors)) ** 2).sum())
+
     def estimate(self) -> Estimate:
         """The variance comes from how few first ancestors remain (Lee and Whiteley 2018).
 
         Their correction is for multinomial resampling; the measured resampling noise stands in
         for it here, so that it holds for every scheme.
         """
-        shares = np.bincount(self.ancestors) / len(self.ancestors)
-        concentration = min(float((shares**2).sum()), 0.99)
-        variance = -np.log1p(-concentration) - self.neutral_variance
+        variance = -np.log1p(-min(self._concentration, 0.99)) - self.neutral_variance
         return Estimate(self.log_evidence, float(np.sqrt(max(variance, self.ideal_variance))))
 
 

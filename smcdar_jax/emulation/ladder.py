@@ -8,7 +8,7 @@ import numpy as np
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.emulation.emulator import NO_WARP, Emulator, Frame, Quadratic, Region, Warp
 from smcdar_jax.emulation.kernel import Examples, KernelFit, fit_kernel
-from smcdar_jax.emulation.network import MAX_EXAMPLES, Network, fit_network
+from smcdar_jax.emulation.network import MAX_EXAMPLES, NOISE_DEPTH, Network, fit_network
 from smcdar_jax.emulation.ridge import bounded_loss
 from smcdar_jax.emulation.trend import fit_trend, wanted_examples
 from smcdar_jax.emulation.veto import fit_soundness
@@ -18,7 +18,6 @@ SHALLOW = 5.0  # a point here is as good as inside
 DEEP = 15.0  # to predict that a point here is shallow is a disappointment
 _HOPELESS = 100.0  # on its own scale, the value says nothing of the shape further up
 _BOTTOMLESS = 1e9  # nor does it on any scale: it stands for -inf
-_NOISE_DEPTH = 3.0  # here an example counts half
 
 KERNEL_SIZE = 1150  # examples; a fit takes their number cubed
 _NETWORK_SIZE = 1500  # shallow examples, from which a network does as well as a kernel
@@ -202,7 +201,7 @@ class Ladder:
 
 
 def depth_weights(depth: np.ndarray) -> np.ndarray:
-    return 1 / (1 + (np.minimum(depth, _BOTTOMLESS) / _NOISE_DEPTH) ** 2)
+    return 1 / (1 + (np.minimum(depth, _BOTTOMLESS) / NOISE_DEPTH) ** 2)
 
 
 def _ceiling(values: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ _BATCH, _LEAST_STEPS, _MOST_STEPS = 128, 3000, 8000  # between those, a step for
 _LEARNING_RATE, _WARM_UP, _WEIGHT_DECAY = 0.01, 50, 0.02
 _OUTPUT_SCALE = 3.0
 _SMOOTH_ERROR = 0.3  # the loss is quadratic below this, and linear above
-_NOISE_DEPTH = 3.0  # an example counts half if both it and its prediction are this deep
+NOISE_DEPTH = 3.0  # an example counts half at this depth, if its prediction is as deep
 
 
 class Layer(NamedTuple):
@@ -98,7 +98,7 @@ def _train(
     def loss(network: Network, rows: jax.Array) -> jax.Array:
         errors = rows[:, -2] - network.at(rows[:, :-2])
         depth = jnp.maximum(rows[:, -1] + jnp.minimum(jax.lax.stop_gradient(errors), 0), 0)
-        return jnp.mean(jnp.hypot(errors, _SMOOTH_ERROR) / (1 + (depth / _NOISE_DEPTH) ** 2))
+        return jnp.mean(jnp.hypot(errors, _SMOOTH_ERROR) / (1 + (depth / NOISE_DEPTH) ** 2))
 
     def step(index: jax.Array, carry: tuple[Network, Any]) -> tuple[Network, Any]:
         network, moments = carry

@@ -13,7 +13,9 @@ from smcdar_jax.core.resampling import Scheme, resample, spread
 from smcdar_jax.core.tempering import reweight
 from smcdar_jax.evaluation.compiled.program import jit_by_code
 
-_LEAST_PIVOT = 1e-6  # of a correlation matrix's factor; below it, the host finds a safer one
+# Of a correlation matrix's factor, and of an sd over its mean. Below them the particles may have
+# collapsed, and the host finds a safer factor.
+_LEAST_PIVOT, _LEAST_SCALE = 1e-6, 1e-13
 
 
 class Leg(NamedTuple):
@@ -70,7 +72,7 @@ def selected(
         ancestors[parents],
         parents,
         weighted,
-        _cholesky(weighted.covariance()),
+        _cholesky(weighted),
         target._replace(powers=Powers(*powers)),
         seed,
         Packed.of(Weighing(step.fraction, step.ess, step.log_mean_weight, noise)),
@@ -80,7 +82,9 @@ def selected(
 select = jit_by_code(selected, is_small=True)
 
 
-def _cholesky(covariance: Array) -> jax.Array:
+def _cholesky(cloud: Cloud) -> jax.Array:
+    covariance, size = cloud.covariance(), abs(cloud.weights @ cloud.position)
     scale = jnp.sqrt(jnp.diag(covariance))
     factor = jnp.linalg.cholesky(covariance / jnp.outer(scale, scale))
-    return jnp.where(jnp.diag(factor).min() > _LEAST_PIVOT, scale[:, None] * factor, jnp.nan)
+    is_sound = (jnp.diag(factor) > _LEAST_PIVOT) & (scale > _LEAST_SCALE * size)
+    return jnp.where(is_sound.all(), scale[:, None] * factor, jnp.nan)

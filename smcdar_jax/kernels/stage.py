@@ -37,7 +37,7 @@ class Place(NamedTuple):
 
 
 @dataclass
-class Workshop:
+class Context:
     """What the parts of one run share."""
 
     method: Method
@@ -110,6 +110,7 @@ class Conclusion(NamedTuple):
     doubts: list[str]
     emulation_test: EmulationTest | None = None  # if the likelihood has not confirmed them
     output_codes: np.ndarray | None = None  # a forward model's emulated outputs at them
+    ancestral_ess: float = np.nan
 
 
 class Route(Protocol):

@@ -1,13 +1,14 @@
 """What the user gave a `Model`, and the checks that need no call of it."""
 
 import inspect
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.returns import VECTOR_HINT
 from smcdar_jax.evaluation.workers.blackbox import BlackBox
+from smcdar_jax.modelling.priors.angles import listed
 from smcdar_jax.modelling.priors.space import ParameterSpace
 from smcdar_jax.modelling.priors.unit_cube import UnitCube
 
@@ -19,11 +20,8 @@ class Forward(NamedTuple):
 
     @classmethod
     def of(cls, function: Any, inputs: Any, coarse: Any) -> "Forward":
-        if inputs is not None:
-            is_list = isinstance(inputs, Iterable) and not isinstance(inputs, str)
-            inputs = tuple(inputs) if is_list else (inputs,)
         levels = coarse if isinstance(coarse, list | tuple) else () if coarse is None else (coarse,)
-        return cls(function, inputs, tuple(levels))
+        return cls(function, None if inputs is None else listed(inputs), tuple(levels))
 
     def reads(self, name: str) -> bool:
         return self.inputs is None or name in self.inputs

@@ -206,8 +206,3 @@ def input_coordinates(model: Model) -> np.ndarray:
     assert forward is not None
     sizes = [math.prod(shape) for shape in shapes.values()]
     return np.flatnonzero(np.repeat([forward.reads(name) for name in shapes], sizes))
-
-
-def open_evaluator(model: Model, role: Role, *, chunk_limit: int, **options: Any) -> Evaluator:
-    """One evaluator on its own, of the "likelihood" or the "surrogate"."""
-    return Evaluators(model, **options).scalar(role, chunk_limit)

@@ -7,7 +7,7 @@ import numpy as np
 
 from smcdar_jax.core.covariance import Cloud, safe_cholesky
 from smcdar_jax.core.particles import Population
-from smcdar_jax.kernels.stage import Workshop
+from smcdar_jax.kernels.stage import Context
 
 _HOLE_PROBES = 32
 _LEADING_SHARE = 1 / 8  # of the probes stand for the posterior
@@ -69,13 +69,13 @@ def _furthest_step(log_ratio: np.ndarray, share: float) -> int:
     return max(bisect_left(_STEPS.tolist(), True, key=is_too_far) - 1, 0)
 
 
-def find_holes(population: Population, workshop: Workshop, look_around: bool) -> np.ndarray:
+def find_holes(population: Population, context: Context, look_around: bool) -> np.ndarray:
     """Some positions among the particles, or next to them, where the surrogate is not finite."""
     position = np.asarray(population.position)[:4000]
     holes = position[np.isnan(population.surrogate[:4000])]
     if look_around:
-        noise = workshop.generator.standard_normal(position[:1000].shape)
+        noise = context.generator.standard_normal(position[:1000].shape)
         cholesky = safe_cholesky(Cloud.of(position).covariance())
         nearby = position[:1000] + min(1.0, 2 / len(cholesky) ** 0.5) * noise @ cholesky.T
-        holes = np.vstack([holes, nearby[np.isnan(workshop.ledger.surrogate(nearby))]])
+        holes = np.vstack([holes, nearby[np.isnan(context.ledger.surrogate(nearby))]])
     return holes[:_HOLE_PROBES]

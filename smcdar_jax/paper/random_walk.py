@@ -8,7 +8,7 @@ import numpy as np
 from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import Array, Population, Powers, distinct_rows, distinct_share, take
 from smcdar_jax.kernels.selection import Leg, Selection
-from smcdar_jax.kernels.stage import Moves, Place, Step, Workshop, arrival, next_target
+from smcdar_jax.kernels.stage import Context, Moves, Place, Step, arrival, next_target
 from smcdar_jax.paper.calibration import Calibration, calibrate
 from smcdar_jax.paper.cycle import Rules, Style
 from smcdar_jax.paper.modes import proposal_shape
@@ -22,15 +22,15 @@ _LEAST_EFFICIENCY = 0.35
 
 @dataclass
 class WalkState:
-    cholesky: np.ndarray | None = None  # the last that the host found
+    cholesky: np.ndarray | None = None  # the last, for when the particles collapse
     least_travel: float = np.inf  # a stage's mean accepted squared jump over the usual threshold
     needs_modes: bool = False  # whether one covariance has failed to fit the particles
 
 
 class RandomWalk:
-    def __init__(self, workshop: Workshop, state: WalkState, leg: Leg) -> None:
-        self.method, self.workshop, self.ledger = workshop.method, workshop, workshop.ledger
-        self.state, self.leg, self.functions = state, leg, inline_functions(workshop)
+    def __init__(self, context: Context, state: WalkState, leg: Leg) -> None:
+        self.method, self.context, self.ledger = context.method, context, context.ledger
+        self.state, self.leg, self.functions = state, leg, inline_functions(context)
         self.calibrated: np.ndarray | None = None  # the screen's values at the moved particles
         self._num_modes = 1
 
@@ -40,12 +40,12 @@ class RandomWalk:
         return self.functions is not None and not (self._screens or self.state.needs_modes)
 
     def advance(self, place: Place) -> Step:
-        selection, step = self.workshop.select(place, self.leg, self.workshop.num_particles), None
+        selection, step = self.context.select(place, self.leg, self.context.num_particles), None
         while step is None:
             dimension = len(selection.cholesky)
             orders = self.orders(dimension) if self.stays_on_device else self._informed(selection)
             if self.functions is None:
-                base = self.workshop.base
+                base = self.context.base
                 walked = walk_stepwise(selection, jax.device_put(orders), base, self.ledger)
             else:
                 walked = walk_compiled(selection, jax.device_put(orders), self.functions)
@@ -61,7 +61,7 @@ class RandomWalk:
             method.jump_threshold or _usual_threshold(dimension),
             method.min_probability,
             method.max_cycles,
-            1 / self.workshop.cost_ratio if self._screens else 0.0,
+            1 / self.context.cost_ratio if self._screens else 0.0,
         )
         least = _LEAST_EFFICIENCY if self.stays_on_device and method.max_modes > 1 else 0.0
         allowance = (ledger.max_evaluations or np.inf) - ledger.num_full
@@ -78,6 +78,8 @@ class RandomWalk:
         if summary.has_given_up:
             self.state.needs_modes = True
             return None
+        if self.stays_on_device:
+            self.state.cholesky = report.cholesky
         travel = summary.travel / size / _usual_threshold(len(report.culprit))
         self.state.least_travel = min(self.state.least_travel, travel)
         moves = Moves(
@@ -97,7 +99,7 @@ class RandomWalk:
 
     def _informed(self, selection: Selection) -> Orders:
         """Orders with what scikit-learn and optax find on the host: modes and a calibration."""
-        generator = self.workshop.generator
+        generator = self.context.generator
         population, parents, weighted, weighing = jax.device_get(
             (selection.population, selection.parents, selection.weighted, selection.weighing)
         )
@@ -140,16 +142,16 @@ class RandomWalk:
         )
 
 
-def inline_functions(workshop: Workshop) -> Functions | None:
+def inline_functions(context: Context) -> Functions | None:
     """The user's functions for a compiled stage, or None if they have to go through the ledger."""
-    ledger = workshop.ledger
+    ledger = context.ledger
     likelihood, surrogate = ledger.likelihood_evaluator.inline, ledger.surrogate_evaluator
     cheap = None if surrogate is None else surrogate.inline
     if likelihood is None or (surrogate is not None and cheap is None):
         return None
-    if ledger.is_allowed is not None or workshop.method.cost_ratio == "measure":
+    if ledger.is_allowed is not None or context.method.cost_ratio == "measure":
         return None
-    return Functions(workshop.base, likelihood, cheap)
+    return Functions(context.base, likelihood, cheap)
 
 
 def _usual_threshold(dimension: int) -> float:

@@ -10,9 +10,9 @@ from smcdar_jax.errors import SamplingError
 from smcdar_jax.evaluation.noise import FINAL_PAIRS, listen
 from smcdar_jax.kernels.stage import (
     Conclusion,
+    Context,
     Place,
     Step,
-    Workshop,
     nothing_finite,
 )
 from smcdar_jax.paper import probes
@@ -35,9 +35,9 @@ class PaperState:
 
 
 class PaperRoute:
-    def __init__(self, workshop: Workshop) -> None:
-        self.workshop, self.method, self.ledger = workshop, workshop.method, workshop.ledger
-        method = workshop.method
+    def __init__(self, context: Context) -> None:
+        self.context, self.method, self.ledger = context, context.method, context.ledger
+        method = context.method
         if method.surrogate_temperature != "auto":
             self.state = PaperState(float(method.surrogate_temperature), probing=False)
         elif method.surrogate_only:
@@ -48,7 +48,7 @@ class PaperRoute:
         self._calibrated: np.ndarray | None = None
 
     def begin(self) -> Place:
-        return self.workshop.draw(self.workshop.num_particles)
+        return self.context.draw(self.context.num_particles)
 
     def is_finished(self, place: Place) -> bool:
         return place.target.powers == (self._goal if self.method.surrogate_only else POSTERIOR)
@@ -62,8 +62,8 @@ class PaperRoute:
 
     def prepare(self, place: Place) -> tuple[Place, RandomWalk]:
         """The particles with the values that the next stage needs, and that stage."""
-        state, seams = self.state, self.workshop.seams_for(place)
-        self.workshop.move_seams(seams)
+        state, seams = self.state, self.context.seams_for(place)
+        self.context.move_seams(seams)
         place = place.wrapped(seams)
         if not state.begun:
             place, state.begun = self._meet_surrogate(place), True
@@ -75,16 +75,19 @@ class PaperRoute:
         destination, slack = POSTERIOR, 1.0
         if not state.crossed:
             destination, slack = self._goal, _SLACK if chosen else 1.0
-        leg = self.workshop.leg(place, destination, slack)
-        return place, RandomWalk(self.workshop, state.walk, leg)
+        leg = self.context.leg(place, destination, slack)
+        return place, RandomWalk(self.context, state.walk, leg)
 
     def conclude(self, place: Place, stages: Sequence[Stage]) -> Conclusion:
         from_prior = self.state.goal == 0 and self.method.initial is None
+        ess = place.evidence.ancestral_ess(np.asarray(place.population.position))
+        found = doubts(self.method, stages, self.state.walk.least_travel, self.state.abandoned, ess)
         return Conclusion(
             place.evidence.estimate(),
             self._calibrated,
-            self.workshop.num_particles if from_prior else 0,
-            list(doubts(self.method, stages, self.state.walk.least_travel, self.state.abandoned)),
+            self.context.num_particles if from_prior else 0,
+            list(found),
+            ancestral_ess=ess,
         )
 
     @property
@@ -137,7 +140,7 @@ class PaperRoute:
         self, population: Population, level: float, look_around: bool
     ) -> bool:
         """Whether the likelihood in a hole beats this quantile of that at the particles."""
-        holes = probes.find_holes(population, self.workshop, look_around)
+        holes = probes.find_holes(population, self.context, look_around)
         if not len(holes):
             return False
         healthy = np.asarray(population.position)[np.isfinite(population.surrogate)]

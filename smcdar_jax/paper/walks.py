@@ -8,7 +8,7 @@ import numpy as np
 
 from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import Array, BaseDensities, Population
-from smcdar_jax.evaluation.compiled.inline import Bill, Inline, Tab, inline_likelihood
+from smcdar_jax.evaluation.compiled.inline import Bill, Inline, Spending, inline_likelihood
 from smcdar_jax.evaluation.compiled.program import jit_by_code
 from smcdar_jax.evaluation.ledger import Ledger, group_components
 from smcdar_jax.kernels.selection import Selection, Weighing
@@ -38,6 +38,7 @@ class Report(NamedTuple):
 
     scalars: Packed[tuple[Weighing, Summary, Bill]]
     culprit: Any
+    cholesky: Any
     first_coordinates: Array  # which tell the particles apart
 
 
@@ -50,16 +51,16 @@ class Walked(NamedTuple):
 def walk_inline(
     selection: Selection, orders: Orders, functions: Functions, is_wanted: Any = True
 ) -> Walked:
-    kernel, walk, tab = _start(selection, orders)
+    kernel, walk, spending = _start(selection, orders)
 
-    def step(carry: tuple[Walk, Tab]) -> tuple[Walk, Tab]:
+    def step(carry: tuple[Walk, Spending]) -> tuple[Walk, Spending]:
         calls = _InlineCalls(functions, orders.calibration, kernel.rules.allowance, carry[1])
-        return cycle(carry[0], kernel, functions.base, calls), calls.tab
+        return cycle(carry[0], kernel, functions.base, calls), calls.spending
 
-    def goes_on(carry: tuple[Walk, Tab]) -> jax.Array:
+    def goes_on(carry: tuple[Walk, Spending]) -> jax.Array:
         return carry[0].summary.goes_on & ~carry[1].bill.is_exhausted & is_wanted
 
-    return _end(selection, *jax.lax.while_loop(goes_on, step, (walk, tab)))
+    return _end(selection, *jax.lax.while_loop(goes_on, step, (walk, spending)))
 
 
 walk_compiled = jit_by_code(walk_inline, is_small=True)
@@ -69,35 +70,35 @@ def walk_stepwise(
     selection: Selection, orders: Orders, base: BaseDensities, ledger: Ledger
 ) -> Walked:
     """Each evaluation is counted and saved as it arrives, and may run on any core or worker."""
-    kernel, walk, tab = _start(selection, orders)
+    kernel, walk, spending = _start(selection, orders)
     calls = _LedgerCalls(ledger, jax.device_get(orders.calibration))
     while jax.device_get(walk.summary.goes_on):
         walk = cycle(walk, kernel, base, calls)
         ledger.retain(walk.population.position)
-    return _end(selection, walk, tab)
+    return _end(selection, walk, spending)
 
 
 @jax.jit
-def _start(selection: Selection, orders: Orders) -> tuple[Kernel, Walk, Tab]:
+def _start(selection: Selection, orders: Orders) -> tuple[Kernel, Walk, Spending]:
     shape = orders.shape or Shape(selection.cholesky)
     kernel = Kernel(shape, selection.target, selection.seed, orders.rules.unpack(), orders.style)
     walk = begin(selection.population, orders.screen_values, kernel)
-    return kernel, walk, Tab.blank(len(selection.cholesky))
+    return kernel, walk, Spending.blank(len(selection.cholesky))
 
 
 @jax.jit
-def _end(selection: Selection, walk: Walk, tab: Tab) -> Walked:
-    scalars = Packed.of((selection.weighing.unpack(), walk.summary, tab.bill))
-    report = Report(scalars, tab.culprit, walk.population.position[:, 0])
+def _end(selection: Selection, walk: Walk, spending: Spending) -> Walked:
+    scalars = Packed.of((selection.weighing.unpack(), walk.summary, spending.bill))
+    report = Report(scalars, spending.culprit, selection.cholesky, walk.population.position[:, 0])
     return Walked(walk.population, walk.screen_values, report)
 
 
 class _InlineCalls:
     def __init__(
-        self, functions: Functions, calibration: Calibration, allowance: Any, tab: Tab
+        self, functions: Functions, calibration: Calibration, allowance: Any, spending: Spending
     ) -> None:
         self.functions, self.calibration, self.allowance = functions, calibration, allowance
-        self.tab = tab
+        self.spending = spending
 
     def restrict(self, proposal: Population) -> Population:
         return proposal  # a constraint that JAX can run is part of the prior
@@ -113,15 +114,15 @@ class _InlineCalls:
         )
 
     def likelihood(self, position: Array, wanted: Array) -> Array:
-        values, self.tab = inline_likelihood(
-            self.functions.likelihood, position, wanted, self.tab, self.allowance
+        values, self.spending = inline_likelihood(
+            self.functions.likelihood, position, wanted, self.spending, self.allowance
         )
         return values
 
     def _weighted(self, position: Array, wanted: Array, weights: Array | None) -> jax.Array:
         if (surrogate := self.functions.surrogate) is None:
             return jnp.full(len(wanted), jnp.nan, float)
-        self.tab = self.tab.with_surrogate(surrogate.cost(wanted))
+        self.spending = self.spending.with_surrogate(surrogate.cost(wanted))
         if weights is None:
             return surrogate.at(position, wanted, lambda parts: parts.sum(axis=1))
         return surrogate.at(position, wanted, lambda parts: group_components(parts) @ weights)

@@ -115,6 +115,7 @@ class RunRecord:
     num_reused_evaluations: int = 0  # of an earlier run, which are not among the full ones
     num_rounds: int = 0  # batches of full evaluations, each of which waited for the last
     likelihood_noise: float = 0.0  # the sd of repeated calls of a black box
+    ancestral_ess: float = float("nan")  # from the spread between families, in the paper's methods
     search_draws: int = 0  # of the prior, at which the likelihood ran; 0 if none, or not recorded
     observed_cost_ratio: float = float("nan")  # seconds a full evaluation / a surrogate one
     assumed_cost_ratio: float = float("nan")  # what the run planned with

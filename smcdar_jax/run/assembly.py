@@ -12,7 +12,7 @@ from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.evaluation.compiled.devices import platform
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.evaluation.ledger import Ledger
-from smcdar_jax.kernels.stage import Place, Route, Workshop
+from smcdar_jax.kernels.stage import Context, Place, Route
 from smcdar_jax.methods import Method
 from smcdar_jax.modelling.definition import is_black_box
 from smcdar_jax.modelling.evaluators import Evaluators, input_coordinates
@@ -93,12 +93,12 @@ def _assemble(
 
     def draw(count: int) -> Place:
         check_prior_once(model, count)
-        return start.draw(generator, count, workshop.base, ledger.is_allowed)
+        return start.draw(generator, count, context.base, ledger.is_allowed)
 
     size, ratio = request.num_particles, _cost_ratio(method, ledger)
-    workshop = Workshop(method, size, start.base, draw, ledger, generator, ratio, alert)
-    route: Route = _auto_route(model, workshop, request) if method.learns else PaperRoute(workshop)
-    run = Run(workshop, route, route.begin(), evaluators.parameters, [], start.prior_error)
+    context = Context(method, size, start.base, draw, ledger, generator, ratio, alert)
+    route: Route = _auto_route(model, context, request) if method.learns else PaperRoute(context)
+    run = Run(context, route, route.begin(), evaluators.parameters, [], start.prior_error)
     return run
 
 
@@ -113,8 +113,8 @@ def _cost_ratio(method: Method, ledger: Ledger) -> float:
     return _DEAR_RATIO if is_dear else _USUAL_RATIO
 
 
-def _auto_route(model: Model, workshop: Workshop, request: Request) -> AutoRoute:
-    dimension, wanted = model.space.dimension, workshop.method.gradient_steps
+def _auto_route(model: Model, context: Context, request: Request) -> AutoRoute:
+    dimension, wanted = model.space.dimension, context.method.gradient_steps
     gradients = dimension >= _GRADIENT_DIMENSION if wanted is None else wanted
     cheap = model.log_likelihood if model.definition.forward else model.surrogate
     is_slow = is_black_box(cheap) or (cheap is not None and isinstance(model.prior, UnitCube))
@@ -125,7 +125,7 @@ def _auto_route(model: Model, workshop: Workshop, request: Request) -> AutoRoute
     # The prior's linear algebra may not run at this many points beside other threads.
     width = model.space.density_program.code.workload.lapack_width
     threads = width is None or width >= block_size
-    runner = ChainRunner(workshop, model.space, block_size, gradients, threads)
+    runner = ChainRunner(context, model.space, block_size, gradients, threads)
     return AutoRoute(runner, explorers, request.budget)
 
 

@@ -56,7 +56,7 @@ class Checkpoint:
         self.budget = settings.get("budget")  # which may change
         self.identity = {name: value for name, value in settings.items() if name != "budget"} | {
             "parameters": [[name, list(shape)] for name, shape in model.space.shapes.items()],
-            "a surrogate": run.workshop.ledger.surrogate_evaluator is not None,
+            "a surrogate": run.context.ledger.surrogate_evaluator is not None,
             "a forward model": model.definition.forward is not None,
             "data": _digest(model.data),
         }
@@ -81,7 +81,7 @@ class Checkpoint:
                 return Result(**vars(result))
             assert isinstance(run.route, AutoRoute)
             run.route.reopen()
-        ledger, particles = run.workshop.ledger, np.asarray(run.place.population.position)
+        ledger, particles = run.context.ledger, np.asarray(run.place.population.position)
         ledger.replay = None if journal is None else Replay(*journal, particles)
         if isinstance(run.route, AutoRoute):
             # Another plan, or an earlier release's, will not ask for the journal's points again.
@@ -98,8 +98,8 @@ class Checkpoint:
     def record(self) -> None:
         """From now on, add each evaluation to the file as it arrives."""
         ledger, has_layout = (
-            self.run.workshop.ledger,
-            self.run.workshop.ledger.account.codec is not None,
+            self.run.context.ledger,
+            self.run.context.ledger.account.codec is not None,
         )
         if not self.is_begun:
             self.save()
@@ -128,17 +128,17 @@ class Checkpoint:
         run = self.run
         table = (
             flatten(run.place, "place")
-            | flatten(run.workshop.ledger.account, "account")
+            | flatten(run.context.ledger.account, "account")
             | flatten(run.route.state, "route")
-            | flatten(run.workshop.base.seams, "seams")
+            | flatten(run.context.base.seams, "seams")
         )
         arrays = {name: value for name, value in table.items() if isinstance(value, np.ndarray)}
         meta: dict[str, Any] = {
             "identity": self.identity,
             "budget": self.budget,
             "machine": _machine(),
-            "generator": run.workshop.generator.bit_generator.state,
-            "cost_ratio": run.workshop.cost_ratio,
+            "generator": run.context.generator.bit_generator.state,
+            "cost_ratio": run.context.cost_ratio,
             "stages": [asdict(stage) for stage in run.stages],
             "alerts": run.alerts,
             "scalars": {name: value for name, value in table.items() if name not in arrays},
@@ -146,7 +146,7 @@ class Checkpoint:
         if result is not None:
             meta["result"], own = to_record(result)
             arrays |= {f"result.{name}": value for name, value in own.items()}
-        elif (kept := kept_evaluations(self.model, run.workshop.ledger)) is not None:
+        elif (kept := kept_evaluations(self.model, run.context.ledger)) is not None:
             meta["kept"], own = evaluations_to_record(kept)
             arrays |= {f"kept.{name}": value for name, value in own.items()}
         self.file.write(meta, arrays)
@@ -157,12 +157,12 @@ class Checkpoint:
             checkpoint_format_1.restore(run, snapshot, self.model.space)
         else:
             run.place, run.alerts = rebuild(Place, table, "place"), snapshot.meta["alerts"]
-            run.workshop.ledger.account = rebuild(Account, table, "account")
+            run.context.ledger.account = rebuild(Account, table, "account")
             run.route.state = rebuild(type(run.route.state), table, "route")
-            run.workshop.base = run.workshop.base._replace(seams=table.get("seams"))
+            run.context.base = run.context.base._replace(seams=table.get("seams"))
         run.stages = [Stage(**stage) for stage in snapshot.meta["stages"]]
-        run.workshop.generator.bit_generator.state = snapshot.meta["generator"]
-        run.workshop.cost_ratio = snapshot.meta["cost_ratio"]
+        run.context.generator.bit_generator.state = snapshot.meta["generator"]
+        run.context.cost_ratio = snapshot.meta["cost_ratio"]
 
     def _check_identity(self, saved: dict[str, Any]) -> None:
         for name in saved.keys() & self.identity.keys() - {"data"}:
@@ -173,8 +173,8 @@ class Checkpoint:
 
     def _check_functions(self, journal: tuple[np.ndarray, ...] | None) -> None:
         """Code cannot be compared, so compare its values at a few stored points."""
-        ledger, stored = self.run.workshop.ledger, self.run.place.population
-        again = metropolis.place_on_host(stored.position, self.run.workshop.base)
+        ledger, stored = self.run.context.ledger, self.run.place.population
+        again = metropolis.place_on_host(stored.position, self.run.context.base)
         inside = np.isfinite(stored.log_initial)
         self._compare("prior", stored.log_prior, again.log_prior)
         self._compare(
@@ -199,7 +199,9 @@ class Checkpoint:
         now, slack = call(), _SOLVER_DRIFT * self._is_elsewhere * (1 + abs(saved).clip(max=1e300))
         if 1 < now.shape[-1] != saved.shape[-1] > 1:
             raise self._refusal(f"its {name} returned another number of values")
-        if _differs(saved, now).any() and not np.array_equal(again := call(), now, equal_nan=True):
+        if _differs(saved, now, slack).any() and not np.array_equal(
+            again := call(), now, equal_nan=True
+        ):
             repeats = np.array([now, again, *(call() for _ in range(_REPEATS - 2))])
             with np.errstate(invalid="ignore"):
                 now, slack = repeats.mean(axis=0), slack + _SPREADS * repeats.std(axis=0, ddof=1)

@@ -26,14 +26,14 @@ _COUNTS = (
 def restore(run: Run, snapshot: Snapshot, space: ParameterSpace) -> None:
     table = snapshot.meta["scalars"] | snapshot.arrays
     _turn_logits_to_angles(table, snapshot.journal, space.angles)
-    run.workshop.base = run.workshop.base._replace(seams=space.seams)
+    run.context.base = run.context.base._replace(seams=space.seams)
     powers = Powers(*(table[f"target.{name}"] for name in Powers._fields))
     run.place = Place(
         rebuild(Population, table, "population"),
         Target(powers, table["target.floor"]),
         rebuild(PathEvidence, table, "evidence"),
     )
-    run.workshop.ledger.account = Account(
+    run.context.ledger.account = Account(
         **{name: table[f"ledger.{name}"] for name in _COUNTS.split()},
         likelihood=_usage(table, "likelihood"),
         surrogate=_usage(table, "surrogate"),
@@ -63,7 +63,7 @@ def _turn_logits_to_angles(
 
 def _keep_evaluations(run: Run) -> None:
     """The particles' own values join the history."""
-    account, population = run.workshop.ledger.account, run.place.population
+    account, population = run.context.ledger.account, run.place.population
     known = np.isfinite(population.log_likelihood)
     parts = [] if account.history is None else [account.history]
     parts.append(

@@ -22,7 +22,7 @@ _END, _MIDDLE, _PILE = 0.1, 0.6, 0.05  # shares of a range, and the share of sam
 
 
 def diagnose_evaluations(run: Run) -> Iterator[str]:
-    account = run.workshop.ledger.account
+    account = run.context.ledger.account
     if account.num_nan:
         yield (
             f"The log-likelihood was NaN at {account.num_nan:,} points, such as "
@@ -52,7 +52,7 @@ def diagnose_evaluations(run: Run) -> Iterator[str]:
 
 def _diagnose_cost_ratio(run: Run) -> Iterator[str]:
     """The summary notes any large gap. It is a warning once it has cost real time."""
-    ledger, assumed = run.workshop.ledger, run.workshop.cost_ratio
+    ledger, assumed = run.context.ledger, run.context.cost_ratio
     observed, cheap = ledger.observed_cost_ratio, ledger.account.surrogate
     if not observed < assumed / FAR_COST_RATIO:
         return
@@ -94,7 +94,7 @@ def diagnose_ends(model: Model, position: np.ndarray) -> Iterator[str]:
 
 def diagnose_particles(run: Run, evidence: Estimate) -> Iterator[str]:
     """What can go wrong with any method. Each route adds doubts of its own."""
-    is_auto = run.workshop.method.kernel == "subchain"
+    is_auto = run.context.method.kernel == "subchain"
     if (distinct := run.stages[-1].distinct) < _LEAST_DISTINCT:
         remedy = (
             "Raise moved_share and max_cycles."

@@ -133,7 +133,7 @@ class _Fits:
         if not any(map(is_black_box, (self.model.log_likelihood, self.model.surrogate))):
             for index in range(len(self.datasets)):
                 with suppress(Exception), self._open(index) as run:
-                    return inline_functions(run.workshop)
+                    return inline_functions(run.context)
         return None
 
     def _batch_size(self, functions: Functions) -> int:

@@ -23,11 +23,11 @@ from smcdar_jax.run.stage_loop import Run
 def build_result(run: Run, request: Request, seconds: float) -> Result:
     parameters, batch_size = run.parameters, request.batch_size
     run.place = run.place.on_host()
-    ledger, population, model = run.workshop.ledger, run.place.population, parameters.model
+    ledger, population, model = run.context.ledger, run.place.population, parameters.model
     status, conclusion, messages = _verdict(run)
     is_exact, is_posterior = status == "complete", status in ("complete", "emulated")
     # An unfinished run may hold fewer particles than were asked for, or more.
-    shape = run.workshop.num_particles, population.position.shape[1]
+    shape = run.context.num_particles, population.position.shape[1]
     position = np.resize(population.position, shape)
     particles = parameters.at(position, deterministic=True, batch_size=batch_size)
     codes = conclusion.output_codes
@@ -49,7 +49,7 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         num_full_evaluations=ledger.num_full,
         num_surrogate_evaluations=ledger.num_surrogate,
         stages=tuple(run.stages),
-        method=run.workshop.method.name,
+        method=run.context.method.name,
         seed=request.seed,
         settings=request.settings,
         log_likelihood=np.array(population.log_likelihood) if is_exact else None,
@@ -60,8 +60,9 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         num_reused_evaluations=ledger.account.num_reused,
         num_rounds=ledger.account.num_rounds,
         likelihood_noise=ledger.noise,
+        ancestral_ess=conclusion.ancestral_ess,
         search_draws=conclusion.search_draws,
-        assumed_cost_ratio=run.workshop.cost_ratio if ledger.surrogate_evaluator else np.nan,
+        assumed_cost_ratio=run.context.cost_ratio if ledger.surrogate_evaluator else np.nan,
         observed_cost_ratio=ledger.observed_cost_ratio,
         seconds=seconds,
         function_seconds=ledger.account.seconds,
@@ -101,7 +102,7 @@ def _plain(label: Any) -> Any:
 
 
 def _verdict(run: Run) -> tuple[Status, Conclusion, list[str]]:
-    ledger, powers = run.workshop.ledger, run.place.target.powers
+    ledger, powers = run.context.ledger, run.place.target.powers
     if not run.is_finished:
         message = (
             f"The run stopped at temperature {powers.likelihood:.3g} of 1 (the surrogate's is "
@@ -110,7 +111,7 @@ def _verdict(run: Run) -> tuple[Status, Conclusion, list[str]]:
             f"max_evaluations={ledger.max_evaluations:,}. Its particles are not the posterior. "
             "Raise max_evaluations; with a checkpoint, the run continues where it stopped."
         )
-        if run.workshop.method.kernel == "subchain":
+        if run.context.method.kernel == "subchain":
             message += " To have the best posterior that so many buy, pass budget instead."
         return "budget_exhausted", Conclusion(Estimate(np.nan, np.nan), None, 0, []), [message]
     conclusion = run.route.conclude(run.place, run.stages)
@@ -118,7 +119,7 @@ def _verdict(run: Run) -> tuple[Status, Conclusion, list[str]]:
     if conclusion.emulation_test is not None:
         return "emulated", conclusion, messages
     messages += diagnostics.diagnose_particles(run, conclusion.evidence)
-    if not run.workshop.method.surrogate_only:
+    if not run.context.method.surrogate_only:
         return "complete", conclusion, messages
     messages.append(
         "This result is approximate: it used the surrogate alone, at temperature "
@@ -131,7 +132,7 @@ def _derived(
     run: Run, position: np.ndarray, is_exact: bool, codes: np.ndarray | None
 ) -> dict[str, np.ndarray]:
     """Emulated draws have them only if a misfit makes them from emulated outputs."""
-    ledger, account, rows = run.workshop.ledger, run.workshop.ledger.account, None
+    ledger, account, rows = run.context.ledger, run.context.ledger.account, None
     if is_exact:
         rows = ledger.derived_at(position)
     elif account.derived_layout and codes is not None and isinstance(ledger, ForwardLedger):
@@ -156,8 +157,8 @@ def _periods(parameters: Parameters, position: np.ndarray) -> dict[str, tuple[fl
 
 
 def _surrogate_fit(run: Run, calibrated: np.ndarray | None) -> SurrogateFit | None:
-    ledger, population = run.workshop.ledger, run.place.population
-    rows = slice(run.workshop.num_compared)
+    ledger, population = run.context.ledger, run.place.population
+    rows = slice(run.context.num_compared)
     has_surrogate = ledger.surrogate_evaluator is not None
     if calibrated is None and not has_surrogate:
         return None

@@ -12,7 +12,7 @@ from smcdar_jax.evaluation.account import Evaluations, Runs
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.evaluation.layout import describe_layout
 from smcdar_jax.evaluation.ledger import Ledger
-from smcdar_jax.kernels.stage import Workshop
+from smcdar_jax.kernels.stage import Context
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.parameters import report
 from smcdar_jax.results.records import KeptEvaluations, RunRecord
@@ -64,11 +64,11 @@ def read_source(source: Any) -> KeptEvaluations:
     return KeptEvaluations(source.particles, source.log_likelihood)
 
 
-def adopt_evaluations(model: Model, workshop: Workshop, kept: KeptEvaluations) -> None:
+def adopt_evaluations(model: Model, context: Context, kept: KeptEvaluations) -> None:
     """Check that the function is the same, and put the evaluations in the ledger's history."""
-    ledger = workshop.ledger
+    ledger = context.ledger
     has_outputs = isinstance(ledger, ForwardLedger) and kept.output_codes is not None
-    position, rows = _positions(model, workshop, kept, has_outputs)
+    position, rows = _positions(model, context, kept, has_outputs)
     if isinstance(ledger, ForwardLedger) and kept.output_codes is not None:
         old = _with_new_misfit(ledger, position, kept, rows)
     else:
@@ -83,11 +83,11 @@ def adopt_evaluations(model: Model, workshop: Workshop, kept: KeptEvaluations) -
 
 
 def _positions(
-    model: Model, workshop: Workshop, kept: KeptEvaluations, has_outputs: bool
+    model: Model, context: Context, kept: KeptEvaluations, has_outputs: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those under this prior, and their rows. What only a misfit reads may be drawn afresh."""
     space, forward, count = model.space, model.definition.forward, len(kept.log_likelihood)
-    drawn = np.resize(workshop.draw(2048).population.position, (count, space.dimension))
+    drawn = np.resize(context.draw(2048).population.position, (count, space.dimension))
     values = report(model, drawn, deterministic=False)
     is_free = {name: bool(has_outputs and forward and not forward.reads(name)) for name in values}
     for name, shape in space.shapes.items():
@@ -100,14 +100,14 @@ def _positions(
                 f"{shapes}. They must be of a function of the same parameters."
             )
     position = np.array(jax.jit(jax.vmap(space.unconstrain))(jax.device_put(values)))
-    if isinstance(workshop.ledger, ForwardLedger) and has_outputs:
-        may_redraw = ~np.isin(np.arange(space.dimension), workshop.ledger.inputs)
+    if isinstance(context.ledger, ForwardLedger) and has_outputs:
+        may_redraw = ~np.isin(np.arange(space.dimension), context.ledger.inputs)
         position = np.where(may_redraw & ~np.isfinite(position), drawn, position)
     rows = np.flatnonzero(np.isfinite(position).all(axis=1))
     rows = rows[distinct_rows(position[rows])] if len(rows) else rows
     if not len(rows):
         raise SettingsError("No evaluation in reuse lies within this model's prior. Leave it out.")
-    return workshop.wrap(position[rows]), rows
+    return context.wrap(position[rows]), rows
 
 
 def _with_new_misfit(

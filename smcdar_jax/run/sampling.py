@@ -104,7 +104,7 @@ def sample(
             try:
                 with Progress(progress) as bar, suppress(BudgetExhausted):
                     if reuse is not None and not (saver and saver.is_begun):
-                        adopt_evaluations(model, run.workshop, read_source(reuse))
+                        adopt_evaluations(model, run.context, read_source(reuse))
                     _advance(run, bar, saver)
             except Stuck as error:
                 path = rescue(model, run, settings) if file is None else file.path
@@ -118,7 +118,7 @@ def sample(
 
 
 def _advance(run: Run, bar: Progress, saver: Checkpoint | None) -> None:
-    ledger = run.workshop.ledger
+    ledger = run.context.ledger
     arrived = ledger.num_full
 
     def show(position: np.ndarray, *_: np.ndarray) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from smcdar_jax.core.particles import distinct_share
-from smcdar_jax.kernels.stage import Place, Route, Step, Workshop, stalled
+from smcdar_jax.kernels.stage import Context, Place, Route, Step, stalled
 from smcdar_jax.modelling.parameters import Parameters
 from smcdar_jax.results.records import Stage
 
@@ -13,7 +13,7 @@ from smcdar_jax.results.records import Stage
 class Run:
     """A method's parts, and how far they have come."""
 
-    workshop: Workshop
+    context: Context
     route: Route
     place: Place
     parameters: Parameters
@@ -26,14 +26,14 @@ class Run:
         return self.route.is_finished(self.place)
 
     def begin_stage(self) -> None:
-        if len(self.stages) >= self.workshop.method.max_stages:
+        if len(self.stages) >= self.context.method.max_stages:
             raise stalled(self.place.target.powers, f" after {len(self.stages)} stages")
-        ledger = self.workshop.ledger
+        ledger = self.context.ledger
         self._counted = ledger.num_full, ledger.num_surrogate
         ledger.begin_stage()
 
     def end_stage(self, step: Step) -> Stage:
-        self.place, ledger = step.place, self.workshop.ledger
+        self.place, ledger = step.place, self.context.ledger
         population, target, evidence = step.place
         ledger.absorb()
         ledger.retain(population.position)
@@ -48,12 +48,12 @@ class Run:
             log_evidence=evidence.log_evidence,
             num_full_evaluations=num_full,
             num_surrogate_evaluations=num_surrogate,
-            cost=num_full + num_surrogate / self.workshop.cost_ratio,
+            cost=num_full + num_surrogate / self.context.cost_ratio,
             **step.moves._asdict(),
         )
         self.stages.append(stage)
-        if self.workshop.method.cost_ratio == "measure" and ledger.observed_cost_ratio > 0:
-            self.workshop.cost_ratio = ledger.observed_cost_ratio
+        if self.context.method.cost_ratio == "measure" and ledger.observed_cost_ratio > 0:
+            self.context.cost_ratio = ledger.observed_cost_ratio
         return stage
 
 

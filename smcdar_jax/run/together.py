@@ -59,7 +59,7 @@ class Together:
         """Until a run leaves the stack, the particles in its `place` are stale."""
         indices, runs = list(walks), [self.runs[index] for index in walks]
         method, (count, dimension) = (
-            runs[0].workshop.method,
+            runs[0].context.method,
             runs[0].place.population.position.shape,
         )
         functions, own = self._stacked_functions([walk.functions for walk in walks.values()])

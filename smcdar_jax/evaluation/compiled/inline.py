@@ -56,33 +56,33 @@ class Inline:
         return jnp.where(wanted, values.ravel()[places], jnp.nan)
 
 
-class Tab(NamedTuple):
+class Spending(NamedTuple):
     """A bill so far, and a position at which its fault occurred."""
 
     bill: Bill
     culprit: Any
 
     @classmethod
-    def blank(cls, dimension: int) -> "Tab":
+    def blank(cls, dimension: int) -> "Spending":
         zero = jnp.zeros((), int)
         return cls(
             Bill(zero, zero, zero, zero, jnp.zeros(()), jnp.array(False)), jnp.zeros(dimension)
         )
 
-    def with_surrogate(self, cost: jax.Array) -> "Tab":
+    def with_surrogate(self, cost: jax.Array) -> "Spending":
         return self._replace(bill=self.bill._replace(num_surrogate=self.bill.num_surrogate + cost))
 
 
 def inline_likelihood(
-    likelihood: Inline, position: Array, wanted: Array, tab: Tab, allowance: Any
-) -> tuple[jax.Array, Tab]:
+    likelihood: Inline, position: Array, wanted: Array, spending: Spending, allowance: Any
+) -> tuple[jax.Array, Spending]:
     """The ledger's `log_likelihood`, in the wanted rows."""
-    bill = tab.bill
+    bill = spending.bill
     is_exhausted = bill.num_full + likelihood.cost(wanted) > allowance
     wanted &= ~is_exhausted
     values = likelihood.at(position, wanted, lambda columns: columns[:, 0])
 
-    def mend() -> tuple[jax.Array, Tab]:
+    def mend() -> tuple[jax.Array, Spending]:
         is_nan, is_unbounded = wanted & jnp.isnan(values), values == jnp.inf
         row = jnp.argmax(is_nan + 2 * is_unbounded)
         is_news = is_unbounded[row] | (is_nan[row] & (bill.fault == 0))
@@ -90,13 +90,13 @@ def inline_likelihood(
             num_nan=bill.num_nan + is_nan.sum(), fault=jnp.where(is_news, values[row], bill.fault)
         )
         mended = jnp.where((values < jnp.inf) & ~is_marker(values, HUGE), values, -jnp.inf)
-        return mended, Tab(noted, jnp.where(is_news, position[row], tab.culprit))
+        return mended, Spending(noted, jnp.where(is_news, position[row], spending.culprit))
 
     is_plain = ((values > -HUGE) & (values < jnp.inf)) | ~wanted
-    values, tab = jax.lax.cond(is_plain.all(), lambda: (values, tab), mend)
-    paid = tab.bill._replace(
+    values, spending = jax.lax.cond(is_plain.all(), lambda: (values, spending), mend)
+    paid = spending.bill._replace(
         num_full=bill.num_full + likelihood.cost(wanted),
         num_rounds=bill.num_rounds + wanted.any(),
         is_exhausted=is_exhausted,
     )
-    return values, tab._replace(bill=paid)
+    return values, spending._replace(bill=paid)

@@ -22,11 +22,17 @@ def labels_of(shapes: Mapping[str, tuple[int, ...]]) -> list[tuple[str, str]]:
     ]
 
 
+def listed(names: Any) -> tuple[Any, ...]:
+    """An argument that is None, one name or several."""
+    if isinstance(names, Iterable) and not isinstance(names, str):
+        return tuple(names)
+    return () if names is None else (names,)
+
+
 def declared_angles(periodic: Any, labels: list[tuple[str, str]], is_bounded: Any) -> np.ndarray:
     """Which coordinates the user's names and labels stand for."""
-    is_list = isinstance(periodic, Iterable) and not isinstance(periodic, str)
     chosen = np.zeros(len(labels), bool)
-    for name in periodic if is_list else () if periodic is None else [periodic]:
+    for name in listed(periodic):
         own = np.array([name in pair for pair in labels], bool)
         if not own.any():
             known = ", ".join(map(repr, dict.fromkeys(name for name, _ in labels)))

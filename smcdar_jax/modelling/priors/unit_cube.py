@@ -8,6 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from smcdar_jax.errors import ModelError
+from smcdar_jax.modelling.priors.angles import listed
 from smcdar_jax.modelling.priors.checks import fixed_values
 from smcdar_jax.modelling.priors.relabellings import relabellings
 from smcdar_jax.modelling.priors.space import ParameterSpace
@@ -32,9 +33,7 @@ class UnitCube:
         self.sampled = [name for name in self.names if name not in self.fixed]
 
     def space(self, periodic: Any) -> ParameterSpace:
-        is_list = isinstance(periodic, Iterable) and not isinstance(periodic, str)
-        given = periodic if is_list else () if periodic is None else [periodic]
-        labels = [f"{CUBE}[{self.sampled.index(self._name(each))}]" for each in given]
+        labels = [f"{CUBE}[{self.sampled.index(self._name(each))}]" for each in listed(periodic)]
         space = ParameterSpace.of(
             {CUBE: dist.Uniform(0.0, 1.0).expand([len(self.sampled)])}, labels
         )

@@ -31,6 +31,7 @@ def effective_size(result: RunRecord) -> float:
     draws = np.hstack([np.reshape(v, (len(v), -1))[:, :8].real for v in result.particles.values()])
     copies = np.unique(draws, axis=0, return_counts=True)[1]
     size = result.num_particles**2 / (copies**2).sum()
+    size = np.fmin(size, result.ancestral_ess)
     if not result.stages:
         return float(size)
     # What a random walk moves stays partly tied to the sample that it was resampled from.
