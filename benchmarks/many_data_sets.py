@@ -81,9 +81,9 @@ def memory_row(kind: str, method: str, count: int) -> list[str]:
 def memory_rows(quick: bool) -> Iterator[list[str]]:
     cases = [
         ("JAX", "mh", 1000),
-        ("JAX", "auto", 1000),
+        ("JAX", "auto", 200),
         ("black box", "auto", 1000),
-        ("JAX, new code each time", "mh", 100),
+        ("JAX, new code each time", "mh", 60),
     ]
     for kind, method, count in [("JAX", "mh", 4)] if quick else cases:
         yield in_fresh_process(memory_row, kind, method, count)

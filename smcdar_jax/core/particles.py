@@ -125,4 +125,4 @@ def distinct_rows(position: Array) -> np.ndarray:
 
 def distinct_share(position: Array) -> float:
     # Moves change every coordinate, so the first one tells particles apart.
-    return (1 + np.count_nonzero(np.diff(np.sort(np.asarray(position)[:, 0])))) / len(position)
+    return (1 + int(np.count_nonzero(np.diff(np.sort(np.asarray(position)[:, 0]))))) / len(position)

@@ -105,6 +105,12 @@ def diagnose_particles(run: Run, evidence: Estimate) -> Iterator[str]:
             f"Few distinct particles: {distinct:.0%} of the samples differ from one another, so "
             f"they say less than their number suggests. {remedy}"
         )
+    elif not is_auto and (fewest := min(s.distinct for s in run.stages)) < _LEAST_DISTINCT / 2:
+        # Copies make a tiny covariance, whose steps then part them without taking them anywhere.
+        yield (
+            f"Few distinct particles: at one stage only {fewest:.0%} differed from one another, so "
+            'the samples may be too close together. Use method="auto", or raise jump_threshold.'
+        )
     thinnest = min(run.stages, key=lambda stage: stage.ess)
     if thinnest.ess < min(10, 0.05 * thinnest.num_particles):
         yield (
