@@ -124,6 +124,16 @@ def test_a_huge_marker_everywhere_is_no_posterior(marker):
         run(dist.Normal(), lambda x: np.full(len(x), marker), method="mh")
 
 
+def test_a_posterior_that_few_draws_reach_is_learnt_from_points_beside_them():
+    def likelihood(x):  # possible in 0.2% of the prior
+        inside = stats.norm.logpdf(x, 1, 0.04).sum(axis=1)
+        return np.where((abs(x - 1) < 0.22).all(axis=1), inside, -1e300)
+
+    result = run(dist.Uniform(-5, 5).expand([2]), likelihood)
+    assert_within_error((result.log_evidence + np.log(100)) / result.log_evidence_se, 1)
+    assert_within_error((result.samples["x"].mean(axis=0) - 1) / 0.04, result.num_particles / 2)
+
+
 def test_samples_on_a_small_marker_warn():
     with pytest.warns(smc.SmcWarning, match="exactly -9999 at 100%"):
         run(dist.Normal(), lambda x: np.full(len(x), -9999.0), method="mh")

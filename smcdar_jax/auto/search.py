@@ -10,6 +10,7 @@ from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import Population, concatenated, take
 from smcdar_jax.evaluation.markers import is_informative
+from smcdar_jax.kernels.metropolis import place_on_host
 from smcdar_jax.kernels.stage import Context, Place, nothing_finite
 
 _AIDED_DRAWS = (
@@ -18,6 +19,7 @@ _AIDED_DRAWS = (
 _REUSED_DRAWS = 24  # when an earlier run has searched
 _UNAIDED_DRAWS = 1200  # nine times in ten, these hit a basin that is 0.2% of the prior
 _LEAST_FINITE, _MAX_DRAWS = 64, 2048  # more are drawn if few are possible
+_LOOKS, _NEAREST = 4, 1e-3  # around those few: rounds, and the least step over the prior's spread
 _BANDS = 20
 _LEAST_AGREEMENT = 0.3  # the rank correlation with the likelihood of a surrogate that helps
 
@@ -72,9 +74,26 @@ def search(context: Context, plan: Plan, first: Place, least: int, is_aided: boo
     population = take(population, slice(len(values)))._replace(log_likelihood=values)
     if not np.isfinite(values).any():
         raise nothing_finite(ledger, np.asarray(population.position))
+    _look_around(context, plan, np.asarray(population.position), values, int(enough))
     return Search(
         Place(population, first.target, PathEvidence.start(len(values))), agrees, is_aided
     )
+
+
+def _look_around(
+    context: Context, plan: Plan, draws: np.ndarray, values: np.ndarray, wanted: int
+) -> None:
+    """If only a few draws were possible, find the emulator more next to them, at any distance."""
+    found, generator = draws[is_informative(values)], context.generator
+    spread = np.subtract(*np.quantile(draws, [0.84, 0.16], axis=0)) / 2
+    for _ in range(_LOOKS):
+        if not 0 < len(found) < wanted or plan.spare < 4 * wanted:
+            return
+        centres = generator.choice(found, wanted)
+        sizes = spread * _NEAREST ** generator.random((wanted, 1))
+        near = context.wrap(centres + sizes * generator.standard_normal(centres.shape))
+        near = near[np.isfinite(place_on_host(near, context.base).log_prior)]
+        found = np.vstack([found, near[is_informative(context.ledger.log_likelihood_once(near))]])
 
 
 def _agreement(surrogate: np.ndarray, values: np.ndarray) -> float:
