@@ -1,9 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from smcdar_jax.core import keys
 from smcdar_jax.core.climbing import climb, measure_peak
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.evidence import bridge, importance
@@ -168,3 +170,14 @@ def test_one_heavy_outlier_makes_no_spike_in_a_mixture(seed, dimension, distance
         cloud.joined(np.full((1, dimension), distance), 0.02), generator, previous
     )
     assert np.diagonal(mixture.choleskys, axis1=1, axis2=2).min() > 1e-3
+
+
+@given(st.integers(0, 2**40 - 1), st.integers(0, keys.LAST_INDEX))
+def test_random_numbers_are_jaxs_own(seed, index):
+    with jax.enable_x64(True):
+        ours = keys.key_at(float(seed), index)
+        theirs = jax.random.key(np.uint64(seed << 24 | index), impl="threefry2x32")
+        np.testing.assert_array_equal(
+            keys.random_words(ours, (3, 5)), jax.random.bits(theirs, (3, 5))
+        )
+        np.testing.assert_array_equal(keys.uniforms_at(ours, 7), jax.random.uniform(theirs, (7,)))

@@ -13,7 +13,7 @@ from smcdar_jax.auto.effort import KEPT_SHARE, MAX_LENGTH, SWEEP, SWEEPS_ON_THE_
 from smcdar_jax.auto.guide import Guide, Scored, locate, score_traced
 from smcdar_jax.auto.movement import MoveMetric
 from smcdar_jax.auto.subchain import Chain, Pace, advance_inline, independent_draws
-from smcdar_jax.core.keys import key_at
+from smcdar_jax.core.keys import key_at, uniforms_at
 from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import BaseDensities
 from smcdar_jax.core.resampling import resample, spread
@@ -120,7 +120,7 @@ def explore_compiled(
         value, share, heaviest = _weigh(step * remaining, path.count)
         variance = (1 / share - 1) / path.count + (heaviest - 1 / path.count) ** 2
         # A sweep's first key goes unused, since it only scores.
-        offset, turn = jax.random.uniform(key_at(seed, tally.num_scored), (2,))
+        offset, turn = uniforms_at(key_at(seed, tally.num_scored), 2)
         parents = resample(weights, jnp.full(size, offset), "systematic")[spread(size, turn)]
         tally = tally._replace(
             log_mass=tally.log_mass + value,

@@ -1,5 +1,6 @@
-"""Random keys for compiled code. The host's generator gives each stage a seed to make them from."""
+"""Random bits for compiled code. The host's generator gives each stage a seed for its keys."""
 
+import math
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 
 _SEED_BITS, _INDEX_BITS = 40, 24  # a seed travels as a float, which holds it exactly
 LAST_INDEX = 2**_INDEX_BITS - 1
+_ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), 0x1BD11BDA
 
 
 def new_seed(generator: np.random.Generator) -> float:
@@ -15,6 +17,28 @@ def new_seed(generator: np.random.Generator) -> float:
 
 
 def key_at(seed: Any, index: Any) -> jax.Array:
-    """Threefry's streams differ for any two keys, and `fold_in` would be slow to compile."""
+    """One 64-bit word. The streams of any two keys are independent."""
     seed, index = (jnp.asarray(part).astype(np.uint64) for part in (seed, index))
-    return jax.random.key(seed << _INDEX_BITS | index, impl="threefry2x32")
+    return seed << _INDEX_BITS | index
+
+
+def random_words(key: Any, shape: tuple[int, ...]) -> jax.Array:
+    """What `jax.random.bits` gives for this seed: Threefry (Salmon et al. 2011).
+
+    On a CPU JAX makes a loop of its rounds, which takes several times as long to run and compile.
+    """
+    parts = [(key >> 32).astype(np.uint32), key.astype(np.uint32)]
+    parts.append(parts[0] ^ parts[1] ^ np.uint32(_PARITY))
+    counter = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+    high, low = parts[0], counter + parts[1]
+    for group in range(5):
+        for turn in _ROTATIONS[group % 2]:
+            high += low
+            low = (low << turn | low >> (32 - turn)) ^ high
+        high, low = high + parts[(group + 1) % 3], low + parts[(group + 2) % 3] + (group + 1)
+    return high.astype(np.uint64) << 32 | low.astype(np.uint64)
+
+
+def uniforms_at(key: Any, count: int) -> jax.Array:
+    """In [0, 1)."""
+    return (random_words(key, (count,)) >> 12).astype(float) * 2.0**-52

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcdar_jax.core.keys import random_words
 from smcdar_jax.core.mixture import Mixture, apply_each
 from smcdar_jax.core.particles import Array, BaseDensities, Population, Target, log_density, to_host
 from smcdar_jax.evaluation.compiled.devices import crossing
@@ -38,11 +39,11 @@ def draw(
 ) -> tuple[jax.Array, jax.Array]:
     """Normals, (size, dimension), and uniforms inside (0, 1), (num_uniforms, size).
 
-    One call makes the bits of both, since each call is slow to compile. Normals that are only
-    `for_steps` of a random walk take 24 bits, and are still exactly symmetric.
+    Normals that are only `for_steps` of a random walk take 24 bits, and are still exactly
+    symmetric.
     """
     rows = (dimension + 1) // 2 if for_steps else dimension
-    words = jax.random.bits(key, (num_uniforms + rows, size), np.uint64)
+    words = random_words(key, (num_uniforms + rows, size))
     uniforms = ((words >> 12).astype(float) + 0.5) * 2.0**-52
     levels = 2 * uniforms[num_uniforms:] - 1
     if for_steps:

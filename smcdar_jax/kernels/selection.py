@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from smcdar_jax.core.covariance import Cloud
-from smcdar_jax.core.keys import key_at
+from smcdar_jax.core.keys import key_at, uniforms_at
 from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import Array, Population, Powers, Target
 from smcdar_jax.core.resampling import Scheme, resample, spread
@@ -62,7 +62,7 @@ def selected(
     now, end = jnp.array(target.powers), jnp.array(destination)
     powers: Any = jnp.where(step.fraction < 1, now + step.fraction * (end - now), end)
 
-    uniforms = jax.random.uniform(key_at(seed, 0), (size + 1,))
+    uniforms = uniforms_at(key_at(seed, 0), size + 1)
     parents = resample(step.weights, uniforms[1:], scheme, num_strata)[spread(size, uniforms[0])]
     drawn = jnp.zeros_like(step.weights).at[parents].add(1 / size)
     noise = ((drawn - step.weights) ** 2).sum()

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaincc
 from scipy import special
 
-from smcdar_jax.core.keys import LAST_INDEX, key_at
+from smcdar_jax.core.keys import LAST_INDEX, key_at, uniforms_at
 from smcdar_jax.core.particles import Array
 
 _BOOTSTRAP_SUMS = 500
@@ -72,7 +72,7 @@ def bootstrap_cycles(jumps: Array, goal: Goal, seed: Any) -> jax.Array:
 
     def add(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, totals, cycles = carry
-        uniforms = jax.random.uniform(key_at(seed, LAST_INDEX - count), (_BOOTSTRAP_SUMS,))
+        uniforms = uniforms_at(key_at(seed, LAST_INDEX - count), _BOOTSTRAP_SUMS)
         totals += jnp.asarray(jumps)[:, (uniforms * jumps.shape[1]).astype(int)]
         enough = (totals >= goal.threshold).mean(axis=1, dtype=float) >= goal.probability
         return count + 1, totals, jnp.where(enough, jnp.minimum(cycles, count + 1), cycles)
