@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import smcdar_jax as smc
-from smcdar_jax.run import together
+from smcdar_jax.run import stacks
 from tests.monte_carlo import assert_unbiased
 
 PARTICLES = 400
@@ -67,7 +67,7 @@ def test_results_are_those_of_a_loop_though_shapes_differ(method):
 
 def test_the_vectorised_launch_of_an_accelerator_gives_the_same(monkeypatch):
     expected = many(COUNTS[:3])
-    monkeypatch.setattr(together, "platform", lambda: "gpu")
+    monkeypatch.setattr(stacks, "platform", lambda: "gpu")
     monkeypatch.setattr("smcdar_jax.run.many._CPU_BATCH", 4)  # so that it is traced again
     for pair in zip(many(COUNTS[:3]), expected, strict=True):
         assert_same(*pair)
@@ -132,6 +132,7 @@ def test_bad_arguments_raise():
 
 def test_several_devices_share_the_batches():
     script = """
+from smcdar_jax.run import together
 from tests.test_many import *
 devices, original = set(), together._stage
 

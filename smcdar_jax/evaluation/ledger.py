@@ -178,6 +178,13 @@ class Ledger:
         """Account for evaluations made inside a compiled kernel."""
         self.account.num_surrogate += count
 
+    def enter(self, position: np.ndarray, values: np.ndarray) -> None:
+        """Count and remember a batch of ordinary values that a compiled kernel found."""
+        account = self.account
+        account.num_full += self.likelihood_evaluator.cost(len(position))
+        account.num_rounds += 1
+        account.history = appended(account.history, position, values)
+
     def settle(self, bill: Bill, culprit: np.ndarray) -> None:
         """Account for a compiled stage's evaluations, and raise what any of them would have."""
         account = self.account

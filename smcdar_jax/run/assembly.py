@@ -34,7 +34,7 @@ _CPU_BLOCK = 256
 
 @contextmanager
 def open_run(model: Model, request: Request, warn: Callable[[str], None]) -> Iterator[Run]:
-    """A run at its first draws. Leaving it releases any workers."""
+    """A run that has yet to begin. Leaving it releases any workers."""
     rejects = request.on_error == "reject"
     with closing(Evaluators(model, batch_size=request.batch_size, reject_errors=rejects)) as opened:
         yield _assemble(opened, request, _open_ledger(opened, request), warn)
@@ -98,7 +98,7 @@ def _assemble(
     size, ratio = request.num_particles, _cost_ratio(method, ledger)
     context = Context(method, size, start.base, draw, ledger, generator, ratio, alert)
     route: Route = _auto_route(model, context, request) if method.learns else PaperRoute(context)
-    run = Run(context, route, route.begin(), evaluators.parameters, [], start.prior_error)
+    run = Run(context, route, evaluators.parameters, [], start.prior_error)
     return run
 
 

@@ -26,6 +26,7 @@ from smcdar_jax.paper.walks import Functions
 from smcdar_jax.results.result import Result
 from smcdar_jax.run.assembly import open_run
 from smcdar_jax.run.outcome import build_result, failed_result
+from smcdar_jax.run.prior_check import check_prior_once
 from smcdar_jax.run.progress import Progress
 from smcdar_jax.run.request import Request, checked_request
 from smcdar_jax.run.stage_loop import Run, run_stages
@@ -106,6 +107,7 @@ class _Fits:
     def batches(self) -> Iterator[Outcomes]:
         """A dear function fills the cores or the workers itself, so its runs go one by one."""
         count, devices = len(self.datasets), available_devices()
+        check_prior_once(self.model, self.request.num_particles)
         if (functions := self._inline_functions()) is None:
             yield from (self._fit([index], 1) for index in range(count))
             return
@@ -160,7 +162,7 @@ class _Fits:
                 for index in indices:
                     with _recording(outcomes, index):
                         runs[index] = resources.enter_context(self._open(index))
-                together = Together(runs if size > 1 else {}, size)
+            together = Together(runs if size > 1 else {}, size)
             together.advance()
             for index, run in runs.items():
                 with _recording(outcomes, index), suppress(BudgetExhausted):

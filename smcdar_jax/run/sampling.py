@@ -98,6 +98,7 @@ def sample(
         resources.enter_context(terminate_on_sigterm())
         file = None if checkpoint is None else resources.enter_context(CheckpointFile(checkpoint))
         run = resources.enter_context(open_run(model, request, warn))
+        run.place = run.route.begin()  # before `reuse` or a checkpoint uses the generator
         saver = None if file is None else Checkpoint(file, model, run, settings)
         result = None if saver is None else saver.resume()
         if result is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from smcdar_jax.core.particles import distinct_share
 from smcdar_jax.kernels.stage import Context, Place, Route, Step, stalled
@@ -15,11 +16,15 @@ class Run:
 
     context: Context
     route: Route
-    place: Place
     parameters: Parameters
     alerts: list[str]  # warnings that were given on the way
     prior_error: float = 0.0  # in the log of the share of the prior that a constraint allows
     stages: list[Stage] = field(default_factory=list)
+
+    @cached_property
+    def place(self) -> Place:
+        """The first draws, made when they are first needed; each stage then replaces them."""
+        return self.route.begin()
 
     @property
     def is_finished(self) -> bool:

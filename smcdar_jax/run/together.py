@@ -6,18 +6,18 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import Array, Population
-from smcdar_jax.evaluation.compiled.devices import platform
 from smcdar_jax.evaluation.compiled.program import jit_by_code
 from smcdar_jax.kernels.selection import selected
 from smcdar_jax.kernels.stage import Place
-from smcdar_jax.paper.random_walk import RandomWalk
+from smcdar_jax.paper.random_walk import RandomWalk, inline_functions
 from smcdar_jax.paper.route import PaperRoute
 from smcdar_jax.paper.walks import Functions, Report, walk_inline
+from smcdar_jax.run.first_draws import draw_together
+from smcdar_jax.run.stacks import Stack, for_each_run, stacked
 from smcdar_jax.run.stage_loop import Run
 
 
@@ -38,44 +38,43 @@ class Together:
     def __init__(self, runs: Mapping[int, Run], size: int) -> None:
         self.runs, self.size = runs, size
         self.errors: dict[int, Exception] = {}
-        self._groups: dict[Any, dict[int, RandomWalk]] = {}  # by what they would compile to
-        for index, run in runs.items():
-            try:
-                walk = _begin_stage(run)
-                if walk.stays_on_device:
-                    leaves, structure = jax.tree.flatten(walk.functions)
-                    kind = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
-                    self._groups.setdefault(kind, {})[index] = walk
-                else:
-                    run.end_stage(walk.advance(run.place))
-            except Exception as error:
-                self.errors[index] = error
 
     def advance(self) -> None:
-        for walks in self._groups.values():
-            self._advance(walks)
+        groups: dict[Any, dict[int, Functions]] = {}  # by what they would compile to
+        for index, run in self.runs.items():
+            if (functions := inline_functions(run.context)) is not None:
+                leaves, structure = jax.tree.flatten(functions)
+                kind = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+                groups.setdefault(kind, {})[index] = functions
+        for group in groups.values():
+            self._advance(list(group), Stack.build(list(group.values()), self.size))
 
-    def _advance(self, walks: dict[int, RandomWalk]) -> None:
+    def _advance(self, indices: list[int], stack: Stack) -> None:
         """Until a run leaves the stack, the particles in its `place` are stale."""
-        indices, runs = list(walks), [self.runs[index] for index in walks]
-        method, (count, dimension) = (
-            runs[0].context.method,
-            runs[0].place.population.position.shape,
-        )
-        functions, own = self._stacked_functions([walk.functions for walk in walks.values()])
-        launch = partial(
-            _stage, own=own, size=count, scheme=method.resampling, num_strata=method.num_strata
-        )
-        starts = (_Particles(run.place.population, run.place.evidence.ancestors) for run in runs)
-        after = jax.device_put(jax.tree.map(self._stacked, *starts))
-        requests = [(Packed.of(walk.leg), walk.orders(dimension)) for walk in walks.values()]
-        is_active = np.arange(self.size) < len(runs)
+        runs, walks = [self.runs[index] for index in indices], dict[int, RandomWalk]()
+        draw_together(runs, stack, self.size)
+        for row, run in enumerate(runs):
+            try:
+                walks[row] = _begin_stage(run)
+            except Exception as error:
+                self.errors[indices[row]] = error
+        if not walks:
+            return
+        # The rows of those that have failed are filled by another's, and stay idle.
+        sources = [row if row in walks else min(walks) for row in range(len(runs))]
+        places = [runs[row].place for row in sources]
+        method, (count, dimension) = runs[0].context.method, places[0].population.position.shape
+        launch = partial(_stage, size=count, scheme=method.resampling, num_strata=method.num_strata)
+        starts = [_Particles(place.population, place.evidence.ancestors) for place in places]
+        after = jax.device_put(stacked(starts, self.size))
+        requests = [(Packed.of(walks[row].leg), walks[row].orders(dimension)) for row in sources]
+        is_active = np.isin(np.arange(self.size), list(walks))
         while is_active.any():
-            given = jax.device_put((jax.tree.map(self._stacked, *requests), is_active.copy()))
-            before, (after, reports) = after, launch(after, given, functions)
+            given = jax.device_put((stacked(requests, self.size), is_active.copy()))
+            before, (after, reports) = after, launch(after, given, stack)
             reports = jax.device_get(reports)
             for row in np.flatnonzero(is_active).tolist():
-                run, walk, is_active[row] = runs[row], walks[indices[row]], False
+                run, walk, is_active[row] = runs[row], walks[row], False
                 report = jax.tree.map(itemgetter(row), reports)
                 try:
                     if (step := walk.read(report, run.place, run.place.evidence.ancestors)) is None:
@@ -88,21 +87,9 @@ class Together:
                 if run.is_finished or len(run.stages) >= method.max_stages:
                     run.place = after.put(row, run.place)
                 else:
-                    walk = walks[indices[row]] = _begin_stage(run)
+                    walk = walks[row] = _begin_stage(run)
                     requests[row] = Packed.of(walk.leg), walk.orders(dimension)
                     is_active[row] = True
-
-    def _stacked(self, *fields: Any) -> np.ndarray:
-        return np.stack([*fields, *fields[:1] * (self.size - len(fields))])
-
-    def _stacked_functions(self, each: list[Any]) -> tuple[Functions, tuple[bool, ...]]:
-        """With a row for each run in the arrays that they do not share; and which those are."""
-        columns = list(zip(*map(jax.tree.leaves, each), strict=True))
-        own = tuple(any(leaf is not column[0] for leaf in column) for column in columns)
-        leaves = [
-            self._stacked(*c) if is_own else c[0] for c, is_own in zip(columns, own, strict=True)
-        ]
-        return jax.device_put(jax.tree.unflatten(jax.tree.structure(each[0]), leaves)), own
 
 
 def _begin_stage(run: Run) -> RandomWalk:
@@ -114,25 +101,14 @@ def _begin_stage(run: Run) -> RandomWalk:
 
 @partial(jit_by_code, is_small=True)
 def _stage(
-    particles: _Particles,
-    given: Any,
-    functions: Functions,
-    *,
-    own: tuple[bool, ...],
-    **options: Any,
+    particles: _Particles, given: Any, stack: Stack, **options: Any
 ) -> tuple[_Particles, Report]:
-    """`own` marks the functions' arrays that have a row for each run."""
-    (requests, is_active), (leaves, structure) = given, jax.tree.flatten(functions)
+    requests, is_active = given
 
     def stage(row: jax.Array) -> tuple[_Particles, Report]:
         start, (leg, orders) = jax.tree.map(lambda field: field[row], (particles, requests))
-        arrays = [leaf[row] if is_own else leaf for leaf, is_own in zip(leaves, own, strict=True)]
         selection = selected(start.population, start.ancestors, leg, **options)
-        walked = walk_inline(
-            selection, orders, jax.tree.unflatten(structure, arrays), is_active[row]
-        )
+        walked = walk_inline(selection, orders, stack.of(row), is_active[row])
         return _Particles(walked.population, selection.ancestors), walked.report
 
-    rows = jnp.arange(len(is_active))
-    # One run fills a core, and in a vectorised loop each would wait for the slowest.
-    return jax.lax.map(stage, rows) if platform() == "cpu" else jax.vmap(stage)(rows)
+    return for_each_run(stage, len(is_active))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -107,9 +107,13 @@ class ParameterSpace:
 
     def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """`sample`, for the host."""
-        seed = np.array(generator.integers(2**63))
         with crossing():
-            return np.asarray(_draws(self._draw_program.at_one(), seed, count=count))
+            return np.asarray(_draws(self.sampler, seed_for_draws(generator), count=count))
+
+    @property
+    def sampler(self) -> Any:
+        """One draw from a key, to pass into compiled code."""
+        return self._draw_program.at_one()
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """`(count, dimension)` positions drawn from the prior."""
@@ -277,9 +281,15 @@ class _RefuseReversedScans(numpyro.primitives.Messenger):
             )
 
 
-@partial(jit_by_code, is_small=True)
-def _draws(draw: Any, seed: Any, *, count: int) -> jax.Array:
-    return jax.vmap(draw)(jax.random.split(jax.random.key(seed), count))
+def seed_for_draws(generator: np.random.Generator) -> np.ndarray:
+    return np.array(generator.integers(2**63))
+
+
+def draws_at(sampler: Any, seed: Any, *, count: int) -> jax.Array:
+    return jax.vmap(sampler)(jax.random.split(jax.random.key(seed), count))
+
+
+_draws = jit_by_code(draws_at, is_small=True)
 
 
 def _view(site: Site) -> Unconstrained:
