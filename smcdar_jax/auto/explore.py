@@ -4,6 +4,7 @@ Explorers never meet the likelihood. Each population starts afresh from the mixt
 of its modes are always those of the latest emulator.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from smcdar_jax.auto.effort import (
     adapted,
     copy_inflation,
     jump_share_for,
+    lineage_variance,
     usual_step,
 )
 from smcdar_jax.auto.explore_compiled import Orders, explore_compiled
@@ -89,6 +91,7 @@ class Explorer:
         points = self._tries(guide, effort)
         jump_share = float(jump_share_for(effective_share(points.excess), np))
         log_mass, blend, moved = Estimate(0.0, 0.0), 0.0, 1.0
+        ancestors, neutral = np.arange(len(points.position)), 1 / len(points.position)
         while blend < 1:
             remaining = (1 - blend) * points.excess
             power = highest_power(remaining, KEPT_SHARE * self.size / len(remaining))
@@ -96,11 +99,16 @@ class Explorer:
             blend = 1.0 if step == 1 else blend + step * (1 - blend)
             value, error = importance(step * remaining)
             log_mass = log_mass.times(Estimate(value, error * copy_inflation(moved)))
-            parents = draw_rows(normalised(power * remaining), self.size, self.context.generator)
+            weights = normalised(power * remaining)
+            parents = draw_rows(weights, self.size, self.context.generator)
+            drawn = np.bincount(parents, minlength=len(weights)) / self.size
+            ancestors, neutral = ancestors[parents], neutral + ((drawn - weights) ** 2).sum()
             points, moved = self._move(
                 guide._replace(blend=blend), points.rows(parents), parents, effort, jump_share
             )
-        return Exploration(points, log_mass)
+        variance = lineage_variance(((np.bincount(ancestors) / self.size) ** 2).sum(), neutral, np)
+        error = math.sqrt(max(variance, log_mass.standard_error**2))
+        return Exploration(points, log_mass._replace(standard_error=error))
 
     def _explore_compiled(self, guide: Guide, effort: Effort) -> Exploration:
         seed, runner = new_seed(self.context.generator), self.runner

@@ -43,6 +43,8 @@ class _Path(NamedTuple):
     blend: Any
     moved: Any
     tally: Tally
+    ancestors: jax.Array  # as long as `position`
+    neutral: Any  # the concentration of ancestors that resampling alone would give
 
 
 @jit_by_code
@@ -110,6 +112,8 @@ def explore_compiled(
             path.blend,
             moved.mean(dtype=float),
             tally,
+            path.ancestors.at[:size].set(path.ancestors[parents]),
+            path.neutral,
         )
 
     def approach(path: _Path) -> _Path:
@@ -127,13 +131,19 @@ def explore_compiled(
             variance=tally.variance + variance * efforts.copy_inflation(path.moved) ** 2,
         )
         blend = jnp.where(step == 1, 1.0, path.blend + step * (1 - path.blend))
-        return move(path._replace(blend=blend, tally=tally), parents)
+        noise = ((jnp.zeros_like(weights).at[parents].add(1 / size) - weights) ** 2).sum()
+        return move(path._replace(blend=blend, tally=tally, neutral=path.neutral + noise), parents)
 
     blank = locate(base, guide.mixture, position[0])
     start = position.reshape(-1, dimension), excess.ravel(), tries * size, blank, 0.0, 1.0
-    path = _Path(*start, Tally(0.0, 0.0, step_factor, tries))
+    path = _Path(
+        *start, Tally(0.0, 0.0, step_factor, tries), jnp.arange(excess.size), 1.0 / (tries * size)
+    )
     path = jax.lax.while_loop(lambda path: path.blend < 1, approach, path)
-    return path.points, Packed.of(path.tally)
+    shares = jnp.zeros(excess.size).at[path.ancestors[:size]].add(1 / size)
+    variance = efforts.lineage_variance((shares**2).sum(), path.neutral, jnp)
+    tally = path.tally._replace(variance=jnp.maximum(variance, path.tally.variance))
+    return path.points, Packed.of(tally)
 
 
 def _weigh(log_weights: Any, count: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
