@@ -44,11 +44,6 @@ def copy_inflation(moved: Any) -> Any:
     return (3 - 2 * moved) ** 0.5
 
 
-def lineage_variance(concentration: Any, neutral: Any, xp: Any) -> Any:
-    """Of a log mass, as in `PathEvidence`. It shows what a long path of short moves has lost."""
-    return -xp.log1p(-xp.minimum(concentration, 0.99)) - neutral
-
-
 def usual_step(dimension: int, gradients: bool) -> float:
     """The size of a local step that suits a normal distribution."""
     return 1.8 / dimension ** (1 / 6) if gradients else 2.8 / dimension**0.5

@@ -21,14 +21,13 @@ from smcdar_jax.auto.effort import (
     adapted,
     copy_inflation,
     jump_share_for,
-    lineage_variance,
     usual_step,
 )
 from smcdar_jax.auto.explore_compiled import Orders, explore_compiled
 from smcdar_jax.auto.guide import Guide, Scored
 from smcdar_jax.auto.movement import Movement, MoveMetric
 from smcdar_jax.auto.subchain import Chain
-from smcdar_jax.core.evidence import Estimate, importance
+from smcdar_jax.core.evidence import Estimate, importance, lineage_variance
 from smcdar_jax.core.keys import new_seed
 from smcdar_jax.core.mixture import draw_from_mixture
 from smcdar_jax.core.packing import Packed

@@ -13,12 +13,14 @@ from smcdar_jax.auto.effort import KEPT_SHARE, MAX_LENGTH, SWEEP, SWEEPS_ON_THE_
 from smcdar_jax.auto.guide import Guide, Scored, locate, score_traced
 from smcdar_jax.auto.movement import MoveMetric
 from smcdar_jax.auto.subchain import Chain, Pace, advance_inline, independent_draws
+from smcdar_jax.core.evidence import lineage_variance
 from smcdar_jax.core.keys import key_at, uniforms_at
 from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import BaseDensities
 from smcdar_jax.core.resampling import resample, spread
 from smcdar_jax.core.tempering import temper
 from smcdar_jax.evaluation.compiled.program import jit_by_code
+from smcdar_jax.kernels.selection import resampling_noise
 
 
 class Orders(NamedTuple):
@@ -131,7 +133,7 @@ def explore_compiled(
             variance=tally.variance + variance * efforts.copy_inflation(path.moved) ** 2,
         )
         blend = jnp.where(step == 1, 1.0, path.blend + step * (1 - path.blend))
-        noise = ((jnp.zeros_like(weights).at[parents].add(1 / size) - weights) ** 2).sum()
+        noise = resampling_noise(weights, parents)
         return move(path._replace(blend=blend, tally=tally, neutral=path.neutral + noise), parents)
 
     blank = locate(base, guide.mixture, position[0])
@@ -141,7 +143,7 @@ def explore_compiled(
     )
     path = jax.lax.while_loop(lambda path: path.blend < 1, approach, path)
     shares = jnp.zeros(excess.size).at[path.ancestors[:size]].add(1 / size)
-    variance = efforts.lineage_variance((shares**2).sum(), path.neutral, jnp)
+    variance = lineage_variance((shares**2).sum(), path.neutral, jnp)
     tally = path.tally._replace(variance=jnp.maximum(variance, path.tally.variance))
     return path.points, Packed.of(tally)
 

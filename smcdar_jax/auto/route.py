@@ -19,6 +19,7 @@ from smcdar_jax.auto.learn import LearnState, learn
 from smcdar_jax.auto.learner import Learner, LearnerState
 from smcdar_jax.auto.plan import Plan, least_budget
 from smcdar_jax.auto.search import Search, note_leads, search
+from smcdar_jax.core.covariance import robust_spread
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.particles import POSTERIOR, Powers, log_density, take
 from smcdar_jax.errors import SettingsError
@@ -192,9 +193,7 @@ class AutoRoute:
         )
         found = search(self.context, self.plan, start.place, least, is_aided)
         position, state.must_search_on = np.asarray(first.population.position), False
-        state.candidates.scale = (
-            np.subtract(*np.quantile(position, [0.84, 0.16], axis=0)) / 2 + 1e-100
-        )
+        state.candidates.scale = robust_spread(position) + 1e-100
         if state.learn.tested is None:
             state.learn.tested = np.asarray(found.place.population.log_likelihood)
         if state.learner.explorers is None:

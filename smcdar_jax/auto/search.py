@@ -7,6 +7,7 @@ import numpy as np
 from smcdar_jax.auto.guide import UNBOUNDED, Guide, log_target
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.plan import Plan
+from smcdar_jax.core.covariance import robust_spread
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import Population, concatenated, take
 from smcdar_jax.evaluation.markers import is_informative
@@ -85,7 +86,7 @@ def _look_around(
 ) -> None:
     """If only a few draws were possible, find the emulator more next to them, at any distance."""
     found, generator = draws[is_informative(values)], context.generator
-    spread = np.subtract(*np.quantile(draws, [0.84, 0.16], axis=0)) / 2
+    spread = robust_spread(draws)
     for _ in range(_LOOKS):
         if not 0 < len(found) < wanted or plan.spare < 4 * wanted:
             return

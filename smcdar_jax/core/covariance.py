@@ -32,6 +32,11 @@ class Cloud(NamedTuple):
         return (centred * self.weights[:, None]).T @ centred
 
 
+def robust_spread(position: np.ndarray) -> np.ndarray:
+    """Half the width of each coordinate's central 68%: an sd that heavy tails do not inflate."""
+    return np.subtract(*np.quantile(position, [0.84, 0.16], axis=0)) / 2
+
+
 def safe_cholesky(covariance: np.ndarray, fallback: np.ndarray | None = None) -> np.ndarray:
     """A lower factor of the covariance, regularised relative to each parameter's own scale.
 

@@ -1,6 +1,6 @@
 """The log evidence and its standard error: along the path, and from the final proposals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -15,6 +15,11 @@ class Estimate(NamedTuple):
     def times(self, other: "Estimate") -> "Estimate":
         """The estimate of a product, from independent estimates of its factors' logs."""
         return Estimate(self.value + other.value, float(np.hypot(self[1], other[1])))
+
+
+def lineage_variance(concentration: Any, neutral: Any, xp: Any) -> Any:
+    """Of a log evidence, from the sum of the first ancestors' squared shares."""
+    return -xp.log1p(-xp.minimum(concentration, 0.99)) - neutral
 
 
 class PathEvidence(NamedTuple):
@@ -51,7 +56,7 @@ class PathEvidence(NamedTuple):
         Their correction is for multinomial resampling; the measured resampling noise stands in
         for it here, so that it holds for every scheme.
         """
-        variance = -np.log1p(-min(self._concentration, 0.99)) - self.neutral_variance
+        variance = lineage_variance(self._concentration, self.neutral_variance, np)
         return Estimate(self.log_evidence, float(np.sqrt(max(variance, self.ideal_variance))))
 
 

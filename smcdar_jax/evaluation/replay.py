@@ -7,6 +7,8 @@ from collections import defaultdict
 
 import numpy as np
 
+from smcdar_jax.core.covariance import robust_spread
+
 _TOLERANCE = 1e-6  # of the particles' spread: rounding, after it has been through a fit
 _NEIGHBOURS = 8  # that are examined, since a random function is called at nearly equal points
 
@@ -27,7 +29,7 @@ class Replay:
         self._by_bytes: dict[bytes, list[int]] = defaultdict(list)
         for entry, point in enumerate(position):
             self._by_bytes[point.tobytes()].append(entry)
-        self._scale = np.subtract(*np.quantile(particles, [0.84, 0.16], axis=0)) / 2 + 1e-300
+        self._scale = robust_spread(particles) + 1e-300
 
     @property
     def unused(self) -> np.ndarray:

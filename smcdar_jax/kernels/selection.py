@@ -64,8 +64,7 @@ def selected(
 
     uniforms = uniforms_at(key_at(seed, 0), size + 1)
     parents = resample(step.weights, uniforms[1:], scheme, num_strata)[spread(size, uniforms[0])]
-    drawn = jnp.zeros_like(step.weights).at[parents].add(1 / size)
-    noise = ((drawn - step.weights) ** 2).sum()
+    noise = resampling_noise(step.weights, parents)
     weighted = Cloud(population.position, step.weights)
     return Selection(
         Population(*(field[parents] for field in population)),
@@ -80,6 +79,11 @@ def selected(
 
 
 select = jit_by_code(selected, is_small=True)
+
+
+def resampling_noise(weights: Array, parents: Array) -> jax.Array:
+    """The squared distance between the weights and the shares that were drawn."""
+    return ((jnp.zeros_like(weights).at[parents].add(1 / len(parents)) - weights) ** 2).sum()
 
 
 def _cholesky(cloud: Cloud) -> jax.Array:

@@ -60,8 +60,8 @@ class Batched:
             return jax.lax.fori_loop(0, count[0], step, empty)
 
         run: Any = loop
-        mesh, whole, rows = replicated(devices).mesh, PartitionSpec(), PartitionSpec("points")
-        shared, split = replicated(devices), NamedSharding(mesh, rows)
+        shared, whole, rows = replicated(devices), PartitionSpec(), PartitionSpec("points")
+        mesh, split = shared.mesh, NamedSharding(shared.mesh, rows)
         if len(devices) > 1:
             run = jax.shard_map(
                 loop, mesh=mesh, in_specs=(whole, rows, rows), out_specs=rows, check_vma=False
