@@ -13,6 +13,7 @@ from smcdar_jax.auto.learn import efficiency, try_guide, without_noise
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.lost_mass import MAX_LOST, lost_share
 from smcdar_jax.auto.plan import FULL_TEST
+from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
 from smcdar_jax.core.particles import POSTERIOR, Target, concatenated, distinct_share
 from smcdar_jax.core.resampling import resample
@@ -201,9 +202,12 @@ def _lost_beyond(learner: Learner, guide: Guide, explorers: Scored, surprise: np
 def _resampled(sample: _Sample, rounds: int, unseen: float) -> Confirmed:
     context, guide = sample.learner.context, sample.draws.guide
     method, weights = context.method, normalised(sample.surprise)
-    uniforms = context.generator.random(context.num_particles)
-    rows = resample(weights, uniforms, method.resampling, method.num_strata)
-    rows = context.generator.permutation(rows)
+    count, generator = context.num_particles, context.generator
+    if method.resampling == "systematic":
+        rows = balanced_rows(sample.points.position, weights, count, generator)
+    else:
+        rows = resample(weights, generator.random(count), method.resampling, method.num_strata)
+        rows = generator.permutation(rows)
     points = sample.points.rows(rows)
     evidence = sample.evidence.times(Estimate(0.0, unseen))
     place = Place(

@@ -17,6 +17,7 @@ class Effort(NamedTuple):
     moved: float  # the share that must leave their copies
     max_sweeps: int
     anneals: bool = True  # if not, a guide far from its mixture is only approached
+    balances: bool = False  # whether draws are chosen so that their errors cancel
 
     def within(self, length: int) -> "Effort":
         """With no more tries or sweeps than this."""
@@ -31,7 +32,7 @@ class Effort(NamedTuple):
 
 SKETCH = Effort(0.5, 3, 0.7, 2, anneals=False)  # enough to shape the next mixture and batch
 PROPOSE = Effort(1.0, 8, 0.9, 8)
-MEASURE = Effort(8.0, MAX_LENGTH, 0.95, 12)  # for the final draws and the evidence
+MEASURE = Effort(8.0, MAX_LENGTH, 0.95, 12, balances=True)  # for the final draws and the evidence
 
 
 def jump_share_for(effective_share: Any, xp: Any) -> Any:

@@ -11,9 +11,10 @@ from smcdar_jax.auto.guide import Guide, Scored, log_target
 from smcdar_jax.auto.learn import efficiency, try_guide, without_noise
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.lost_mass import lost_share
+from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
 from smcdar_jax.core.particles import POSTERIOR, Powers, Target, concatenated, distinct_share
-from smcdar_jax.core.weights import draw_rows, effective_share, normalised
+from smcdar_jax.core.weights import effective_share, normalised
 from smcdar_jax.kernels.stage import Place, Step
 from smcdar_jax.results.records import EmulationTest
 
@@ -120,5 +121,5 @@ def _draw(learner: Learner) -> tuple[Guide, Scored, Estimate]:
         return guide, draws.take(count), draws.log_mass
     if (more := int(min(1 / share, _MOST_SIEVED) * count) - len(log_weights)) > 0:
         points, log_weights = concatenated((points, log_weights), weighted(more))
-    rows = draw_rows(normalised(log_weights), count, learner.context.generator)
+    rows = balanced_rows(points.position, normalised(log_weights), count, learner.context.generator)
     return guide, points.rows(rows), draws.log_mass.times(importance(log_weights))

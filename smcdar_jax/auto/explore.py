@@ -27,6 +27,7 @@ from smcdar_jax.auto.explore_compiled import Orders, explore_compiled
 from smcdar_jax.auto.guide import Guide, Scored
 from smcdar_jax.auto.movement import Movement, MoveMetric
 from smcdar_jax.auto.subchain import Chain
+from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.evidence import Estimate, importance, lineage_variance
 from smcdar_jax.core.keys import new_seed
 from smcdar_jax.core.mixture import draw_from_mixture
@@ -35,6 +36,7 @@ from smcdar_jax.core.particles import concatenated
 from smcdar_jax.core.weights import draw_rows, effective_share, highest_power, log_mean, normalised
 from smcdar_jax.kernels.stage import Moves
 
+_MAX_COPIES = 0.02  # of each explorer, on average, if none is to move
 _SLOW_LENGTH, _MANY_OUTPUTS = 8, 2048  # cheap steps, for a misfit in Python or of so many outputs
 
 
@@ -85,9 +87,27 @@ class Explorer:
         runner, effort = self.runner, effort.within(self.length(guide))
         is_traced = not runner.is_on_host(guide) and runner.ledger.is_allowed is None
         # Blocks are what keeps the cores of a CPU busy, and an accelerator has only one.
-        if is_traced and runner.block_size >= self.size:
+        is_one_program = is_traced and runner.block_size >= self.size
+        if is_one_program and not effort.balances:
             return self._explore_compiled(guide, effort)
-        points = self._tries(guide, effort)
+        tries = self._tries(guide, effort)
+        if effort.balances and (thinned := self._thinned(tries)) is not None:
+            return thinned
+        if is_one_program:
+            return self._explore_compiled(guide, effort)
+        return self._anneal(guide, tries, effort)
+
+    def _thinned(self, tries: Scored) -> Exploration | None:
+        """Explorers that are worth nearly as much as all the tries. None if they need to move."""
+        if not np.isfinite(tries.excess).any():
+            return None
+        weights = normalised(tries.excess)
+        rows = balanced_rows(tries.position, weights, self.size, self.context.generator)
+        if np.bincount(rows)[rows].mean() > 1 + _MAX_COPIES:
+            return None
+        return Exploration(tries.rows(rows), importance(tries.excess))
+
+    def _anneal(self, guide: Guide, points: Scored, effort: Effort) -> Exploration:
         jump_share = float(jump_share_for(effective_share(points.excess), np))
         log_mass, blend, moved = Estimate(0.0, 0.0), 0.0, 1.0
         ancestors, neutral = np.arange(len(points.position)), 1 / len(points.position)
@@ -160,14 +180,19 @@ class Draws:
         self.unused, self.masses = first.points, [first.log_mass]
 
     def take(self, count: int) -> Scored:
-        parts = [self.unused]
-        while sum(len(part.position) for part in parts) < count:
-            points, log_mass = self.explorer.explore(self.guide, self.effort)
-            parts.append(points)
+        parts = []
+        while count > len(self.unused.position):
+            parts.append(self.unused)
+            count -= len(self.unused.position)
+            self.unused, log_mass = self.explorer.explore(self.guide, self.effort)
             self.masses.append(log_mass)
-        points = concatenated(*parts)
-        self.unused = points.rows(slice(count, None))
-        return points.rows(slice(count))
+        position, rows = self.unused.position, np.arange(count)
+        if self.effort.balances and count:
+            generator = self.explorer.context.generator
+            rows = balanced_rows(position, np.ones(len(position)), count, generator)
+        parts.append(self.unused.rows(rows))
+        self.unused = self.unused.rows(np.delete(np.arange(len(position)), rows))
+        return concatenated(*parts)
 
     @property
     def log_mass(self) -> Estimate:

@@ -1,0 +1,72 @@
+"""Resampling whose draws match the weighted points in their means, spreads and tails.
+
+Each point is taken as often as in systematic resampling: its expected number of times, rounded up
+or down. Only the choice between up and down is shared, so that the errors cancel. This is balanced
+sampling (Deville and Tillé 2004), by rounding one binary digit at a time (Beck and Spencer 1984).
+"""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from smcdar_jax.core.host_threads import single_threaded
+
+_DIGITS = 5  # of each expected count; the rounding of the rest adds under 1% to a variance
+_DRAWS_A_FEATURE, _MAX_FEATURES = 8, 128  # each leaves half a draw's variance unbalanced
+_CUTS = (-2.0, 2.0, -1.0, 1.0, 0.0)  # in sds
+
+
+@single_threaded
+def balanced_rows(
+    position: np.ndarray, weights: np.ndarray, count: int, generator: np.random.Generator
+) -> np.ndarray:
+    """Rows in proportion to the weights, in random order."""
+    order = generator.permutation(len(weights))
+    cumulative = np.cumsum(weights[order])
+    ends = (cumulative / cumulative[-1] * (count << _DIGITS) + generator.random()).astype(int)
+    copies = np.diff(ends, prepend=0)
+    rows, copies = order[copies > 0], copies[copies > 0]
+    features = _whitened_features(position[rows], min(count // _DRAWS_A_FEATURE, _MAX_FEATURES))
+    for _ in range(_DIGITS):
+        first, second = generator.permutation(np.flatnonzero(copies % 2)).reshape(2, -1)
+        # One coin turns all of the signs, which makes each of them fair.
+        signs = _cancelling_signs(features[first] - features[second]) * generator.choice([-1, 1])
+        copies[first] += signs
+        copies[second] -= signs
+        copies //= 2
+    return generator.permutation(np.repeat(rows, copies))
+
+
+def _cancelling_signs(vectors: np.ndarray) -> np.ndarray:
+    """Each opposes the sum so far. Nearly orthogonal vectors can be signed several at a time."""
+    signs, total = (
+        np.empty(len(vectors), vectors.dtype),
+        np.zeros_like(vectors, shape=vectors.shape[1]),
+    )
+    size = vectors.shape[1] // 3 + 1
+    for start in range(0, len(vectors), size):
+        some = vectors[start : start + size]
+        chosen = signs[start : start + size] = np.copysign(1, -(some @ total))
+        total += chosen @ some
+    return signs.astype(int)
+
+
+def _whitened_features(position: np.ndarray, most: int) -> np.ndarray:
+    scaled = (position - position[:1]) / (np.ptp(position, axis=0) + 1e-300)
+    scores = ((scaled - scaled.mean(axis=0)) / (scaled.std(axis=0) + 1e-100)).T.astype(np.float32)
+    features = np.array(list(islice(_features(scores), max(most, 1))), np.float32)
+    features -= features.mean(axis=1, keepdims=True)
+    covariance = (features @ features.T).astype(float) / len(position)
+    factor = np.linalg.cholesky(covariance + np.diag(1e-3 * np.diag(covariance) + 1e-10))
+    whiten = solve_triangular(factor, np.eye(len(factor)), lower=True)
+    return features.T @ whiten.T.astype(np.float32)
+
+
+def _features(scores: np.ndarray) -> Iterator[np.ndarray]:
+    """What a summary reads, the most read first: means, sds, quantiles and correlations."""
+    yield from scores
+    yield from (each**2 for each in scores)
+    yield from (each > cut for cut in _CUTS for each in scores)
+    yield from (each * other for row, each in enumerate(scores) for other in scores[:row])
