@@ -15,7 +15,7 @@ from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.climbing import Peak, climb, measure_peak
 from smcdar_jax.core.covariance import Cloud, whitener
 from smcdar_jax.core.mixture import Mixture
-from smcdar_jax.core.mixture_fit import fit_mixture, parameters_per_component, with_component
+from smcdar_jax.core.mixture_fit import fit_mixture, points_for_a_shape, with_component
 
 _MAX_COMPARED, _BEST = 5000, 200  # evaluations among which hilltops are sought
 _CLIMBERS = 2  # at a time, or as many as fill a round
@@ -80,7 +80,7 @@ class CandidateModes:
         )
         choleskys = [peak.cholesky(self.state.scale, self.temperature) for peak in peaks]
         dimension = cloud.position.shape[1]
-        wanted = int(2 * parameters_per_component(dimension)) + 20
+        wanted = points_for_a_shape(dimension)
         for peak, cholesky in zip(peaks, choleskys, strict=True):
             draws = peak.position + generator.standard_normal((2 * wanted, dimension)) @ cholesky.T
             draws = self.wrap(draws)

@@ -26,7 +26,7 @@ class Effort(NamedTuple):
         )
 
     def num_tries(self, share: Any, xp: Any) -> Any:
-        """For each explorer, if this share of the first tries counted."""
+        """For each explorer, if this share of the tries counts."""
         return xp.minimum(xp.ceil(self.worth / xp.maximum(share, 1e-3)), self.max_tries)
 
 

@@ -144,9 +144,10 @@ class Explorer:
             position = draw_from_mixture(guide.mixture, self.context.generator, count * self.size)
             return self.runner.score(guide, position)
 
-        first = draw(1)
-        more = int(effort.num_tries(effective_share(first.excess), np)) - 1
-        return concatenated(first, draw(more)) if more else first
+        tries, done = draw(1), 1
+        while (wanted := int(effort.num_tries(effective_share(tries.excess), np))) > done:
+            tries, done = concatenated(tries, draw(wanted - done)), wanted
+        return tries
 
     def _move(
         self, guide: Guide, points: Scored, parents: np.ndarray, effort: Effort, jump_share: float

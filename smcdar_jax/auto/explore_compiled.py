@@ -67,8 +67,9 @@ def explore_compiled(
         done, wanted, position, excess = carry
         draws = independent_draws(guide.mixture, key_at(seed, done), size)
         found = score_traced(base, guide, surrogate, draws, False).excess
-        wanted = jnp.where(done, wanted, effort.num_tries(_weigh(found, size)[1], jnp))
-        return done + 1, wanted, position.at[done].set(draws), excess.at[done].set(found)
+        position, excess = position.at[done].set(draws), excess.at[done].set(found)
+        share = _weigh(excess.ravel(), (done + 1) * size)[1]
+        return done + 1, jnp.maximum(wanted, effort.num_tries(share, jnp)), position, excess
 
     shape = MAX_LENGTH, size
     empty = jnp.zeros((*shape, dimension)), jnp.full(shape, -jnp.inf, float)

@@ -11,6 +11,7 @@ from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, with_outliers,
 from smcdar_jax.auto.explore import Exploration, Explorer
 from smcdar_jax.auto.guide import Guide, Scored, log_target
 from smcdar_jax.auto.plan import Plan
+from smcdar_jax.auto.small_modes import with_small_modes
 from smcdar_jax.auto.teacher import StandIn, Teacher, TeacherState
 from smcdar_jax.auto.training import Lesson, recall, split_into_modes
 from smcdar_jax.core.circle import wrap
@@ -184,7 +185,10 @@ class Learner:
             cloud = cloud.joined(np.asarray(real.position), _REAL_SHARE)
             expected = np.append(expected, log_target(real, powers, real.log_likelihood))
         rows = draw_rows(cloud.weights, REFERENCE_POINTS, self.context.generator)
-        return cloud, cloud.position[rows], expected[rows]
+        reference = cloud.position[rows]
+        if (guide := self.state.guide) is not None:
+            cloud = with_small_modes(self.explorer, guide, self.state.explorers.position, cloud)
+        return cloud, reference, expected[rows]
 
     def _enveloped(self, guide: Guide, reference: np.ndarray, cloud: Cloud | None = None) -> Guide:
         """With a new envelope, and a new mixture too if there is a cloud to fit it to."""

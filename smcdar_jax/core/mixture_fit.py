@@ -32,6 +32,11 @@ def parameters_per_component(dimension: int) -> float:
     return (dimension + 1) * (dimension + 2) / 2
 
 
+def points_for_a_shape(dimension: int) -> int:
+    """Enough for a covariance, or for a quadratic."""
+    return int(2 * parameters_per_component(dimension)) + 20
+
+
 def pooled_cholesky(mixture: Mixture) -> np.ndarray:
     """The factor of the mean covariance within components: the scale of a typical mode."""
     covariances = mixture.choleskys @ mixture.choleskys.transpose(0, 2, 1)
@@ -89,6 +94,7 @@ def fit_pieces(
     """A component for each labelled mode, and more while each gains this much for every point.
 
     A bent ridge is cut across, and a thin arm starts from the points that are explained worst.
+    The weights are even, so that a small piece is proposed as often as a large one.
     """
     cloud = _merge_copies(cloud, generator)
     centre, labels = cloud.weights @ cloud.position, label(cloud.position)
@@ -105,7 +111,8 @@ def fit_pieces(
         if len(finer.membership) <= count or counts @ (finer.heights - best.heights) < price:
             break
         best = finer
-    return _padded(best.shares, centre + best.means @ metric.T, metric @ best.factors, capacity)
+    even = np.full(len(best.shares), 1 / len(best.shares))
+    return _padded(even, centre + best.means @ metric.T, metric @ best.factors, capacity)
 
 
 def with_component(

@@ -25,7 +25,7 @@ class Quadratic(NamedTuple):
     def flat(cls, constant: float, dimension: int) -> "Quadratic":
         return cls(np.array(constant), np.zeros(dimension), np.zeros((dimension, dimension)))
 
-    def at(self, whitened: Array) -> jax.Array:
+    def at(self, whitened: Array) -> Any:
         return self.constant + (whitened * (whitened @ self.form + self.slopes[None])).sum(axis=1)
 
 

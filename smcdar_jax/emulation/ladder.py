@@ -10,7 +10,7 @@ from smcdar_jax.emulation.emulator import NO_WARP, Emulator, Frame, Quadratic, R
 from smcdar_jax.emulation.kernel import Examples, KernelFit, fit_kernel
 from smcdar_jax.emulation.network import MAX_EXAMPLES, NOISE_DEPTH, Network, fit_network
 from smcdar_jax.emulation.ridge import bounded_loss
-from smcdar_jax.emulation.trend import fit_trend, wanted_examples
+from smcdar_jax.emulation.trend import fit_trend, is_within, wanted_examples
 from smcdar_jax.emulation.veto import fit_soundness
 
 # Depths, in log density below the level that matters.
@@ -68,7 +68,7 @@ class Ladder:
             self.components[rows],
             self.values[rows],
             self.weights[rows],
-            2 * tolerance**2,
+            tolerance,
         )
         rows, self.scale = rows[self.design.rows], ridge.coefficients[0]
         component_weights, trend = self._split(ridge.coefficients, ridge.intercept)
@@ -94,8 +94,7 @@ class Ladder:
     def climb(self, tuning: np.ndarray | None, room: int, previous: Emulator | None) -> RegionFit:
         """The best fit. `room` bounds a kernel's examples, and a network needs `previous`."""
         best = self.quadratic
-        squares = np.minimum(best.errors**2, SHALLOW**2)
-        if np.average(squares, weights=self.weights[best.rows] ** 2) <= self.tolerance**2:
+        if is_within(self.tolerance, best.errors, self.weights[best.rows]):
             return self._with_veto(best)
         if previous is not None and np.count_nonzero(self.depth < SHALLOW) > _NETWORK_SIZE:
             held_out = best.rows[7::8]
@@ -190,11 +189,20 @@ class Ladder:
 
     def _with_veto(self, fit: RegionFit) -> RegionFit:
         """Learn where the regression promises what the likelihood does not deliver."""
-        unsound, depth = self.depth >= _HOPELESS, self.depth[fit.rows]
+        unsound = (self.depth >= _HOPELESS) & ~self._is_ruled_out(fit.region)
+        depth = self.depth[fit.rows]
         unsound[fit.rows] = (depth > DEEP) & (depth + fit.errors < SHALLOW)
         shown = np.flatnonzero(self.is_near & (unsound | (self.depth < DEEP)))[:KERNEL_SIZE]
         soundness = fit_soundness(self.whitened[shown], ~unsound[shown])
         return fit._replace(region=fit.region._replace(soundness=soundness))
+
+    def _is_ruled_out(self, region: Region) -> np.ndarray:
+        """Where the surrogate needs no veto, which could take a small mode along with the rest."""
+        if not region.component_weights.any():
+            return np.zeros(len(self.depth), bool)
+        with np.errstate(all="ignore"):
+            values = self.components @ region.component_weights + region.trend.at(self.whitened)
+        return np.isfinite(values) & (values < self.values[self.depth < DEEP].min(initial=np.inf))
 
     def _split(self, coefficients: np.ndarray, constant: float) -> tuple[np.ndarray, Quadratic]:
         return self.design.split(coefficients, constant, self.dimension, self.components.shape[1])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 _PENALTIES = np.logspace(-11, 4, 16)  # relative to the total weight
+_FIRMEST = 1e3  # the root of the same, for a fixed penalty; more would cost the others precision
 
 
 class RidgeFit(NamedTuple):
@@ -18,15 +19,22 @@ def bounded_loss(errors: np.ndarray, weights: np.ndarray) -> float:
     return float(weights @ np.log1p(np.minimum(np.abs(errors), 1e6)) / weights.sum())
 
 
+class Penalty(NamedTuple):
+    """For each column."""
+
+    freedom: np.ndarray  # relaxes the chosen penalty, which is on the standardised coefficient
+    fixed: np.ndarray  # a further one, on the coefficient itself
+
+
 def robust_ridge(
-    features: np.ndarray, response: np.ndarray, weights: np.ndarray, freedom: np.ndarray
+    features: np.ndarray, response: np.ndarray, weights: np.ndarray, penalty: Penalty
 ) -> RidgeFit:
-    """Fit, then fit again without the wild rows. `freedom` relaxes a standardised column's penalty.
+    """Fit, then fit again without the wild rows.
 
     scikit-learn's RidgeCV picks the penalty by squared error, which a few wild rows decide.
     """
     trust = weights * _taper(response, weights, 12.0)
-    fit = _ridge(features, response, trust, freedom, weights)
+    fit = _ridge(features, response, trust, penalty, weights)
     for _ in range(2):
         previous, trust = trust, weights * _taper(fit.errors, weights, 8.0, least_spread=0.1)
         if (
@@ -34,7 +42,7 @@ def robust_ridge(
             and trust.min() > 0.3 * (weights[trust.argmin()])
         ):
             break
-        fit = _ridge(features, response, trust, freedom, weights)
+        fit = _ridge(features, response, trust, penalty, weights)
     return fit
 
 
@@ -55,7 +63,7 @@ def _ridge(
     features: np.ndarray,
     response: np.ndarray,
     weights: np.ndarray,
-    freedom: np.ndarray,
+    penalty: Penalty,
     judging_weights: np.ndarray,
 ) -> RidgeFit:
     total = weights.sum()
@@ -63,10 +71,11 @@ def _ridge(
     standard = features - centre
     spread = np.sqrt(weights @ standard**2 / total)
     varies = spread > 1e-11 * np.abs(centre) + 1e-100
-    scale = np.where(varies, freedom / np.where(varies, spread, 1.0), 0.0)
+    scale = np.where(varies, penalty.freedom / np.where(varies, spread, 1.0), 0.0)
     standard *= scale
     rooted = standard * np.sqrt(weights)[:, None]
-    spectrum, axes = np.linalg.eigh(rooted.T @ rooted)
+    fixed = np.minimum(np.sqrt(penalty.fixed) * scale, _FIRMEST * np.sqrt(total)) ** 2
+    spectrum, axes = np.linalg.eigh(rooted.T @ rooted + np.diag(fixed))
     rotated = standard @ axes
     inverse = 1 / (np.maximum(spectrum, 0)[:, None] + total * _PENALTIES)
     solutions = inverse * (rotated.T @ (weights * (response - level)))[:, None]

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smcdar_jax.emulation.emulator import Quadratic
-from smcdar_jax.emulation.ridge import RidgeFit, bounded_loss, robust_ridge
+from smcdar_jax.emulation.ridge import Penalty, RidgeFit, bounded_loss, robust_ridge
 
 _MAX_CROSS_TERMS = 1400  # all of them up to 53 dimensions; a fit takes their number cubed
 _FREEDOM = 100.0  # relaxes the penalty on the few features that every fit should have
 _HOLE_ERROR = 3.0  # what a failure of the surrogate counts as
+_LARGEST_ERROR = 5.0  # a move is lost anyway
 
 
 class Design(NamedTuple):
@@ -51,12 +52,16 @@ def fit_trend(
     components: np.ndarray,
     values: np.ndarray,
     weights: np.ndarray,
-    max_holes: float,
+    tolerance: float,
 ) -> tuple[Design, RidgeFit]:
-    """The better of two regressions by leave-one-out error: with the surrogate, and without it.
+    """The surrogate alone if that will do; or else the better quadratic, with it or without it.
 
-    The surrogate is set aside if it fails at more than `max_holes` of the weight.
+    Far from the examples, where a small mode may lie, only the surrogate knows anything. For the
+    same reason its weights stay near 1 unless errors beyond the `tolerance` say otherwise: nearly
+    collinear components can fit a little better with weights in the thousands. It is set aside
+    if its holes alone would pass the tolerance.
     """
+    max_holes = 2 * tolerance**2
     features = quadratic_features(whitened, min(_MAX_CROSS_TERMS, 2 * weights.sum()))
     sizes = features.shape[1], 2 + whitened.shape[1]
     designs = [Design(np.arange(len(values)), np.insert(features, 0, 0.0, axis=1), *sizes)]
@@ -68,11 +73,14 @@ def fit_trend(
         columns = np.column_stack([parts.sum(axis=1), features[usable], parts[:, :kept]])
         designs.append(Design(np.flatnonzero(usable), columns, *sizes))
 
-    def fit(design: Design) -> RidgeFit:
-        freedom = np.where(np.arange(design.columns.shape[1]) < design.num_free, _FREEDOM, 1.0)
+    def fit(design: Design, is_curved: bool = True) -> RidgeFit:
+        columns = np.arange(design.columns.shape[1])
+        is_surrogate = (columns == 0) | (columns > design.num_quadratic)
+        freedom = np.where(columns < design.num_free, _FREEDOM, 1.0)
+        penalty = Penalty(freedom * (is_surrogate | is_curved), is_surrogate * tolerance**2)
         # Measured from the surrogate, its wild values are outliers, and not points of leverage.
         response = values[design.rows] - design.columns[:, 0]
-        found = robust_ridge(design.columns, response, weights[design.rows], freedom)
+        found = robust_ridge(design.columns, response, weights[design.rows], penalty)
         found.coefficients[0] += design.columns[:, 0].any()
         return found
 
@@ -81,7 +89,16 @@ def fit_trend(
         errors[pair[0].rows] = pair[1].errors
         return bounded_loss(errors, weights)
 
+    if designs[1:]:
+        alone = fit(designs[1], is_curved=False)
+        if is_within(tolerance, alone.errors, weights[usable]):
+            return designs[1], alone
     return min(((design, fit(design)) for design in designs), key=loss)
+
+
+def is_within(tolerance: float, errors: np.ndarray, weights: np.ndarray) -> bool:
+    squares = np.minimum(errors**2, _LARGEST_ERROR**2)
+    return bool(np.average(squares, weights=weights**2) <= tolerance**2)
 
 
 def quadratic_features(whitened: Any, affordable: float) -> Any:

@@ -13,13 +13,15 @@ from jax.scipy.special import erfc
 
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.keys import key_at
-from smcdar_jax.core.mixture import mixture_terms
+from smcdar_jax.core.mixture import Mixture, mixture_terms, radii
 from smcdar_jax.core.particles import Array, BaseDensities, Population, Target
 from smcdar_jax.evaluation.compiled.program import jit_by_code
 from smcdar_jax.kernels import metropolis
 from smcdar_jax.kernels.metropolis import Screening
 from smcdar_jax.paper.modes import Shape
 from smcdar_jax.paper.tuning import Goal, Pilot, choose_step
+
+_HOP_SHARE = 0.2  # of the proposals, where there are pieces: steps seldom reach the end of an arm
 
 
 @jax.tree_util.register_dataclass
@@ -125,22 +127,49 @@ def _offer(walk: Walk, kernel: Kernel, base: BaseDensities) -> Offer:
     position, summary, shape = walk.population.position, walk.summary, kernel.shape
     size, dimension = position.shape
     key = key_at(kernel.seed, summary.cycles + 1)
-    num_uniforms = 1 + kernel.style.screens + (shape.pieces is not None)
-    noise, uniforms = metropolis.draw(key, size, dimension, num_uniforms, for_steps=True)
+    is_plain = shape.pieces is None
+    num_uniforms = 1 + kernel.style.screens + (0 if is_plain else 5)
+    noise, uniforms = metropolis.draw(key, size, dimension, num_uniforms, for_steps=is_plain)
     pilot_sizes = np.resize(kernel.style.step_sizes, size)
     step_sizes = jnp.where(summary.cycles == 0, pilot_sizes, summary.step_size)
     whitened, log_reverse = step_sizes[:, None] * noise, jnp.zeros(size)
     if shape.pieces is None:
         moved = wrap(position + whitened @ shape.cholesky.T, base.seams)
     else:
-        before = mixture_terms(shape.pieces, position)[1]
-        chosen = metropolis.pick(before, uniforms[-1])
-        step = metropolis.shaped(whitened, shape.pieces, chosen)
-        moved, whitened = wrap(position + step, base.seams), step @ shape.whitener
-        log_reverse = metropolis.log_reverse(chosen, before, mixture_terms(shape.pieces, moved)[1])
+        # The pilot compares steps alone.
+        is_hop = (uniforms[-1] < _HOP_SHARE) & (summary.cycles > 0)
+        moved, step, log_reverse = _by_pieces(
+            shape.pieces, position, noise, step_sizes, is_hop, uniforms[-5:-1], base.seams
+        )
+        whitened = step @ shape.whitener
     log_uniforms = jnp.log(uniforms[: 1 + kernel.style.screens])
     distance = (whitened**2).sum(axis=1)
     return Offer(metropolis.place(moved, base), step_sizes, distance, log_reverse, log_uniforms)
+
+
+def _by_pieces(
+    pieces: Mixture,
+    position: Array,
+    noise: Array,
+    step_sizes: Array,
+    is_hop: Array,
+    uniforms: Array,
+    seams: Any,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A step shaped like the particle's piece, or a hop to a draw of any piece.
+
+    Returns the place, the step and Hastings's correction. A hop gets credit only for the step that
+    it replaces, or a few of them would end the stage.
+    """
+    log_before, before = mixture_terms(pieces, position)
+    chosen = metropolis.pick(jnp.where(is_hop[:, None], pieces.weights[None], before), uniforms[3])
+    direction = metropolis.shaped(noise, pieces, chosen)
+    step = step_sizes[:, None] * direction
+    hop = chosen @ pieces.means + radii(uniforms)[:, None] * direction
+    moved = jnp.where(is_hop[:, None], hop, wrap(position + step, seams))
+    log_after, after = mixture_terms(pieces, moved)
+    local = metropolis.log_reverse(chosen, before, after)
+    return moved, step, jnp.where(is_hop, log_before - log_after, local)
 
 
 @jax.jit
@@ -198,7 +227,8 @@ def _decide(
         is_poor = (
             offer.distance * acceptance
         ).sum() < kernel.rules.least_efficiency * if_normal.sum()
-        return *choose_step(pilot, grid, goal, style.rule, kernel.seed), is_poor
+        refines = kernel.shape.pieces is not None
+        return *choose_step(pilot, grid, goal, style.rule, kernel.seed, refines), is_poor
 
     step_size, predicted, has_given_up = jax.lax.cond(
         old.cycles == 0, tune, lambda: (old.step_size, old.predicted, old.has_given_up)

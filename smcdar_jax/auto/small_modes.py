@@ -1,0 +1,44 @@
+"""Keeping the modes that have too few explorers to show their shape.
+
+Their components would fit badly, the envelope would then withhold their mass, and they would have
+fewer explorers still. A mode of 1% at one temperature can matter at the next.
+"""
+
+import numpy as np
+
+from smcdar_jax.auto.explore import Explorer
+from smcdar_jax.auto.guide import Guide
+from smcdar_jax.core.covariance import Cloud
+from smcdar_jax.core.mixture import group_into_modes
+from smcdar_jax.core.mixture_fit import points_for_a_shape
+
+_CHAINS, _MOST_MODES = 256, 4
+_WEIGHT = 0.04  # of each in the mixture's fit
+
+
+def with_small_modes(
+    explorer: Explorer, guide: Guide, explorers: np.ndarray, cloud: Cloud
+) -> Cloud:
+    """The cloud, with the ends of chains that start from the guide's explorers in such modes."""
+    runner, groups = explorer.runner, group_into_modes(guide.mixture)
+    if len(set(groups[guide.mixture.weights > 0])) == 1:
+        return cloud
+    points = runner.locate(guide.mixture, explorers)
+    labels = groups[points.responsibilities.argmax(axis=1)]
+    counts = np.bincount(labels)
+    is_small = (counts < points_for_a_shape(explorers.shape[1])) & (counts < counts.max())
+    if not len(rows := np.flatnonzero(is_small[labels])):
+        return cloud
+    # Points on the envelope's floor are the mixture's own draws, and say nothing of a mode.
+    low, _, high = guide.envelope
+    rows = rows[runner.score(guide, explorers[rows]).excess > low + 1e-6]
+    counts = np.bincount(labels[rows])
+    if not len(kept := np.argsort(-counts)[: min(np.count_nonzero(counts), _MOST_MODES)]):
+        return cloud
+    starts = [np.resize(rows[labels[rows] == label], _CHAINS // len(kept)) for label in kept]
+    higher = high - np.log(runner.context.method.screen_bound)
+    freer = guide._replace(envelope=guide.envelope._replace(high=higher))
+    start = runner.score(freer, explorers[np.concatenate(starts)])
+    lengths = np.full(len(start.position), explorer.length(guide))
+    ends = runner.run(freer, start, lengths, 0.0, explorer.step_size(guide)).point.position
+    return cloud.joined(ends, _WEIGHT * len(kept))
