@@ -32,7 +32,7 @@ def test_a_stage_of_mh_makes_the_same_few_transfers_however_many_cycles():
         for jump in (1.0, 20.0)
     )
     assert long.cycles > 5 * short.cycles
-    assert (long.sent, long.fetched) == (short.sent, short.fetched) == (2, 4)
+    assert (long.sent, long.fetched) == (short.sent, short.fetched) == (1, 1)
 
 
 def test_a_compiled_stage_and_a_black_box_take_the_same_steps():

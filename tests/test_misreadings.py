@@ -142,7 +142,7 @@ def test_samples_on_a_small_marker_warn():
 @given(st.integers(0, 2**32), st.floats(2, 12))
 def test_computed_values_are_not_taken_for_markers(seed, size):
     values = -(10**size) * np.random.default_rng(seed).uniform(1, 10, 200)
-    assert not list(diagnose_values(values, values[:, None]))
+    assert not list(diagnose_values(values))
     assert is_marker(np.array([-(10.0 ** int(size))])).all()
 
 

@@ -16,6 +16,7 @@ from smcdar_jax.auto.real_moves import MoveState, Tally, accept, move_once
 from smcdar_jax.core.evidence import Estimate, PathEvidence, bridge, importance
 from smcdar_jax.core.particles import POSTERIOR, Population, Target, first_copies
 from smcdar_jax.core.weights import draw_rows, normalised
+from smcdar_jax.kernels.selection import Particles
 from smcdar_jax.kernels.stage import Moves, Place, Step, Stuck, arrival, next_target
 
 _REFIT_EVALUATIONS = 800  # at the least, between two fits of the guide
@@ -72,8 +73,9 @@ class Crossing:
             weighing = jax.device_get(selection.weighing).unpack()
         start, ancestors = jax.device_get((selection.population, selection.ancestors))
         population, moves = self._mutate(start, target)
-        moved, weighed = place._replace(population=population), len(place.population.position)
-        return Step(arrival(moved, leg, weighing, ancestors, weighed), weighing.ess, moves)
+        moved = place.holding(Particles(population, ancestors))
+        weighed = len(place.population.position)
+        return Step(arrival(moved, leg, weighing, weighed), weighing.ess, moves)
 
     def _mutate(self, start: Population, target: Target) -> tuple[Population, Moves]:
         self.population, self.powers = start, target.powers

@@ -26,7 +26,7 @@ class PathEvidence(NamedTuple):
     """The sum of the log mean incremental weights, with what its variance needs."""
 
     log_evidence: float
-    ancestors: np.ndarray  # each particle's first ancestor
+    ancestors: Any  # each particle's first ancestor
     neutral_variance: float  # the concentration of ancestors that equal weights would give
     ideal_variance: float  # the variance if every mutation gave independent draws
 

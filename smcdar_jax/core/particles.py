@@ -110,12 +110,16 @@ def _odd_numbers(count: int) -> np.ndarray:
 def first_copies(position: Array) -> tuple[np.ndarray, np.ndarray]:
     """The first row of each distinct position, in order; and for every row, that first row."""
     position, keys = np.asarray(position), row_keys(position)
-    rows = np.arange(len(keys))
-    ordered = np.sort(keys)
-    if (ordered[1:] != ordered[:-1]).all():
+    rows, order = np.arange(len(keys)), np.argsort(keys)
+    ordered, is_new = keys[order], np.ones(len(keys), bool)
+    is_new[1:] = ordered[1:] != ordered[:-1]
+    if is_new.all():
         return rows, rows
-    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
-    copy_of = np.where((position[first[group]] == position).all(axis=1), first[group], rows)
+    copy_of, starts = np.empty_like(rows), np.flatnonzero(is_new)
+    copy_of[order] = np.minimum.reduceat(order, starts)[np.cumsum(is_new) - 1]
+    copies = np.flatnonzero(copy_of != rows)
+    clashes = copies[(position[copy_of[copies]] != position[copies]).any(axis=1)]
+    copy_of[clashes] = clashes
     return np.flatnonzero(copy_of == rows), copy_of
 
 
@@ -125,4 +129,5 @@ def distinct_rows(position: Array) -> np.ndarray:
 
 def distinct_share(position: Array) -> float:
     # Moves change every coordinate, so the first one tells particles apart.
-    return (1 + int(np.count_nonzero(np.diff(np.sort(np.asarray(position)[:, 0]))))) / len(position)
+    ordered = np.sort(np.asarray(position)[:, 0])
+    return (1 + int(np.count_nonzero(ordered[1:] != ordered[:-1]))) / len(ordered)

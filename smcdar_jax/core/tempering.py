@@ -20,8 +20,9 @@ class Reweighting(NamedTuple):
 
 
 def _scaled_ess(scaled: jax.Array) -> jax.Array:
-    # One pass for both sums, into which XLA fuses the exponential.
-    sums = jax.lax.reduce((scaled, scaled**2), (0.0, 0.0), _add_pairs, (0,))
+    # One pass for both sums. An exponential that XLA fused into it would not be vectorised.
+    scaled = jax.lax.optimization_barrier(scaled)
+    sums = jax.lax.reduce((scaled, scaled**2), (np.zeros((), scaled.dtype),) * 2, _add_pairs, (0,))
     return sums[0] ** 2 / sums[1]
 
 
@@ -41,7 +42,8 @@ def temper(log_ratio: Array, wanted_ess: Array | float, slack: float = 1.0) -> R
     centred = jnp.where(finite, log_ratio - top, -jnp.inf)
 
     def bisect(low: jax.Array, width: jax.Array) -> tuple[jax.Array, None]:
-        enough = _scaled_ess(jnp.exp(jnp.exp(low + width) * centred)) >= wanted_ess
+        rough = (jnp.exp(low + width) * centred).astype(np.float32)  # finer than the tolerance
+        enough = _scaled_ess(jnp.exp(rough)) >= wanted_ess
         return jnp.where(enough, low + width, low), None
 
     low, _ = jax.lax.scan(bisect, jnp.full_like(top, SMALLEST_LOG_STEP), jnp.array(_WIDTHS))

@@ -34,23 +34,31 @@ def place_on_host(position: Array, base: BaseDensities) -> Population:
         return to_host(place(position, base))
 
 
-def draw(
-    key: Array, size: int, dimension: int, num_uniforms: int, *, for_steps: bool = False
-) -> tuple[jax.Array, jax.Array]:
-    """Normals, (size, dimension), and uniforms inside (0, 1), (num_uniforms, size).
+def draw(key: Array, size: int, dimension: int, num_uniforms: int) -> tuple[jax.Array, jax.Array]:
+    """Normals, (size, dimension), and uniforms inside (0, 1), (num_uniforms, size)."""
+    uniforms = _inside(random_words(key, (num_uniforms + dimension, size)))
+    return 2**0.5 * jax.lax.erf_inv(2 * uniforms[num_uniforms:] - 1).T, uniforms[:num_uniforms]
 
-    Normals that are only `for_steps` of a random walk take 24 bits, and are still exactly
-    symmetric.
+
+def draw_steps(key: Array, cholesky: Array, size: int, num_uniforms: int) -> tuple[jax.Array, ...]:
+    """Normal steps with this covariance, their squared lengths before it, and uniforms.
+
+    The second half of the particles step opposite to the first. Each one's kernel is as it would
+    be, but some of the noise in their mean cancels. A step need only be symmetric, so its normals
+    take 24 bits.
     """
-    rows = (dimension + 1) // 2 if for_steps else dimension
-    words = random_words(key, (num_uniforms + rows, size))
-    uniforms = ((words >> 12).astype(float) + 0.5) * 2.0**-52
-    levels = 2 * uniforms[num_uniforms:] - 1
-    if for_steps:
-        parts = jnp.concatenate([words[num_uniforms:] >> 40, words[num_uniforms:] & (2**24 - 1)])
-        odd = 2 * parts[:dimension].astype(np.int32) - (2**24 - 1)
-        levels = odd.astype(np.float32) * 2.0**-24
-    return 2**0.5 * jax.lax.erf_inv(levels).T.astype(float), uniforms[:num_uniforms]
+    half, dimension = (size + 1) // 2, len(cholesky)
+    words = random_words(key, (2 * num_uniforms + dimension, half))
+    odd = 2 * (words[-dimension:] >> 40).astype(np.int32) - (2**24 - 1)
+    normals = 2**0.5 * jax.lax.erf_inv(odd.astype(np.float32) * 2.0**-24).astype(float)
+    steps = np.array([1.0, -1.0])[:, None, None] * (normals.T @ cholesky.T)[None]
+    lengths = jnp.tile((normals**2).sum(axis=0), 2)
+    uniforms = _inside(words[:-dimension]).reshape(num_uniforms, -1)
+    return steps.reshape(-1, dimension)[:size], lengths[:size], uniforms[:, :size]
+
+
+def _inside(words: jax.Array) -> jax.Array:
+    return ((words >> 12).astype(float) + 0.5) * 2.0**-52
 
 
 def pick(odds: Array, uniform: Array) -> jax.Array:

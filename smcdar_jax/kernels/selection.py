@@ -18,6 +18,13 @@ from smcdar_jax.evaluation.compiled.program import jit_by_code
 _LEAST_PIVOT, _LEAST_SCALE = 1e-6, 1e-13
 
 
+class Particles(NamedTuple):
+    """What stays on the device between stages."""
+
+    population: Population
+    ancestors: Array
+
+
 class Leg(NamedTuple):
     """Where a stage starts, and where it may go."""
 
@@ -49,14 +56,14 @@ class Selection(NamedTuple):
 
 
 def selected(
-    population: Population,
-    ancestors: Array,
+    particles: Particles,
     leg: Packed[Leg],
     *,
     size: int,
     scheme: Scheme,
     num_strata: int | None,
 ) -> Selection:
+    population, ancestors = particles
     target, destination, ess_fraction, slack, seed = leg.unpack()
     step = reweight(population, target, destination, ess_fraction, slack)
     now, end = jnp.array(target.powers), jnp.array(destination)

@@ -14,7 +14,7 @@ from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import BaseDensities, Population, Powers, Target, to_host
 from smcdar_jax.errors import SamplingError
 from smcdar_jax.evaluation.ledger import Ledger
-from smcdar_jax.kernels.selection import Leg, Selection, Weighing, select
+from smcdar_jax.kernels.selection import Leg, Particles, Selection, Weighing, select
 from smcdar_jax.methods import Method
 from smcdar_jax.results.records import EmulationTest, Stage
 
@@ -28,9 +28,22 @@ class Place(NamedTuple):
     target: Target
     evidence: PathEvidence
 
+    @property
+    def particles(self) -> Particles:
+        return Particles(self.population, self.evidence.ancestors)
+
+    def holding(self, particles: Particles) -> "Place":
+        evidence = self.evidence._replace(ancestors=particles.ancestors)
+        return Place(particles.population, self.target, evidence)
+
     def on_host(self) -> "Place":
-        evidence = self.evidence._replace(ancestors=np.asarray(self.evidence.ancestors))
-        return Place(to_host(self.population), self.target, evidence)
+        ancestors = np.asarray(self.evidence.ancestors)
+        return self.holding(Particles(to_host(self.population), ancestors))
+
+    def on_device(self) -> Particles:
+        leaves = *self.population, self.evidence.ancestors
+        is_there = all(isinstance(leaf, jax.Array) for leaf in leaves)
+        return self.particles if is_there else jax.device_put(self.particles)
 
     def wrapped(self, seams: Any) -> "Place":
         return self if seams is None else self._replace(population=self.population.wrapped(seams))
@@ -59,11 +72,13 @@ class Context:
         return Leg(place.target, destination, self.method.ess_fraction, slack, seed)
 
     def select(self, place: Place, leg: Leg, size: int) -> Selection:
-        arrays = place.population, place.evidence.ancestors
-        if not all(isinstance(leaf, jax.Array) for leaf in (*arrays[0], arrays[1])):
-            arrays = jax.device_put(arrays)
-        options: Any = {"scheme": self.method.resampling, "num_strata": self.method.num_strata}
-        return select(*arrays, jax.device_put(Packed.of(leg)), size=size, **options)
+        packed = jax.device_put(Packed.of(leg))
+        return select(place.on_device(), packed, **self.resampling(size))
+
+    def resampling(self, size: int) -> dict[str, Any]:
+        """The options of a selection of so many particles."""
+        method = self.method
+        return {"size": size, "scheme": method.resampling, "num_strata": method.num_strata}
 
     def wrap(self, position: np.ndarray) -> np.ndarray:
         return wrap(position, self.base.seams)
@@ -138,12 +153,12 @@ def next_target(leg: Leg, weighing: Weighing) -> Target:
     return leg.target._replace(powers=powers)
 
 
-def arrival(moved: Place, leg: Leg, weighing: Weighing, ancestors: Any, weighed: int) -> Place:
+def arrival(moved: Place, leg: Leg, weighing: Weighing, weighed: int) -> Place:
     """The moved particles, with their target and evidence. So many particles were `weighed`."""
     old = moved.evidence
     evidence = PathEvidence(
         old.log_evidence + weighing.log_mean_weight,
-        ancestors,
+        old.ancestors,
         old.neutral_variance + weighing.noise,
         old.ideal_variance + 1 / weighing.ess - 1 / weighed,
     )

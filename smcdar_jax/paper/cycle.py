@@ -127,23 +127,20 @@ def _offer(walk: Walk, kernel: Kernel, base: BaseDensities) -> Offer:
     position, summary, shape = walk.population.position, walk.summary, kernel.shape
     size, dimension = position.shape
     key = key_at(kernel.seed, summary.cycles + 1)
-    is_plain = shape.pieces is None
-    num_uniforms = 1 + kernel.style.screens + (0 if is_plain else 5)
-    noise, uniforms = metropolis.draw(key, size, dimension, num_uniforms, for_steps=is_plain)
-    pilot_sizes = np.resize(kernel.style.step_sizes, size)
+    pilot_sizes, num_stages = np.resize(kernel.style.step_sizes, size), 1 + kernel.style.screens
     step_sizes = jnp.where(summary.cycles == 0, pilot_sizes, summary.step_size)
-    whitened, log_reverse = step_sizes[:, None] * noise, jnp.zeros(size)
     if shape.pieces is None:
-        moved = wrap(position + whitened @ shape.cholesky.T, base.seams)
+        steps, lengths, uniforms = metropolis.draw_steps(key, shape.cholesky, size, num_stages)
+        moved = wrap(position + step_sizes[:, None] * steps, base.seams)
+        distance, log_reverse = step_sizes**2 * lengths, jnp.zeros(size)
     else:
-        # The pilot compares steps alone.
-        is_hop = (uniforms[-1] < _HOP_SHARE) & (summary.cycles > 0)
+        noise, uniforms = metropolis.draw(key, size, dimension, num_stages + 5)
+        is_hop = (uniforms[-1] < _HOP_SHARE) & (summary.cycles > 0)  # the pilot compares steps
         moved, step, log_reverse = _by_pieces(
             shape.pieces, position, noise, step_sizes, is_hop, uniforms[-5:-1], base.seams
         )
-        whitened = step @ shape.whitener
-    log_uniforms = jnp.log(uniforms[: 1 + kernel.style.screens])
-    distance = (whitened**2).sum(axis=1)
+        distance = ((step @ shape.whitener) ** 2).sum(axis=1)
+    log_uniforms = jnp.log(uniforms[:num_stages])
     return Offer(metropolis.place(moved, base), step_sizes, distance, log_reverse, log_uniforms)
 
 

@@ -1,19 +1,27 @@
 """A stage of the paper's methods: select, then move by Algorithms 2 and 4."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 
 from smcdar_jax.core.packing import Packed
-from smcdar_jax.core.particles import Array, Population, Powers, distinct_rows, distinct_share, take
-from smcdar_jax.kernels.selection import Leg, Selection
+from smcdar_jax.core.particles import Population, Powers, distinct_rows, distinct_share, take
+from smcdar_jax.kernels.selection import Leg, Particles, Selection
 from smcdar_jax.kernels.stage import Context, Moves, Place, Step, arrival, next_target
 from smcdar_jax.paper.calibration import Calibration, calibrate
 from smcdar_jax.paper.cycle import Rules, Style
 from smcdar_jax.paper.modes import proposal_shape
 from smcdar_jax.paper.tuning import Goal, chi_squared_quantile
-from smcdar_jax.paper.walks import Functions, Orders, Report, walk_compiled, walk_stepwise
+from smcdar_jax.paper.walks import (
+    Functions,
+    Orders,
+    Report,
+    stage_compiled,
+    walk_compiled,
+    walk_stepwise,
+)
 
 # Of a normal target's jumps. A compiled pilot that makes less has the host look for modes, which
 # takes as long as dozens of cycles.
@@ -39,42 +47,41 @@ class RandomWalk:
         """Whether the mutation can follow the selection with no word from the host."""
         return self.functions is not None and not (self._screens or self.state.needs_modes)
 
+    @property
+    def options(self) -> dict[str, Any]:
+        """What a stage on the device is compiled for."""
+        return {"style": self._style, **self.context.resampling(self.context.num_particles)}
+
+    def request(self, dimension: int) -> Packed[tuple[Leg, Rules]]:
+        """What it is then given."""
+        return Packed.of((self.leg, self._rules(dimension)))
+
     def advance(self, place: Place) -> Step:
-        selection, step = self.context.select(place, self.leg, self.context.num_particles), None
-        while step is None:
-            dimension = len(selection.cholesky)
-            orders = self.orders(dimension) if self.stays_on_device else self._informed(selection)
-            if self.functions is None:
-                base = self.context.base
-                walked = walk_stepwise(selection, jax.device_put(orders), base, self.ledger)
-            else:
-                walked = walk_compiled(selection, jax.device_put(orders), self.functions)
-            moved = place._replace(population=walked.population)
-            step = self.read(jax.device_get(walked.report), moved, selection.ancestors)
+        if self.stays_on_device:
+            request = jax.device_put(self.request(place.population.position.shape[1]))
+            moved, report = stage_compiled(
+                place.on_device(), request, self.functions, **self.options
+            )
+            if (step := self.read(jax.device_get(report), place.holding(moved))) is not None:
+                return step
+        selection = self.context.select(place, self.leg, self.context.num_particles)
+        orders = jax.device_put(self._informed(selection))
+        if self.functions is None:
+            walked = walk_stepwise(selection, orders, self.context.base, self.ledger)
+        else:
+            walked = walk_compiled(selection, orders, self.functions)
         if self._screens and not self._calibration.is_identity:
             self.calibrated = jax.device_get(walked.screen_values)
+        moved = Particles(walked.population, selection.ancestors)
+        step = self.read(jax.device_get(walked.report), place.holding(moved))
+        assert step is not None
         return step
 
-    def orders(self, dimension: int, reuses_surrogate: bool = False) -> Orders:
-        method, ledger = self.method, self.ledger
-        goal = Goal(
-            method.jump_threshold or _usual_threshold(dimension),
-            method.min_probability,
-            method.max_cycles,
-            1 / self.context.cost_ratio if self._screens else 0.0,
-        )
-        least = _LEAST_EFFICIENCY if self.stays_on_device and method.max_modes > 1 else 0.0
-        allowance = (ledger.max_evaluations or np.inf) - ledger.num_full
-        rules = Rules(goal, method.screen_bound, reuses_surrogate, least, allowance)
-        rule = "one_move" if method.criterion == "one_move" else method.tuning_rule
-        style = Style(method.step_sizes, rule, method.stopping == "monitor", self._screens)
-        return Orders(Packed.of(rules), style)
-
-    def read(self, report: Report, moved: Place, ancestors: Array) -> Step | None:
+    def read(self, packed: Packed[Report], moved: Place) -> Step | None:
         """`moved` has the old target and evidence. None if the stage needs the host's help."""
-        (weighing, summary, bill), size = report.scalars.unpack(), len(report.first_coordinates)
+        weighing, summary, bill, *_ = report = packed.unpack()
         self.ledger.settle(bill, report.culprit)
-        place = arrival(moved, self.leg, weighing, ancestors, size)
+        place = arrival(moved, self.leg, weighing, size := len(report.first_coordinates))
         if summary.has_given_up:
             self.state.needs_modes = True
             return None
@@ -92,6 +99,24 @@ class RandomWalk:
             num_modes=self._num_modes,
         )
         return Step(place, weighing.ess, moves, distinct_share(report.first_coordinates[:, None]))
+
+    def _rules(self, dimension: int, reuses_surrogate: bool = False) -> Rules:
+        method, ledger = self.method, self.ledger
+        goal = Goal(
+            method.jump_threshold or _usual_threshold(dimension),
+            method.min_probability,
+            method.max_cycles,
+            1 / self.context.cost_ratio if self._screens else 0.0,
+        )
+        least = _LEAST_EFFICIENCY if self.stays_on_device and method.max_modes > 1 else 0.0
+        allowance = (ledger.max_evaluations or np.inf) - ledger.num_full
+        return Rules(goal, method.screen_bound, reuses_surrogate, least, allowance)
+
+    @property
+    def _style(self) -> Style:
+        method = self.method
+        rule = "one_move" if method.criterion == "one_move" else method.tuning_rule
+        return Style(method.step_sizes, rule, method.stopping == "monitor", self._screens)
 
     @property
     def _screens(self) -> bool:
@@ -115,17 +140,15 @@ class RandomWalk:
         cholesky = self.state.cholesky = shape.cholesky
         self._num_modes = shape.num_pieces
         if not self._screens:
-            return self.orders(len(cholesky))._replace(shape=shape)
+            return Orders(Packed.of(self._rules(len(cholesky))), self._style, shape)
         calibration = self._calibration = self._calibrate(distinct, cholesky)
         reuses = powers.surrogate > 0 and calibration.is_identity
         values = (
             population.surrogate if reuses else calibration.apply(self.ledger, population.position)
         )
-        return self.orders(len(cholesky), reuses)._replace(
-            shape=shape,
-            calibration=calibration.filled(len(cholesky), self.ledger.account.num_components),
-            screen_values=values,
-        )
+        filled = calibration.filled(len(cholesky), self.ledger.account.num_components)
+        rules = Packed.of(self._rules(len(cholesky), reuses))
+        return Orders(rules, self._style, shape, filled, values)
 
     def _calibrate(self, distinct: Population, cholesky: np.ndarray) -> Calibration:
         method = self.method

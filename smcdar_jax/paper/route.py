@@ -127,6 +127,8 @@ class PaperRoute:
     def _meet_likelihood(self, place: Place) -> Place:
         """Give the particles their likelihoods. If the surrogate has misled them, begin again."""
         led, population = self.state.goal > 0, to_host(place.population)
+        if not (led or np.isnan(population.log_likelihood).any()):
+            return place
         if not (led and self._has_a_promising_hole(population, 0.25, look_around=True)):
             values = self.ledger.log_likelihood_once(population.position)
             if (np.isfinite(values) & np.isfinite(population.log_initial)).any():

@@ -45,7 +45,9 @@ def chi_squared_quantile(degrees: int, probability: float) -> float:
 def median_cycles(jumps: Array, goal: Goal) -> jax.Array:
     """Cycles until enough particles pass the threshold, if each repeats its jump."""
     rank = jnp.asarray((1 - goal.probability) * jumps.shape[1]).astype(int)
-    typical = jnp.sort(jumps, axis=1)[:, rank]
+    # Jumps are never negative, so their bits sort alike, and XLA sorts integers much faster.
+    bits = jax.lax.sort(jnp.asarray(jumps, float).view(np.int64), is_stable=False)
+    typical = bits[:, rank].view(float)
     return jnp.where(typical > _NEVER, goal.threshold / typical, jnp.inf)
 
 

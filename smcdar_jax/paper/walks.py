@@ -11,7 +11,7 @@ from smcdar_jax.core.particles import Array, BaseDensities, Population
 from smcdar_jax.evaluation.compiled.inline import Bill, Inline, Spending, inline_likelihood
 from smcdar_jax.evaluation.compiled.program import jit_by_code
 from smcdar_jax.evaluation.ledger import Ledger, group_components
-from smcdar_jax.kernels.selection import Selection, Weighing
+from smcdar_jax.kernels.selection import Leg, Particles, Selection, Weighing, selected
 from smcdar_jax.paper.calibration import Calibration
 from smcdar_jax.paper.cycle import Kernel, Rules, Style, Summary, Walk, begin, cycle
 from smcdar_jax.paper.modes import Shape
@@ -36,7 +36,9 @@ class Functions(NamedTuple):
 class Report(NamedTuple):
     """All that the host needs of a stage, so that the particles can stay on the device."""
 
-    scalars: Packed[tuple[Weighing, Summary, Bill]]
+    weighing: Weighing
+    summary: Summary
+    bill: Bill
     culprit: Any
     cholesky: Any
     first_coordinates: Array  # which tell the particles apart
@@ -45,7 +47,7 @@ class Report(NamedTuple):
 class Walked(NamedTuple):
     population: Population
     screen_values: Array
-    report: Report
+    report: Packed[Report]
 
 
 def walk_inline(
@@ -63,7 +65,24 @@ def walk_inline(
     return _end(selection, *jax.lax.while_loop(goes_on, step, (walk, spending)))
 
 
+def stage_inline(
+    particles: Particles,
+    request: Packed[tuple[Leg, Rules]],
+    functions: Functions,
+    is_wanted: Any = True,
+    *,
+    style: Style,
+    **options: Any,
+) -> tuple[Particles, Packed[Report]]:
+    """A selection with these `options`, and then a walk that has the shape of its particles."""
+    leg, rules = map(Packed.of, request.unpack())
+    selection = selected(particles, leg, **options)
+    walked = walk_inline(selection, Orders(rules, style), functions, is_wanted)
+    return Particles(walked.population, selection.ancestors), walked.report
+
+
 walk_compiled = jit_by_code(walk_inline, is_small=True)
+stage_compiled = jit_by_code(stage_inline, is_small=True)
 
 
 def walk_stepwise(
@@ -88,9 +107,9 @@ def _start(selection: Selection, orders: Orders) -> tuple[Kernel, Walk, Spending
 
 @jax.jit
 def _end(selection: Selection, walk: Walk, spending: Spending) -> Walked:
-    scalars = Packed.of((selection.weighing.unpack(), walk.summary, spending.bill))
-    report = Report(scalars, spending.culprit, selection.cholesky, walk.population.position[:, 0])
-    return Walked(walk.population, walk.screen_values, report)
+    seen = selection.cholesky, walk.population.position[:, 0]
+    report = Report(selection.weighing.unpack(), walk.summary, *spending, *seen)
+    return Walked(walk.population, walk.screen_values, Packed.of(report))
 
 
 class _InlineCalls:

@@ -14,12 +14,11 @@ from smcdar_jax.evaluation.markers import HUGE
 from smcdar_jax.kernels import metropolis
 from smcdar_jax.kernels.stage import Place
 from smcdar_jax.modelling.priors.space import draws_at, seed_for_draws
-from smcdar_jax.paper.route import PaperRoute
-from smcdar_jax.run.stacks import Stack, for_each_run
+from smcdar_jax.run.stacks import Fetch, Stack, for_each_run
 from smcdar_jax.run.stage_loop import Run
 
 
-def draw_together(runs: list[Run], stack: Stack, size: int) -> None:
+def draw_together(runs: list[Run], stack: Stack, size: int, fetch: Fetch) -> None:
     """Give the runs their places. One that needs more than plain values is left to draw alone."""
     model, method, count = (
         runs[0].parameters.model,
@@ -31,16 +30,14 @@ def draw_together(runs: list[Run], stack: Stack, size: int) -> None:
     generators = [run.context.generator for run in runs]
     states = [generator.bit_generator.state for generator in generators]
     seeds = jax.device_put(np.resize(list(map(seed_for_draws, generators)), size))
-    found = jax.device_get(_draw(model.space.sampler, seeds, stack, count=count))
+    found = fetch(_draw(model.space.sampler, seeds, stack, count=count))
     for row, (run, state) in enumerate(zip(runs, states, strict=True)):
         population, ledger = Population(*(field[row] for field in found)), run.context.ledger
         position, log_prior, *_, values = map(np.array, population)
         is_plain = np.isfinite(log_prior).all() and (abs(values) < HUGE).all()
         if is_plain and ledger.max_evaluations is None:
-            assert isinstance(run.route, PaperRoute)
             ledger.enter(position, values)
             run.place = Place(population, Target(PRIOR, 0.0), PathEvidence.start(count))
-            run.route.state.begun = run.route.state.crossed = True
         else:
             run.context.generator.bit_generator.state = state
 

@@ -30,11 +30,12 @@ from smcdar_jax.run.prior_check import check_prior_once
 from smcdar_jax.run.progress import Progress
 from smcdar_jax.run.request import Request, checked_request
 from smcdar_jax.run.stage_loop import Run, run_stages
-from smcdar_jax.run.together import Together
+from smcdar_jax.run.together import advance_together
 
 Outcomes = dict[int, Result | Exception]  # by data set
 
-_CPU_BATCH, _ACCELERATOR_BATCH = 16, 256  # runs in a launch
+_CPU_BATCH, _ACCELERATOR_BATCH = 32, 256  # runs in a launch
+_LEAST_SHARE = 8  # runs for which a thread is worth its launches
 _NAMED = 8  # data sets in a warning
 
 
@@ -112,9 +113,11 @@ class _Fits:
             yield from (self._fit([index], 1) for index in range(count))
             return
         size, threads = self._batch_size(functions), max(num_threads(), len(devices))
-        number = -(-count // size)
-        # As many for each thread; but a run that is alone in its batch would compile another.
-        number = max(min(number + -number % threads, count // 2), number)
+        if size > 1 and platform() == "cpu":
+            threads *= 2  # a core then has a launch to run while another batch is in Python
+        # A run that is alone in its batch would compile another launch.
+        lanes = max(min(threads, count // _LEAST_SHARE), min(len(devices), count // 2))
+        number = max(-(-count // size), lanes)
         batches = np.array_split(np.arange(count), number)
 
         def fit(batch: int) -> Outcomes:
@@ -155,6 +158,13 @@ class _Fits:
         model = self.model.with_data(self.datasets[index])
         return open_run(model, self.request_for(index), lambda _: None)
 
+    def _fetch(self, tree: Any) -> Any:
+        self._turn.release()
+        try:
+            return jax.device_get(tree)
+        finally:
+            self._turn.acquire()
+
     def _fit(self, indices: list[int], size: int) -> Outcomes:
         began, runs, outcomes = time.perf_counter(), dict[int, Run](), Outcomes()
         with ExitStack() as resources:
@@ -162,12 +172,11 @@ class _Fits:
                 for index in indices:
                     with _recording(outcomes, index):
                         runs[index] = resources.enter_context(self._open(index))
-            together = Together(runs if size > 1 else {}, size)
-            together.advance()
+                errors = advance_together(runs if size > 1 else {}, size, self._fetch)
             for index, run in runs.items():
                 with _recording(outcomes, index), suppress(BudgetExhausted):
-                    if index in together.errors:
-                        raise together.errors[index]
+                    if index in errors:
+                        raise errors[index]
                     for _ in run_stages(run):
                         pass
             seconds = (time.perf_counter() - began) / len(indices)

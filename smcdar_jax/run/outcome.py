@@ -6,6 +6,7 @@ import numpy as np
 
 from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.evidence import Estimate
+from smcdar_jax.core.particles import distinct_rows
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.evaluation.layout import unpack
 from smcdar_jax.kernels.stage import Conclusion
@@ -35,11 +36,12 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         codes = ledger.codes_at(position)
     for name, values in _derived(run, position, is_exact, codes).items():
         particles[f"{name} (derived)" if name in particles else name] = values
+    distinct = distinct_rows(position)
     if is_posterior:
         messages += diagnostics.diagnose_ends(model, position)
-        messages += resolution.diagnose_parameters(model, position, particles)
+        messages += resolution.diagnose_parameters(model, position, particles, distinct)
     if is_exact:
-        messages += resolution.diagnose_values(np.asarray(population.log_likelihood), position)
+        messages += resolution.diagnose_values(np.asarray(population.log_likelihood)[distinct])
     fit = _surrogate_fit(run, conclusion.calibrated) if is_exact else None
     return Result(
         particles=particles,

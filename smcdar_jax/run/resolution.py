@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from smcdar_jax.core.particles import distinct_rows
 from smcdar_jax.evaluation.markers import is_marker
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.parameters import report
@@ -17,10 +16,10 @@ _MARKED_SHARE = 0.02
 
 
 def diagnose_parameters(
-    model: Model, position: np.ndarray, particles: Mapping[str, np.ndarray]
+    model: Model, position: np.ndarray, particles: Mapping[str, np.ndarray], distinct: np.ndarray
 ) -> Iterator[str]:
     """Positions that differ should give parameters that differ."""
-    rows, names = distinct_rows(position[:_EXAMINED]), model.space.shapes
+    rows, names = distinct[:_EXAMINED], model.space.shapes
     points = position[rows]
     if names.keys() <= particles.keys():
         columns = flatten({name: particles[name][rows] for name in names})
@@ -43,12 +42,10 @@ def diagnose_parameters(
         )
 
 
-def diagnose_values(values: np.ndarray, position: np.ndarray) -> Iterator[str]:
-    values = values[distinct_rows(position)]
+def diagnose_values(values: np.ndarray) -> Iterator[str]:
+    """Of the log-likelihood at distinct samples."""
     levels, counts = np.unique(values, return_counts=True)
-    if (
-        counts.max() == 1 and np.abs(levels).min() < _COARSE_STEP / np.finfo(float).eps / 2
-    ):  # as is usual
+    if counts.max() == 1 and np.abs(levels).min() < _COARSE_STEP / np.finfo(float).eps / 2:
         return
     marked = counts * (counts > 1) * is_marker(levels)
     if marked.max() > _MARKED_SHARE * len(values):

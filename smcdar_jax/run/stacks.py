@@ -12,6 +12,7 @@ from smcdar_jax.evaluation.compiled.devices import platform
 from smcdar_jax.paper.walks import Functions
 
 Tree = TypeVar("Tree")
+Fetch = Callable[[Any], Any]  # `jax.device_get`, which lets other threads work while it waits
 
 
 def stacked(trees: Sequence[Tree], size: int) -> Tree:

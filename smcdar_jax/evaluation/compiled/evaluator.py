@@ -67,7 +67,7 @@ class CompiledEvaluator:
         """Whether reverse-mode differentiation can be traced."""
         return self._code.differentiable
 
-    @property
+    @cached_property
     def inline(self) -> Inline | None:
         if self.layout or not is_cheap(self._code.workload, self._platform, len(self._devices)):
             return None

@@ -100,4 +100,4 @@ def _pool() -> ThreadPoolExecutor:
 
 @cache
 def _pool_of(process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_cores(), thread_name_prefix="smcdar")
+    return ThreadPoolExecutor(2 * _cores(), thread_name_prefix="smcdar")
