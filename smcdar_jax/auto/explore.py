@@ -181,19 +181,17 @@ class Draws:
         self.unused, self.masses = first.points, [first.log_mass]
 
     def take(self, count: int) -> Scored:
-        parts = []
-        while count > len(self.unused.position):
-            parts.append(self.unused)
-            count -= len(self.unused.position)
-            self.unused, log_mass = self.explorer.explore(self.guide, self.effort)
+        parts = [self.unused]
+        while sum(len(part.position) for part in parts) < count:
+            points, log_mass = self.explorer.explore(self.guide, self.effort)
+            parts.append(points)
             self.masses.append(log_mass)
-        position, rows = self.unused.position, np.arange(count)
+        points, rows = concatenated(*parts), np.arange(count)
+        size, generator = len(points.position), self.explorer.context.generator
         if self.effort.balances and count:
-            generator = self.explorer.context.generator
-            rows = balanced_rows(position, np.ones(len(position)), count, generator)
-        parts.append(self.unused.rows(rows))
-        self.unused = self.unused.rows(np.delete(np.arange(len(position)), rows))
-        return concatenated(*parts)
+            rows = balanced_rows(points.position, np.ones(size), count, generator)
+        self.unused = points.rows(np.delete(np.arange(size), rows))
+        return points.rows(rows)
 
     @property
     def log_mass(self) -> Estimate:

@@ -79,16 +79,15 @@ def locate(base: BaseDensities, mixture: Mixture, position: Array) -> Scored:
     return Scored(position, *base.at(position), log_mixture, log_mixture, shares, flat)
 
 
-def score_given(base: BaseDensities, guide: Guide, position: Array, components: Array) -> Scored:
+def score_given(
+    base: BaseDensities, guide: Guide, position: Array, components: Array, gradients: bool = False
+) -> Scored:
     """Score points whose surrogate components are known."""
     points = locate(base, guide.mixture, position)
     log_prior, log_initial, log_mixture = points.log_prior, points.log_initial, points.log_mixture
     log_start = log_prior + guide.powers.initial * log_initial
-    excess = (
-        log_start
-        + predict(guide.emulator, position, guide.powers.likelihood * components)
-        - log_mixture
-    )
+    emulated = predict(guide.emulator, position, guide.powers.likelihood * components, gradients)
+    excess = log_start + emulated - log_mixture
     low, typical, high = guide.envelope
     excess = jnp.clip(jnp.where(jnp.isfinite(excess), excess, (low + typical) / 2), low, high)
     log_guide = jnp.where(jnp.isfinite(log_prior), log_mixture + guide.blend * excess, -jnp.inf)
@@ -119,7 +118,7 @@ def score_traced(
             components = jnp.zeros((len(points), 1))
         else:
             components = group_components(surrogate(points))
-        scored = score_given(base, guide, points, components)
+        scored = score_given(base, guide, points, components, gradients)
         return scored.log_guide.sum(), scored
 
     if not gradients:

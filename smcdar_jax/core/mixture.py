@@ -94,12 +94,15 @@ def group_into_modes(mixture: Mixture) -> np.ndarray:
     """A label for each component, shared by those that a chain of overlaps connects."""
     used = np.flatnonzero(mixture.weights)
     overlap = np.zeros((len(mixture.weights),) * 2)
-    for row in used:  # Bhattacharyya's coefficient, in this component's own frame
-        factors = mixture.whiteners[row].T @ mixture.choleskys[used]
-        gaps = (mixture.means[used] - mixture.means[row]) @ mixture.whiteners[row]
-        spectrum, axes = np.linalg.eigh(factors @ factors.transpose(0, 2, 1))
-        spectrum = np.maximum(spectrum, 1e-100)
-        distance = ((gaps[:, None] @ axes)[:, 0] ** 2 / (1 + spectrum)).sum(axis=1) / 4
-        mismatch = np.log((1 + spectrum) / (2 * np.sqrt(spectrum))).sum(axis=1) / 2
-        overlap[row, used] = np.exp(-distance - mismatch)
+    # Bhattacharyya's coefficient, in the first component's own frame.
+    first, second = used[np.array(np.triu_indices(len(used), 1))]
+    factors = mixture.whiteners[first].transpose(0, 2, 1) @ mixture.choleskys[second]
+    gaps = (mixture.means[second] - mixture.means[first])[:, None] @ mixture.whiteners[first]
+    # With the identity below them, the factors' QR is that of the sum of the two covariances.
+    identity = np.broadcast_to(np.eye(factors.shape[1]), factors.shape)
+    root = np.linalg.qr(np.hstack([factors.transpose(0, 2, 1), identity]), mode="r")
+    scaled = np.linalg.solve(root.transpose(0, 2, 1), gaps.transpose(0, 2, 1))
+    volumes = [abs(np.diagonal(each, axis1=1, axis2=2)) + 1e-300 for each in (root, factors)]
+    mismatch = (np.log(volumes[0]) - np.log(2 * volumes[1]) / 2).sum(axis=1)
+    overlap[first, second] = np.exp(-(scaled**2).sum(axis=(1, 2)) / 4 - mismatch)
     return connected_components(overlap > _LEAST_OVERLAP, directed=False)[1]

@@ -170,7 +170,9 @@ def similarity(first: Any, second: Any) -> Any:
     return jax.lax.rsqrt(jnp.maximum(squared, 0.5))
 
 
-def predict(emulator: Emulator, position: Array, components: Array) -> jax.Array:
+def predict(
+    emulator: Emulator, position: Array, components: Array, gradients: bool = False
+) -> jax.Array:
     """Not finite where a surrogate component that the emulator uses is not."""
     inputs = emulator.inputs.at(jnp.asarray(position))
 
@@ -197,14 +199,14 @@ def predict(emulator: Emulator, position: Array, components: Array) -> jax.Array
     zeros = jnp.zeros(len(inputs))
     nowhere = (zeros - jnp.inf, zeros.astype(int), jnp.zeros_like(inputs), *[zeros] * 5)
     _, label, projected, trend, top, width, ceiling, veto = over_slots(
-        nearer, nowhere, emulator.regions, emulator.num_regions
+        nearer, nowhere, emulator.regions, emulator.num_regions, gradients
     )
 
     def add_kernels(total: jax.Array, _: jax.Array, block: Block) -> jax.Array:
         part = block.coefficients @ similarity(block.centres, projected)
         return total + jnp.where(label == block.region, part, 0.0)
 
-    value = over_slots(add_kernels, trend, emulator.blocks, emulator.num_blocks)
+    value = over_slots(add_kernels, trend, emulator.blocks, emulator.num_blocks, gradients)
     first = jax.tree.map(lambda field: field[0], emulator.regions.frame)
     value += jax.lax.cond(
         emulator.has_network,
@@ -215,12 +217,19 @@ def predict(emulator: Emulator, position: Array, components: Array) -> jax.Array
 
 
 def over_slots(
-    update: Callable[[Carry, jax.Array, Any], Carry], start: Carry, slots: Any, count: Array
+    update: Callable[[Carry, jax.Array, Any], Carry],
+    start: Carry,
+    slots: Any,
+    count: Array,
+    gradients: bool,
 ) -> Carry:
-    """Fold the first `count` slots. Unlike a loop of that length, this can be differentiated."""
+    """Fold the first `count` slots. For `gradients`, the loop has to pass over the others too."""
 
     def use(carry: Carry, index: jax.Array) -> Carry:
         return update(carry, index, jax.tree.map(lambda field: jnp.asarray(field)[index], slots))
+
+    if not gradients:
+        return jax.lax.fori_loop(0, count, lambda index, carry: use(carry, index), start)
 
     @jax.checkpoint
     def step(carry: Carry, index: jax.Array) -> tuple[Carry, None]:

@@ -18,6 +18,7 @@ from smcdar_jax.emulation.emulator import similarity
 _TUNING_POINTS = 400  # each step of the tuning takes their number cubed
 _COLD_STEPS, _WARM_STEPS = 24, 12
 _SCALE_PRECISION, _MIXING_PRECISION, _VARIANCE_PRECISION = 0.1, 4.0, 0.02  # of the hyperpriors
+_LEAST_HALF = 40  # rows, for a triangle to be inverted in parts
 _JITTER = 1e-11  # relative to the diagonal, so that the factorisation succeeds
 
 
@@ -55,7 +56,7 @@ def fit_kernel(examples: Examples, start: np.ndarray | None) -> KernelFit | None
     if factor is None:
         return None
     coefficients = lapack.dpotrs(factor, process.response, lower=True)[0]
-    inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    inverse = _lower_inverse(factor)
     precisions = np.einsum("ij,ij->j", inverse, inverse)
     variances = np.where(process.is_free, *np.exp(tuning[-3:-1]))
     on_features = (process.features * variances).T @ coefficients
@@ -79,6 +80,17 @@ def fit_kernel(examples: Examples, start: np.ndarray | None) -> KernelFit | None
         tuning,
         uncertainty,
     )
+
+
+def _lower_inverse(factor: np.ndarray) -> np.ndarray:
+    """In place, by halves. OpenBLAS's own routine takes twice as long."""
+    if (half := len(factor) // 2) < _LEAST_HALF:
+        factor[:] = lapack.dtrtri(factor, lower=True)[0]
+        return factor
+    first, second = _lower_inverse(factor[:half, :half]), _lower_inverse(factor[half:, half:])
+    corner = blas.dtrmm(1.0, first, factor[half:, :half], side=1, lower=True)
+    factor[half:, :half] = blas.dtrmm(-1.0, second, corner, lower=True, overwrite_b=True)
+    return factor
 
 
 class _Process:
@@ -150,7 +162,7 @@ class _Process:
             log_volume = np.log(np.diag(factor)).sum()
             solved = lapack.dpotrs(factor, response, lower=True)[0]
             amplitude = np.vdot(response, solved) / size + 1e-300
-            lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+            lower = lapack.dlauum(_lower_inverse(factor), lower=True, overwrite_c=True)[0]
             # Twice the derivative with respect to the covariance, in the lower triangle alone.
             slope = blas.dsyrk(-1 / amplitude, solved, 1.0, lower, lower=True, overwrite_c=True)
             diagonal = np.diag(slope).copy()

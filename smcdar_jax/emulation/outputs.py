@@ -43,7 +43,9 @@ def predict_outputs(emulator: OutputEmulator, position: Array, coarse: Array | N
         return total + similarity(projected, block.centres) @ block.coefficients
 
     trend = quadratic_features(emulator.frame.whiten(inputs), MAX_CROSS_TERMS) @ emulator.trend
-    components = over_slots(add_kernels, trend, emulator.blocks, emulator.num_blocks)
+    components = over_slots(
+        add_kernels, trend, emulator.blocks, emulator.num_blocks, gradients=True
+    )
     values, is_logged = components @ emulator.loadings + emulator.level[None], emulator.is_logged
     if coarse is not None:
         values += jnp.where(is_logged[None], jnp.log(coarse), coarse)
