@@ -100,7 +100,7 @@ def group_into_modes(mixture: Mixture) -> np.ndarray:
     gaps = (mixture.means[second] - mixture.means[first])[:, None] @ mixture.whiteners[first]
     # With the identity below them, the factors' QR is that of the sum of the two covariances.
     identity = np.broadcast_to(np.eye(factors.shape[1]), factors.shape)
-    root = np.linalg.qr(np.hstack([factors.transpose(0, 2, 1), identity]), mode="r")
+    root: Any = np.linalg.qr(np.hstack([factors.transpose(0, 2, 1), identity]), mode="r")
     scaled = np.linalg.solve(root.transpose(0, 2, 1), gaps.transpose(0, 2, 1))
     volumes = [abs(np.diagonal(each, axis1=1, axis2=2)) + 1e-300 for each in (root, factors)]
     mismatch = (np.log(volumes[0]) - np.log(2 * volumes[1]) / 2).sum(axis=1)

@@ -18,6 +18,7 @@ from smcdar_jax.core.weights import draw_rows
 _MAX_POINTS = 2500
 _ITERATIONS, _PIECE_ITERATIONS = 8, 12
 _ARM_SHARE = 0.1
+_WIDENING = 1.25  # of a piece: one that hugs its own few particles proposes too little beyond them
 _HEAVIEST = 12  # a point's weight over the mean, so that a few do not decide the fit
 _SPARE_SLOTS = 2  # for `with_component`
 _EVEN_SHARE = 0.12  # of the weight is spread evenly, so that small modes keep being proposed
@@ -111,8 +112,8 @@ def fit_pieces(
         if len(finer.membership) <= count or counts @ (finer.heights - best.heights) < price:
             break
         best = finer
-    even = np.full(len(best.shares), 1 / len(best.shares))
-    return _padded(even, centre + best.means @ metric.T, metric @ best.factors, capacity)
+    even, factors = np.full(len(best.shares), 1 / len(best.shares)), _WIDENING * best.factors
+    return _padded(even, centre + best.means @ metric.T, metric @ factors, capacity)
 
 
 def with_component(

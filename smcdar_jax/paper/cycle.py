@@ -21,7 +21,7 @@ from smcdar_jax.kernels.metropolis import Screening
 from smcdar_jax.paper.modes import Shape
 from smcdar_jax.paper.tuning import Goal, Pilot, choose_step
 
-_HOP_SHARE = 0.2  # of the proposals, where there are pieces: steps seldom reach the end of an arm
+_HOP_SHARE = 0.5  # of the proposals, where there are pieces: steps seldom reach the end of an arm
 
 
 @jax.tree_util.register_dataclass
@@ -152,7 +152,7 @@ def _by_pieces(
     is_hop: Array,
     uniforms: Array,
     seams: Any,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+) -> tuple[Array, Array, Array]:
     """A step shaped like the particle's piece, or a hop to a draw of any piece.
 
     Returns the place, the step and Hastings's correction. A hop gets credit only for the step that
@@ -224,8 +224,7 @@ def _decide(
         is_poor = (
             offer.distance * acceptance
         ).sum() < kernel.rules.least_efficiency * if_normal.sum()
-        refines = kernel.shape.pieces is not None
-        return *choose_step(pilot, grid, goal, style.rule, kernel.seed, refines), is_poor
+        return *choose_step(pilot, grid, goal, style.rule, kernel.seed), is_poor
 
     step_size, predicted, has_given_up = jax.lax.cond(
         old.cycles == 0, tune, lambda: (old.step_size, old.predicted, old.has_given_up)

@@ -57,7 +57,7 @@ class RandomWalk:
         return Packed.of((self.leg, self._rules(dimension)))
 
     def advance(self, place: Place) -> Step:
-        if self.stays_on_device:
+        if self.functions is not None and self.stays_on_device:
             request = jax.device_put(self.request(place.population.position.shape[1]))
             moved, report = stage_compiled(
                 place.on_device(), request, self.functions, **self.options

@@ -94,12 +94,9 @@ def one_move_cycles(acceptance: Array, goal: Goal) -> jax.Array:
 
 
 def choose_step(
-    pilot: Pilot, step_sizes: Array, goal: Goal, rule: str, seed: Any, refines: bool = False
+    pilot: Pilot, step_sizes: Array, goal: Goal, rule: str, seed: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """The cheapest step size and its number of cycles, by a tuning rule or by "one_move".
-
-    If it `refines`, the step size may lie between the grid's.
-    """
+    """The cheapest step size and its number of cycles, by a tuning rule or by "one_move"."""
     if rule == "one_move":
         cycles = one_move_cycles(pilot.acceptance, goal)
     elif rule == "bootstrap":
@@ -107,8 +104,7 @@ def choose_step(
     else:
         cycles = (median_cycles if rule == "median" else gamma_cycles)(pilot.jumps, goal)
     whole = jnp.maximum(jnp.ceil(cycles), 1.0)
-    price = goal.screen_cost + jnp.mean(pilot.passed, axis=1) + 1e-12
-    cost = whole * price
+    cost = whole * (goal.screen_cost + jnp.mean(pilot.passed, axis=1) + 1e-12)
     # A step size that cannot finish within the cap is a last resort, however cheap it looks.
     is_over = whole > goal.max_cycles
     ranks = jnp.where(is_over, jnp.inf, cost), jnp.where(is_over, cycles, 0.0)
@@ -116,20 +112,4 @@ def choose_step(
     for rank in (*ranks, -jnp.mean(pilot.jumps, axis=1), step_sizes):
         is_best &= rank == jnp.where(is_best, rank, jnp.inf).min()
     best = jnp.argmax(is_best)
-    step_size = jnp.asarray(step_sizes)[best]
-    if refines:
-        step_size = _lowest_near(step_size, step_sizes, jnp.log(jnp.maximum(cycles, 1.0) * price))
-    return step_size, jnp.minimum(whole[best], goal.max_cycles)
-
-
-def _lowest_near(best: jax.Array, grid: Array, values: jax.Array) -> jax.Array:
-    """The bottom of a parabola through the best point and its neighbours, if it has one."""
-    ordered, order = np.unique(grid, return_index=True)
-    if len(ordered) < 3:
-        return best
-    slopes, middles = jnp.diff(values[order]) / np.diff(ordered), (ordered[1:] + ordered[:-1]) / 2
-    bottoms = middles[:-1] - slopes[:-1] * np.diff(middles) / jnp.diff(slopes)
-    is_found = (
-        (ordered[1:-1] == best) & (slopes[:-1] < 0) & (slopes[1:] > 0) & jnp.isfinite(bottoms)
-    )
-    return jnp.where(is_found.any(), bottoms[jnp.argmax(is_found)], best)
+    return jnp.asarray(step_sizes)[best], jnp.minimum(whole[best], goal.max_cycles)

@@ -75,9 +75,9 @@ def stage_inline(
     **options: Any,
 ) -> tuple[Particles, Packed[Report]]:
     """A selection with these `options`, and then a walk that has the shape of its particles."""
-    leg, rules = map(Packed.of, request.unpack())
-    selection = selected(particles, leg, **options)
-    walked = walk_inline(selection, Orders(rules, style), functions, is_wanted)
+    leg, rules = request.unpack()
+    selection = selected(particles, Packed.of(leg), **options)
+    walked = walk_inline(selection, Orders(Packed.of(rules), style), functions, is_wanted)
     return Particles(walked.population, selection.ancestors), walked.report
 
 

@@ -31,7 +31,7 @@ def advance_together(runs: Mapping[int, Run], size: int, fetch: Fetch) -> dict[i
             leaves, structure = jax.tree.flatten(functions)
             kind = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
             groups.setdefault(kind, {})[index] = functions
-    errors = {}
+    errors = dict[int, Exception]()
     for group in groups.values():
         indices, stack = list(group), Stack.build(list(group.values()), size)
         failed = _advance([runs[index] for index in indices], stack, size, fetch)
