@@ -1,6 +1,7 @@
 """Each heuristic of "auto" taken out in turn, on a problem that should need it.
 
-Without DIR, the folder of the field problems, the cases that need it are left out.
+Without DIR, the folder of the field problems, or the paper's series, the cases that need them are
+left out.
 """
 
 import warnings
@@ -14,7 +15,7 @@ from unittest import mock
 import numpy as np
 
 import smcdar_jax as smc
-from benchmarks import targets
+from benchmarks import problems, targets
 from benchmarks.field.catalogue import catalogue
 from benchmarks.records import Record, Records, parser, print_table
 from smcdar_jax.auto import confirm, learn, learner, lost_mass
@@ -26,6 +27,7 @@ from smcdar_jax.emulation.emulator import Quadratic
 Change = Callable[[], AbstractContextManager[Any]]
 
 _MAX_EVALUATIONS = 20_000
+SERIES = "paper_arfima"
 TARGETS = {
     "bent tail": targets.bent_tail,
     "narrow mode": targets.narrow_mode,
@@ -61,12 +63,16 @@ CASES = {
     "Pushes": ("gp_pois_regr", replaced(confirm, "lost_share", lambda *_: 0.0)),
     "Moving seams": ("wrapped angles", replaced(circle, "_INERTIA", np.inf)),
     "Outliers": ("gp_pois_regr", replaced(learner, "with_outliers", lambda *_: None)),
+    "Chains in small modes": (SERIES, replaced(learner, "with_small_modes", lambda *a: a[-1])),
     "Relabelling": ("two signals", replaced(lost_mass, "_RELABELLED", 0)),
 }
 
 
 @cache
-def problem(name: str, folder: Path | None) -> tuple[smc.Model, float]:
+def problem(name: str, folder: Path | None, series: Path | None) -> tuple[smc.Model, float]:
+    if name == SERIES:
+        found = problems.get(name, series)
+        return found.model(), found.log_evidence
     if name not in TARGETS:
         other = catalogue(folder)[name]
         return other.model(), other.answer(name).log_evidence
@@ -86,6 +92,7 @@ def run(case: tuple[smc.Model, float], change: Change, particles: int, seed: int
 def main() -> None:
     flags = parser(__doc__)
     flags.add_argument("folder", type=Path, nargs="?", metavar="DIR")
+    flags.add_argument("--series", type=Path, help="the paper's series of 8,001 values")
     flags.add_argument("--seeds", type=int, default=3)
     options = flags.parse_args()
     warnings.simplefilter("ignore", smc.SmcWarning)
@@ -93,12 +100,8 @@ def main() -> None:
 
     def measure(name: str, without: str, change: Change) -> list[str]:
         key, particles = {"problem": name, "without": without}, 200 if options.quick else 2000
-        runs = [
-            records.get(
-                key | {"seed": seed}, run, problem(name, options.folder), change, particles, seed
-            )
-            for seed in seeds
-        ]
+        case = problem(name, options.folder, options.series)
+        runs = [records.get(key | {"seed": s}, run, case, change, particles, s) for s in seeds]
         full, errors = (np.array([each[field] for each in runs]) for field in ("full", "error"))
         unfinished = np.isnan(errors).sum()
         worst = f"{unfinished} unfinished" if unfinished else f"{abs(errors).max():.3f}"
@@ -106,7 +109,7 @@ def main() -> None:
 
     def rows() -> Iterator[list[str]]:
         for part, (name, change) in list(CASES.items())[2:3] if options.quick else CASES.items():
-            if name in TARGETS or options.folder:
+            if name in TARGETS or (options.series if name == SERIES else options.folder):
                 yield [part, name, *measure(name, "", nullcontext), *measure(name, part, change)]
 
     header = [

@@ -2,13 +2,16 @@
 
 import warnings
 from functools import cache
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import smcdar_jax as smc
 from benchmarks import targets
+from smcdar_jax.auto import learner
 from tests.monte_carlo import assert_within_error
 
 PROMISED_ESS = 1000  # of 2,000 particles
@@ -58,8 +61,10 @@ def test_a_good_surrogate_saves_evaluations_and_the_error_bar_is_honest():
     model = target.model()
     results = [smc.sample(model, seed=seed, progress=False) for seed in range(12)]
     assert max(r.num_full_evaluations for r in results) < unaided("skewed").num_full_evaluations
-    errors = np.mean([target.errors(r.samples["x"]) for r in results], axis=0)
-    assert_within_error(errors, 1 / (1 / (12 * PROMISED_ESS) + 1 / 200_000))
+    errors = np.array([target.errors(r.samples["x"]) for r in results])
+    assert_within_error(errors.mean(axis=0), 1 / (1 / (12 * PROMISED_ESS) + 1 / 200_000))
+    # The means of balanced draws are better than those of as many independent ones could be.
+    assert 2000 * (errors[:, :3] ** 2).sum() < stats.chi2.ppf(0.005, 36)
     scores = np.array([(r.log_evidence - target.log_evidence) / r.log_evidence_se for r in results])
     assert_within_error(scores.mean(), len(scores))
     # The 0.005% and 99.995% quantiles of χ² with 12 degrees of freedom.
@@ -94,6 +99,17 @@ def test_a_minor_mode_gets_its_share():
     ]
     exact = np.mean(target.draw(np.random.default_rng(0), 10**6)[:, 0] < 0)
     assert_within_error((np.mean(shares) - exact) / np.sqrt(exact * (1 - exact)), 4 * PROMISED_ESS)
+
+
+def test_a_mode_of_twenty_explorers_is_given_enough_points_to_show_its_shape():
+    target = targets.modes(small=0.01)
+    model = target.with_surrogate(lambda x: 0.8 * target.function(x)).model()
+    with mock.patch.object(learner, "fit_mixture", wraps=learner.fit_mixture) as fit:
+        assert_right(target, smc.sample(model, progress=False))
+    points = fit.call_args.args[0].position
+    minor = np.unique(points[points[:, 0] < 0], axis=0)
+    assert len(minor) > 200
+    assert_within_error((minor.std(axis=0) / 0.15 - 1) * 2**0.5, len(minor))
 
 
 def test_a_surrogate_keeps_its_lead_if_it_fails_only_far_away_or_in_pinholes():

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from smcdar_jax.core import keys
+from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.climbing import climb, measure_peak
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.evidence import bridge, importance
@@ -16,7 +17,7 @@ from smcdar_jax.core.particles import POSTERIOR, PRIOR, Population, Target
 from smcdar_jax.core.resampling import resample
 from smcdar_jax.core.tempering import reweight
 from smcdar_jax.core.weights import effective_share, highest_power
-from tests.monte_carlo import assert_unbiased, assert_within_error
+from tests.monte_carlo import FALSE_ALARM, assert_unbiased, assert_within_error
 
 pytestmark = pytest.mark.usefixtures("module_x64")
 SCHEMES = [
@@ -62,6 +63,31 @@ def test_resampling_is_unbiased(scheme, strata):
     )
     assert not counts[:, weights == 0].any()
     assert_unbiased((counts - 27 * weights)[:, weights > 0])
+
+
+@given(st.integers(1, 300), st.integers(1, 400), st.integers(1, 4), st.floats(-100, 100))
+def test_balanced_rows_round_each_expected_count(size, count, dimension, exponent):
+    generator = np.random.default_rng(size)
+    position = 10**exponent * generator.integers(3, size=(size, dimension)).astype(float)
+    weights = generator.dirichlet(np.full(size, 0.1))
+    counts = np.bincount(balanced_rows(position, weights, count, generator), minlength=size)
+    assert counts.sum() == count
+    assert (abs(counts - count * weights) < 1).all()
+
+
+def test_balanced_rows_are_unbiased_and_their_errors_cancel():
+    generator, count = np.random.default_rng(0), 400
+    position, weights = generator.gamma(2.0, size=(3000, 3)), generator.dirichlet(np.full(3000, 3))
+    x, y, _ = position.T
+    features = np.column_stack([x, y**2, x * y, x > 5, np.sin(99 * x)])
+    centred = features - weights @ features
+    scores = centred / np.sqrt(weights @ centred**2 / count)
+    draws = [balanced_rows(position, weights, count, generator) for _ in range(200)]
+    errors = np.array([scores[rows].mean(axis=0) for rows in draws])
+    assert_unbiased(errors)
+    # Independent draws would give 1, and a function that nothing balances is no worse off.
+    bound = stats.chi2.isf(FALSE_ALARM, len(draws)) / len(draws)
+    assert ((errors**2).mean(axis=0) < bound * np.array([0.1, 0.1, 0.1, 0.4, 1.0])).all()
 
 
 @given(st.integers(0, 1000))

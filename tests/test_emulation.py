@@ -40,11 +40,12 @@ def fit(
     seen, unseen = draw(generator, count), draw(generator, UNSEEN)
 
     def components(x):
-        return np.zeros((len(x), 1)) if surrogate is None else surrogate(x)[:, None]
+        return np.zeros((len(x), 1)) if surrogate is None else surrogate(x).reshape(len(x), -1)
 
     values = function(seen)
     depth = np.maximum(values.max() - 12 - values, 0)
-    blank = Emulator.blank(Inputs(np.array(bounded, int), np.empty(0, int)), DIMENSION, 2, 1)
+    inputs = Inputs(np.array(bounded, int), np.empty(0, int))
+    blank = Emulator.blank(inputs, DIMENSION, 2, components(seen).shape[1])
     modes = [Cloud.of(part) for part in split(draw(generator, 2000))]
     training_set = TrainingSet(seen, values, components(seen), depth)
     fitted = fit_emulator(blank, training_set, modes, Request(0.05, 2.0, previous=previous))
@@ -161,6 +162,26 @@ def test_a_surrogate_is_corrected_despite_wild_values_and_dropped_if_it_has_hole
     assert error < 0.05
     holed, _ = typical_error(ripples, 200, lambda x: np.where(x[:, 0] > 1, np.nan, ripples(x)))
     assert not holed.uses_surrogate
+
+
+def test_a_surrogate_that_will_do_is_believed_far_from_the_examples():
+    def wells(x):  # most draws are hopeless, and there is a second well at 40
+        return np.maximum(30 * bowl(x), bowl(x - 40))
+
+    def truth(x):
+        return wells(x) - 0.01 * np.minimum((x**2).sum(axis=1), 9)
+
+    fitted, *_ = fit(truth, 400, wells)
+    far = np.full((1, DIMENSION), 40.0)
+    assert abs(compiled_predict(fitted.emulator, far, wells(far)[:, None]) - truth(far)) < 0.2
+
+
+def test_collinear_components_keep_modest_weights():
+    def components(x):
+        return np.column_stack([bowl(x) / 2 + sign * 1e-5 * x[:, 0] ** 3 for sign in (1, -1)])
+
+    fitted, *_ = fit(lambda x: bowl(x) + 0.01 * x[:, 0] ** 3, 200, components)
+    np.testing.assert_allclose(fitted.emulator.regions.component_weights[0], 1, atol=0.5)
 
 
 def test_an_outlier_stands_out_in_the_scores():

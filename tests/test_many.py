@@ -14,7 +14,7 @@ from scipy import stats
 
 import smcdar_jax as smc
 from smcdar_jax.run import stacks
-from tests.monte_carlo import assert_unbiased
+from tests.monte_carlo import assert_unbiased, assert_within_error
 
 PARTICLES = 400
 COUNTS = [
@@ -56,6 +56,7 @@ def test_each_data_set_gets_its_own_skewed_posterior_and_evidence():
         tails = np.mean(levels < 0.05) - 0.05, np.mean(levels > 0.95) - 0.05
         errors.append([levels.mean() - 0.5, *tails, np.expm1(result.log_evidence - evidence)])
     assert_unbiased(errors)
+    assert_within_error(12**0.5 * np.array(errors)[:, 0], PARTICLES / 4)
 
 
 @pytest.mark.parametrize("method", ["mh", "auto"])

@@ -8,11 +8,12 @@ import numpyro.distributions as dist
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import smcdar_jax as smc
 from benchmarks import targets
 from smcdar_jax import Method
-from tests.monte_carlo import assert_unbiased, assert_within_error
+from tests.monte_carlo import FALSE_ALARM, assert_unbiased, assert_within_error
 
 # Uncalibrated delayed acceptance can stop early here, and rightly says so.
 pytestmark = pytest.mark.filterwarnings("ignore:Particles did not move")
@@ -70,6 +71,16 @@ def test_surrogate_first_annealing_keeps_the_mass_where_the_surrogate_fails(name
             [*target.errors(result.samples["x"]), result.log_evidence - target.log_evidence]
         )
     assert_unbiased(errors)
+
+
+def test_hops_between_modes_keep_their_shares_right():
+    target = targets.modes(2, small=0.3).with_surrogate(None)
+    subject, exact = target.model(), target.draw(np.random.default_rng(0), 10**6)[:, 0] < 0
+    results = [smc.sample(subject, 1000, seed, "mh", False) for seed in range(30)]
+    errors = [(np.mean(r.samples["x"][:, 0] < 0) - exact.mean()) / exact.std() for r in results]
+    assert_unbiased(errors)
+    # They are worth half as many independent draws, which resampling alone could not keep up.
+    assert 500 * np.sum(np.square(errors)) < stats.chi2.isf(FALSE_ALARM, len(errors))
 
 
 def test_limits_on_steps_and_cycles_are_kept():

@@ -4,10 +4,12 @@ import pytest
 from scipy import stats
 
 from smcdar_jax.core.covariance import Cloud
+from smcdar_jax.core.keys import key_at
 from smcdar_jax.core.mixture import mixture_terms
 from smcdar_jax.kernels import metropolis
 from smcdar_jax.paper import tuning
 from smcdar_jax.paper.modes import proposal_shape
+from tests.monte_carlo import FALSE_ALARM
 
 pytestmark = pytest.mark.usefixtures("module_x64")
 
@@ -96,3 +98,13 @@ def test_a_bent_ridge_is_cut_into_pieces_that_follow_it(kind):
     shape = proposal_shape(Cloud.of(points), points, 8, None, generator)
     overall = stats.multivariate_normal(points.mean(axis=0), np.cov(points.T)).logpdf(points)
     assert (mixture_terms(shape.pieces, points)[0] - overall).mean() > 0.8
+
+
+def test_steps_come_in_opposite_pairs_with_the_covariance_asked_for():
+    cholesky, size = np.array([[2.0, 0.0], [1.0, 0.5]]), 20_001
+    steps, lengths, uniforms = metropolis.draw_steps(key_at(3, 1), cholesky, size, 2)
+    whitened = np.linalg.solve(cholesky, steps.T)
+    np.testing.assert_allclose((whitened**2).sum(axis=0), lengths)
+    np.testing.assert_array_equal(steps[:10_000], -steps[10_001:])
+    assert stats.kstest(whitened[:, :10_000].ravel(), "norm").pvalue > FALSE_ALARM
+    assert stats.kstest(uniforms.ravel(), "uniform").pvalue > FALSE_ALARM

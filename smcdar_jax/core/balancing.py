@@ -30,9 +30,9 @@ def balanced_rows(
     rows, copies = order[copies > 0], copies[copies > 0]
     features = _whitened_features(position[rows], min(count // _DRAWS_A_FEATURE, _MAX_FEATURES))
     for _ in range(_DIGITS):
+        # Either of a pair is as likely to come first, which makes each rounding fair.
         first, second = generator.permutation(np.flatnonzero(copies % 2)).reshape(2, -1)
-        # One coin turns all of the signs, which makes each of them fair.
-        signs = _cancelling_signs(features[first] - features[second]) * generator.choice([-1, 1])
+        signs = _cancelling_signs(features[first] - features[second])
         copies[first] += signs
         copies[second] -= signs
         copies //= 2
