@@ -152,7 +152,7 @@ def _by_pieces(
     is_hop: Array,
     uniforms: Array,
     seams: Any,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Any, ...]:
     """A step shaped like the particle's piece, or a hop to a draw of any piece.
 
     Returns the place, the step and Hastings's correction. A hop gets credit only for the step that
