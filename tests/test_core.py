@@ -90,6 +90,16 @@ def test_balanced_rows_are_unbiased_and_their_errors_cancel():
     assert ((errors**2).mean(axis=0) < bound * np.array([0.1, 0.1, 0.1, 0.4, 1.0])).all()
 
 
+def test_another_machines_rounding_does_not_change_the_balanced_rows():
+    generator = np.random.default_rng(0)
+    position, weights = generator.normal(size=(20_000, 2)), generator.lognormal(0, 0.5, 20_000)
+    first, second = (
+        balanced_rows(position, each, 2000, np.random.default_rng(1))
+        for each in (weights, weights * (1 + 3e-7 * position[:, 0]))
+    )
+    np.testing.assert_array_equal(first, second)
+
+
 @given(st.integers(0, 1000))
 def test_low_variance_schemes_keep_their_guarantees(seed):
     generator = np.random.default_rng(seed)

@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 
 from smcdar_jax.core.host_threads import single_threaded
 
-_DIGITS = 5  # of each expected count; the rounding of the rest adds under 1% to a variance
+_DIGITS = 4  # of each expected count; the rounding of the rest adds about 1% to a variance
 _DRAWS_A_FEATURE, _MAX_FEATURES = 8, 128  # each leaves half a draw's variance unbalanced
 _CUTS = (-2.0, 2.0, -1.0, 1.0, 0.0)  # in sds
 
@@ -23,11 +23,8 @@ def balanced_rows(
     position: np.ndarray, weights: np.ndarray, count: int, generator: np.random.Generator
 ) -> np.ndarray:
     """Rows in proportion to the weights, in random order."""
-    order = generator.permutation(len(weights))
-    cumulative = np.cumsum(weights[order])
-    ends = (cumulative / cumulative[-1] * (count << _DIGITS) + generator.random()).astype(int)
-    copies = np.diff(ends, prepend=0)
-    rows, copies = order[copies > 0], copies[copies > 0]
+    copies = _rounded(weights / weights.sum(), count << _DIGITS, generator)
+    rows, copies = np.flatnonzero(copies), copies[copies > 0]
     features = _whitened_features(position[rows], min(count // _DRAWS_A_FEATURE, _MAX_FEATURES))
     for _ in range(_DIGITS):
         # Either of a pair is as likely to come first, which makes each rounding fair.
@@ -39,12 +36,22 @@ def balanced_rows(
     return generator.permutation(np.repeat(rows, copies))
 
 
+def _rounded(weights: np.ndarray, total: int, generator: np.random.Generator) -> np.ndarray:
+    """Whole numbers with this total, by Pareto sampling (Rosén 1997) of the fractions.
+
+    One that comes out otherwise changes every later choice, and a checkpoint's journal is then of
+    no use. A cumulative sum would let another CPU's rounding do that a hundred times as often.
+    """
+    fractions, copies = np.modf(total * weights)
+    uniforms = generator.random(len(weights))
+    odds = fractions * uniforms / ((1 - fractions) * (1 - uniforms))
+    copies[np.argsort(-odds)[: total - int(copies.sum())]] += 1
+    return copies.astype(int)
+
+
 def _cancelling_signs(vectors: np.ndarray) -> np.ndarray:
     """Each opposes the sum so far. Nearly orthogonal vectors can be signed several at a time."""
-    signs, total = (
-        np.empty(len(vectors), vectors.dtype),
-        np.zeros_like(vectors, shape=vectors.shape[1]),
-    )
+    signs, total = np.empty(len(vectors)), np.zeros(vectors.shape[1])
     size = vectors.shape[1] // 3 + 1
     for start in range(0, len(vectors), size):
         some = vectors[start : start + size]
@@ -55,13 +62,13 @@ def _cancelling_signs(vectors: np.ndarray) -> np.ndarray:
 
 def _whitened_features(position: np.ndarray, most: int) -> np.ndarray:
     scaled = (position - position[:1]) / (np.ptp(position, axis=0) + 1e-300)
-    scores = ((scaled - scaled.mean(axis=0)) / (scaled.std(axis=0) + 1e-100)).T.astype(np.float32)
-    features = np.array(list(islice(_features(scores), max(most, 1))), np.float32)
+    scores = ((scaled - scaled.mean(axis=0)) / (scaled.std(axis=0) + 1e-100)).T
+    features = np.array(list(islice(_features(scores), max(most, 1))), float)
     features -= features.mean(axis=1, keepdims=True)
-    covariance = (features @ features.T).astype(float) / len(position)
+    covariance = features @ features.T / len(position)
     factor = np.linalg.cholesky(covariance + np.diag(1e-3 * np.diag(covariance) + 1e-10))
     whiten = solve_triangular(factor, np.eye(len(factor)), lower=True)
-    return features.T @ whiten.T.astype(np.float32)
+    return features.T @ whiten.T
 
 
 def _features(scores: np.ndarray) -> Iterator[np.ndarray]:
