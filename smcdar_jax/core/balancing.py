@@ -2,7 +2,7 @@
 
 Each point is taken as often as in systematic resampling: its expected number of times, rounded up
 or down. Only the choice between up and down is shared, so that the errors cancel. This is balanced
-sampling (Deville and Tillé 2004), by rounding one binary digit at a time (Beck and Spencer 1984).
+sampling (Deville and Tillé 2004), by rounding one binary digit at a time.
 """
 
 from collections.abc import Iterator
@@ -37,7 +37,7 @@ def balanced_rows(
 
 
 def _rounded(weights: np.ndarray, total: int, generator: np.random.Generator) -> np.ndarray:
-    """Whole numbers with this total, by Pareto sampling (Rosén 1997) of the fractions.
+    """Whole numbers with this total, by Pareto sampling of the fractions.
 
     One that comes out otherwise changes every later choice, and a checkpoint's journal is then of
     no use. A cumulative sum would let another CPU's rounding do that a hundred times as often.
