@@ -65,7 +65,7 @@ class Regression:
         shares = weights**2 / (weights**2).sum()
         self.level = shares @ values
         centred = values - self.level
-        spread = np.sqrt(shares @ centred**2)
+        spread = np.hypot.reduce(np.sqrt(shares)[:, None] * centred)  # squares could overflow
         if codec.basis is not None:  # codes share one unit
             spread = np.full(len(spread), spread.max())
         spread = np.where(spread > 1e-14 * abs(self.level), spread, np.inf)
