@@ -2,6 +2,9 @@
 
 Their components would fit badly, the envelope would then withhold their mass, and they would have
 fewer explorers still. A mode of 1% at one temperature can matter at the next.
+
+Only a surrogate knows the shape of a mode in which few evaluations have fallen. A regression alone
+has many small modes on a rough likelihood, and keeping those draws it away from the real one.
 """
 
 import numpy as np
@@ -20,6 +23,8 @@ def with_small_modes(
     explorer: Explorer, guide: Guide, explorers: np.ndarray, cloud: Cloud
 ) -> Cloud:
     """The cloud, with the ends of chains that start from the guide's explorers in such modes."""
+    if guide.outputs is not None or not guide.emulator.uses_surrogate:
+        return cloud
     runner, groups = explorer.runner, group_into_modes(guide.mixture)
     if len(set(groups[guide.mixture.weights > 0])) == 1:
         return cloud
