@@ -91,8 +91,13 @@ class Explorer:
         if is_one_program and not effort.balances:
             return self._explore_compiled(guide, effort)
         tries = self._tries(guide, effort)
-        if effort.balances and (thinned := self._thinned(tries)) is not None:
-            return thinned
+        if effort.balances:
+            thinned = self._thinned(tries)
+            if thinned is None and (more := effort.max_tries - len(tries.position) // self.size):
+                # One heavy try is enough to need moves, and among more it weighs less.
+                thinned = self._thinned(tries := concatenated(tries, self._try(guide, more)))
+            if thinned is not None:
+                return thinned
         if is_one_program:
             return self._explore_compiled(guide, effort)
         return self._anneal(guide, tries, effort)
@@ -140,14 +145,15 @@ class Explorer:
         return Exploration(points, Estimate(log_mass, max(variance, 0) ** 0.5))
 
     def _tries(self, guide: Guide, effort: Effort) -> Scored:
-        def draw(count: int) -> Scored:
-            position = draw_from_mixture(guide.mixture, self.context.generator, count * self.size)
-            return self.runner.score(guide, position)
-
-        tries, done = draw(1), 1
+        tries, done = self._try(guide, 1), 1
         while (wanted := int(effort.num_tries(effective_share(tries.excess), np))) > done:
-            tries, done = concatenated(tries, draw(wanted - done)), wanted
+            tries, done = concatenated(tries, self._try(guide, wanted - done)), wanted
         return tries
+
+    def _try(self, guide: Guide, count: int) -> Scored:
+        """So many draws of the mixture for each explorer."""
+        position = draw_from_mixture(guide.mixture, self.context.generator, count * self.size)
+        return self.runner.score(guide, position)
 
     def _move(
         self, guide: Guide, points: Scored, parents: np.ndarray, effort: Effort, jump_share: float
