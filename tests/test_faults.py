@@ -86,7 +86,7 @@ def test_a_nearly_singular_posterior(method):
 
 
 def test_particles_that_do_not_move_are_reported():
-    method = smc.Method.preset("mh", step_sizes=30.0, max_cycles=2)
+    method = smc.Method.preset("mh", step_sizes=30.0, max_cycles=2, max_modes=1)  # and so no hops
     with pytest.warns(smc.SmcWarning) as caught:
         result = smc.sample(targets.gaussian(6).model(), 500, method=method, progress=False)
     for words in ("Particles did not move", "Few distinct particles", "Heavy-tailed weights"):

@@ -86,7 +86,8 @@ def test_covariance_is_taken_about_the_modes(count, dimension):
 
 
 @pytest.mark.parametrize("kind", ["banana", "thin arm"])
-def test_a_bent_ridge_is_cut_into_pieces_that_follow_it(kind):
+def test_a_bent_ridge_is_cut_into_pieces_that_follow_it(kind, monkeypatch):
+    monkeypatch.setattr("smcdar_jax.core.mixture_fit._WIDENING", 1.0)  # to judge the fit itself
     generator = np.random.default_rng(0)
     points = generator.normal(size=(2000, 5))
     if kind == "banana":
