@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
+from smcdar_jax.core.covariance import whitener
 from smcdar_jax.core.host_threads import single_threaded
 
 _DIGITS = 4  # of each expected count; the rounding of the rest adds about 1% to a variance
@@ -67,8 +67,7 @@ def _whitened_features(position: np.ndarray, most: int) -> np.ndarray:
     features -= features.mean(axis=1, keepdims=True)
     covariance = features @ features.T / len(position)
     factor = np.linalg.cholesky(covariance + np.diag(1e-3 * np.diag(covariance) + 1e-10))
-    whiten = solve_triangular(factor, np.eye(len(factor)), lower=True)
-    return features.T @ whiten.T
+    return features.T @ whitener(factor)
 
 
 def _features(scores: np.ndarray) -> Iterator[np.ndarray]:

@@ -33,7 +33,7 @@ class Packed(Generic[Tree]):
         numbers, leaves, start = self.numbers, [], 0
         scalar = numbers.item if isinstance(numbers, np.ndarray) else numbers.__getitem__
         for shape in self.shapes:
-            end = start + (math.prod(shape) if shape else 1)
+            end = start + math.prod(shape)
             leaves.append(numbers[start:end].reshape(shape) if shape else scalar(start))
             start = end
         return self.structure.unflatten(leaves)

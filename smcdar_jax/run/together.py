@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -59,7 +59,7 @@ def _advance(runs: list[Run], stack: Stack, size: int, fetch: Fetch) -> dict[int
     while is_active.any():
         given = jax.device_put(jax.tree.map(np.array, (requests, is_active)))
         before, (after, reports) = after, _stage(after, given, stack, **options)
-        reports, finished = fetch(reports), cache(partial(jax.device_get, after))
+        reports = fetch(reports)
         for row in np.flatnonzero(is_active).tolist():
             run, walk, is_active[row] = runs[row], walks[row], False
             try:
@@ -72,7 +72,7 @@ def _advance(runs: list[Run], stack: Stack, size: int, fetch: Fetch) -> dict[int
                 continue
             run.end_stage(step)
             if run.is_finished or len(run.stages) >= run.context.method.max_stages:
-                run.place = run.place.holding(_row(finished(), row))
+                run.place = run.place.holding(_row(after, row))
             else:
                 walk = walks[row] = _begin_stage(run)
                 requests.numbers[row], is_active[row] = walk.request(dimension).numbers, True
