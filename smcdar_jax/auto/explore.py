@@ -30,7 +30,7 @@ from smcdar_jax.auto.subchain import Chain
 from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.evidence import Estimate, importance, lineage_variance
 from smcdar_jax.core.keys import new_seed
-from smcdar_jax.core.mixture import draw_from_mixture
+from smcdar_jax.core.mixture import cover_mixture
 from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import concatenated
 from smcdar_jax.core.weights import draw_rows, effective_share, highest_power, log_mean, normalised
@@ -152,7 +152,7 @@ class Explorer:
 
     def _try(self, guide: Guide, count: int) -> Scored:
         """So many draws of the mixture for each explorer."""
-        position = draw_from_mixture(guide.mixture, self.context.generator, count * self.size)
+        position = cover_mixture(guide.mixture, self.context.generator, count * self.size)
         return self.runner.score(guide, position)
 
     def _move(

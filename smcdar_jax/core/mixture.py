@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtri
 
 from smcdar_jax.core.particles import Array
 
@@ -81,9 +82,27 @@ def radii(uniforms: Any) -> Any:
 
 
 def draw_from_mixture(mixture: Mixture, generator: np.random.Generator, count: int) -> np.ndarray:
-    draws = generator.standard_normal((count, mixture.means.shape[1]))
-    draws *= radii(generator.random((3, count, 1)))
-    labels = generator.choice(len(mixture.weights), count, p=mixture.weights)
+    normals = generator.standard_normal((count, mixture.means.shape[1]))
+    return _placed(mixture, normals, generator.random((4, count)))
+
+
+def cover_mixture(mixture: Mixture, generator: np.random.Generator, count: int) -> np.ndarray:
+    """Draws that lie more evenly than independent ones, from a scrambled Sobol' sequence."""
+    from scipy.stats.qmc import Sobol  # slow to import
+
+    # A generator for a seed would spawn another, which its saved state does not record.
+    sequence = Sobol(mixture.means.shape[1] + 4, seed=int(generator.integers(2**63)))
+    cube = sequence.random_base2((count - 1).bit_length())[:count] + 0.5 / sequence.maxn
+    # Systematic resampling would resonate with their order.
+    cube = cube[generator.permutation(count)]
+    # The leading coordinates are the most even, so they go to the component and its tail.
+    return _placed(mixture, ndtri(cube[:, 2:-2]), cube.T[[0, 1, -2, -1]])
+
+
+def _placed(mixture: Mixture, normals: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """Four uniforms for each draw choose its component and its radius."""
+    draws, bounds = normals * radii(uniforms[1:])[:, None], np.cumsum(mixture.weights)
+    labels = np.searchsorted(bounds / bounds[-1], uniforms[0], side="right")
     for label in np.flatnonzero(mixture.weights):
         rows = np.flatnonzero(labels == label)
         draws[rows] = mixture.means[label] + draws[rows] @ mixture.choleskys[label].T
