@@ -10,7 +10,13 @@ from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.climbing import climb, measure_peak
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.evidence import bridge, importance
-from smcdar_jax.core.mixture import Mixture, draw_from_mixture, group_into_modes, mixture_terms
+from smcdar_jax.core.mixture import (
+    Mixture,
+    cover_mixture,
+    draw_from_mixture,
+    group_into_modes,
+    mixture_terms,
+)
 from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.core.moments import Moments, TabledMoments
 from smcdar_jax.core.particles import POSTERIOR, PRIOR, Population, Target
@@ -133,6 +139,29 @@ def test_the_mixture_finds_a_small_narrow_mode_and_draws_from_its_own_density():
     draws = draw_from_mixture(mixture, generator, 50_000)
     known = stats.norm.logpdf(draws, 0.3, 1.1).sum(axis=1)
     assert_unbiased(np.exp(known - np.asarray(mixture_terms(mixture, draws)[0])) - 1)
+
+
+def test_a_cover_follows_its_mixture_into_the_tails_with_less_noise_in_any_order():
+    generator = np.random.default_rng(0)
+    mixture = fit_mixture(Cloud.of(generator.gamma(2.0, size=(600, 2))), generator)
+
+    def errors(draws):
+        """Of the mass, the mean and a tail of a skewed density, by importance sampling."""
+        known = stats.gamma.logpdf(draws, 3.0).sum(axis=1)
+        weights = np.exp(known - np.asarray(mixture_terms(mixture, draws)[0]))
+        is_far = draws[:, 1] > stats.gamma.isf(0.01, 3.0)
+        return np.array([weights - 1, weights * draws[:, 0] - 3, weights * is_far - 0.01]).mean(1)
+
+    covers = [cover_mixture(mixture, generator, 3000) for _ in range(200)]
+    assert_unbiased([errors(draws) for draws in covers])
+    plain = [draw_from_mixture(mixture, generator, 3000) for _ in covers]
+
+    def variance_ratio(rows):
+        return np.divide(*(np.var([x[rows, 0].mean() for x in kind]) for kind in (covers, plain)))
+
+    chance = stats.f.isf(FALSE_ALARM, len(covers) - 1, len(covers) - 1)
+    assert variance_ratio(slice(None)) < 1 / chance
+    assert variance_ratio(slice(None, None, 4)) < chance
 
 
 def test_bridge_sampling_is_unbiased_and_knows_its_error():

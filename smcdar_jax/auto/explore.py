@@ -36,7 +36,6 @@ from smcdar_jax.core.particles import concatenated
 from smcdar_jax.core.weights import draw_rows, effective_share, highest_power, log_mean, normalised
 from smcdar_jax.kernels.stage import Moves
 
-_MAX_COPIES = 0.02  # of each explorer, on average, if none is to move
 _SLOW_LENGTH, _MANY_OUTPUTS = 8, 2048  # cheap steps, for a misfit in Python or of so many outputs
 
 
@@ -91,24 +90,22 @@ class Explorer:
         if is_one_program and not effort.balances:
             return self._explore_compiled(guide, effort)
         tries = self._tries(guide, effort)
-        if effort.balances:
-            thinned = self._thinned(tries)
-            if thinned is None and (more := effort.max_tries - len(tries.position) // self.size):
-                # One heavy try is enough to need moves, and among more it weighs less.
-                thinned = self._thinned(tries := concatenated(tries, self._try(guide, more)))
-            if thinned is not None:
-                return thinned
+        if effort.balances and (thinned := self._thinned(tries, effort)) is not None:
+            return thinned
         if is_one_program:
             return self._explore_compiled(guide, effort)
         return self._anneal(guide, tries, effort)
 
-    def _thinned(self, tries: Scored) -> Exploration | None:
-        """Explorers that are worth nearly as much as all the tries. None if they need to move."""
+    def _thinned(self, tries: Scored, effort: Effort) -> Exploration | None:
+        """Explorers that are worth nearly as much as all the tries.
+
+        None if they have more copies than moves would leave.
+        """
         if not np.isfinite(tries.excess).any():
             return None
         weights = normalised(tries.excess)
         rows = balanced_rows(tries.position, weights, self.size, self.context.generator)
-        if np.bincount(rows)[rows].mean() > 1 + _MAX_COPIES:
+        if (np.bincount(rows)[rows] - 1).mean() > 1 - effort.moved:
             return None
         return Exploration(tries.rows(rows), importance(tries.excess))
 

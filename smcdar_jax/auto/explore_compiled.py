@@ -1,6 +1,6 @@
 """A whole exploration as one program, for a device that takes all of the explorers at once.
 
-It is `Explorer.explore` step for step, with loops of its own and buffers of a fixed size.
+It follows `Explorer._anneal`, with loops of its own, buffers of a fixed size and independent tries.
 """
 
 from typing import Any, NamedTuple
