@@ -5,14 +5,18 @@ RECENT = import sys; sys.exit(sys.version_info < (3, 11))
 PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python3.14 python; do \
 	$$name -c '$(RECENT)' 2>/dev/null && echo $$name && exit; done; echo python3)
 
-.PHONY: demo test test-integrations test-lowest clean
+.PHONY: demo test test-manual test-integrations test-lowest clean
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/smcdar demo $(ARGS)
 
 TEST_VENV ?= .venv-test
+# A file's tests share models, and so compiled code, if one worker runs them all.
 test: $(TEST_VENV)/installed
-	$(TEST_VENV)/bin/python -m pytest -n 2 $(ARGS)
+	$(TEST_VENV)/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not manual" $(ARGS)
+
+test-manual: $(TEST_VENV)/installed
+	$(TEST_VENV)/bin/python -m pytest -n 2 -m manual tests/test_docs.py $(ARGS)
 
 test-integrations: .venv-integrations/installed
 	.venv-integrations/bin/python -m pytest -n 2 -rs tests/integrations $(ARGS)

@@ -40,7 +40,12 @@ exec(compile(sys.stdin.buffer.read(), sys.argv.pop(), "exec"))
 NEEDS_INTEGRATIONS = "other-samplers.md"
 
 
-@pytest.mark.parametrize("name", [name for name in SCRIPTS if name != NEEDS_INTEGRATIONS])
+def test_the_readme_runs(tmp_path, monkeypatch):
+    run_page("README.md", tmp_path, monkeypatch)
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("name", sorted(SCRIPTS.keys() - {"README.md", NEEDS_INTEGRATIONS}))
 def test_page_runs(name, tmp_path, monkeypatch):
     run_page(name, tmp_path, monkeypatch)
 
