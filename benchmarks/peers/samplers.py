@@ -33,15 +33,15 @@ def _ours(method: str, seeds: tuple[int, int], surrogate: bool = True) -> Sample
 
 
 SAMPLERS = {
-    "auto": _ours("auto", (20, 10)),
-    "auto-no-surrogate": _ours("auto", (10, 3), surrogate=False),
+    "auto": _ours("auto", (20, 30)),
+    "auto-no-surrogate": _ours("auto", (10, 6), surrogate=False),
     "da+t+sfa": _ours("da+t+sfa", (20, 5)),
     "mh": _ours("mh", (400, 5)),
     "blackjax": Sampler(
         "BlackJAX",
         "run_blackjax",
         "blackjax",
-        seeds=(400, 6),
+        seeds=(400, 10),
         settings={"particles": 2000, "steps": 10},
         quick={"particles": 200},
         by_problem={"lotka_volterra": {"steps": 20}},
