@@ -10,7 +10,7 @@ from scipy import optimize, special
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.emulation import kernel
 from smcdar_jax.emulation.emulator import Emulator, Inputs, Warp, predict
-from smcdar_jax.emulation.fitting import Request, fit_emulator
+from smcdar_jax.emulation.fitting import FitRequest, fit_emulator
 from smcdar_jax.emulation.ladder import TrainingSet
 
 pytestmark = pytest.mark.usefixtures("module_x64")
@@ -48,7 +48,7 @@ def fit(
     blank = Emulator.blank(inputs, DIMENSION, 2, components(seen).shape[1])
     modes = [Cloud.of(part) for part in split(draw(generator, 2000))]
     training_set = TrainingSet(seen, values, components(seen), depth)
-    fitted = fit_emulator(blank, training_set, modes, Request(0.05, 2.0, previous=previous))
+    fitted = fit_emulator(blank, training_set, modes, FitRequest(0.05, 2.0, previous=previous))
     return fitted, unseen, np.asarray(compiled_predict(fitted.emulator, unseen, components(unseen)))
 
 

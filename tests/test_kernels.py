@@ -175,10 +175,10 @@ def test_weighted_explorers_give_the_posterior_and_the_evidence(shift, block_siz
     explorer, guide = raw_guide(run, start, shift, power=0.3)  # wide, so that no weight is wild
     guide = guide._replace(envelope=UNBOUNDED)
     points, log_mass = explorer.explore(guide, MEASURE)
-    surprise = (
+    log_weights = (
         points.log_prior + run.context.ledger.log_likelihood(points.position) - points.log_guide
     )
-    evidence, weights = log_mass.times(importance(surprise)), normalised(surprise)
+    evidence, weights = log_mass.times(importance(log_weights)), normalised(log_weights)
     assert_within_error((evidence.value - SKEWED.log_evidence) / evidence.standard_error, 1)
     draws = np.exp(run.context.generator.choice(points.position, 10 * SIZE, p=weights))
     assert_within_error(SKEWED.errors(draws), 1 / (weights @ weights + 0.1 / SIZE + 1 / 200_000))

@@ -13,8 +13,9 @@ from scipy import special, stats
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto import confirm, doubts, teacher
+from smcdar_jax.auto import confirm, doubts, lost_mass, teacher
 from smcdar_jax.auto.cross import CrossState
+from smcdar_jax.auto.guide import Scored
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.errors import SamplingError
 from smcdar_jax.modelling.priors.relabellings import relabellings
@@ -62,6 +63,24 @@ def test_every_labelling_gets_its_share():
 def test_a_labelling_that_nothing_leads_to_is_found():
     target = targets.two_signals()
     assert_right(target, smc.sample(target.model(), progress=False))
+
+
+def test_one_missing_labelling_among_many_is_probed():
+    target = targets.label_switching()
+    draws, missing = target.draw(np.random.default_rng(0), 2000), np.arange(4)
+
+    def is_missing(position):
+        return (position.argsort(axis=1) == missing).all(axis=1)
+
+    def scored(position):
+        log_guide = np.where(is_missing(position), -50.0, np.sin(99 * position[:, 1]))
+        return Scored(position, np.zeros(len(position)), None, log_guide, None, None, None)
+
+    sample = draws[~is_missing(draws)]
+    for order in relabellings({"x": (4,)}):
+        starts, steps, shares = lost_mass._relabel(scored(sample), scored(sample[:, order]))
+        assert len(starts) and is_missing(starts + steps).all()
+        assert_within_error((shares.sum() - 1 / 23) / (22**0.5 / 23), len(sample))
 
 
 def test_labels_are_swapped_in_names_and_in_vectors():

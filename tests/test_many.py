@@ -6,6 +6,7 @@ import sys
 import warnings
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -13,7 +14,10 @@ import pytest
 from scipy import stats
 
 import smcdar_jax as smc
-from smcdar_jax.run import stacks
+from smcdar_jax.kernels.stage import Stuck
+from smcdar_jax.run import stacks, together
+from smcdar_jax.run.checkpoint_file import CheckpointFile
+from smcdar_jax.run.stage_loop import run_stages
 from tests.monte_carlo import assert_unbiased, assert_within_error
 
 PARTICLES = 400
@@ -114,9 +118,54 @@ def test_a_failure_in_the_middle_of_a_batch_loses_nothing_else():
     with pytest.warns(smc.SmcWarning, match=r"1 of 2 data sets failed.*\+inf at x="):
         results = many([np.inf, -1e-3], subject=subject)
     assert results[1].status == "complete"
+    assert results[0].num_full_evaluations >= PARTICLES
 
 
-def test_a_limit_holds_for_each_run_and_warns_once():
+def test_a_launch_that_fails_costs_only_time(monkeypatch):
+    expected, launch, calls = many(COUNTS[:2]), together._stage, []
+
+    def out_of_memory(*arguments, **options):
+        calls.append(None)
+        if len(calls) == 2:
+            raise MemoryError("no room")
+        return launch(*arguments, **options)
+
+    monkeypatch.setattr(together, "_stage", out_of_memory)
+    with pytest.warns(smc.SmcWarning, match="one by one.*MemoryError: no room"):
+        results = many(COUNTS[:2])
+    for pair in zip(results, expected, strict=True):
+        assert_same(*pair)
+
+
+def test_a_stuck_run_saves_its_evaluations(monkeypatch, tmp_path):
+    def stuck_after_a_stage(run):
+        for stage in run_stages(run):
+            if run.parameters.model.data is COUNTS[1]:
+                raise Stuck("The particles are stuck.")
+            yield stage
+
+    monkeypatch.setattr("smcdar_jax.run.many.run_stages", stuck_after_a_stage)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    with pytest.warns(smc.SmcWarning, match="1 of 2 data sets failed.*stuck. .* saved in"):
+        results = many(COUNTS[:2], "auto")
+    saved = CheckpointFile(next(tmp_path.glob("*/*.checkpoint"))).read()
+    assert 0 < len(saved.arrays["account.history.values"]) <= results[1].num_full_evaluations
+
+
+def test_data_may_hold_a_key(tmp_path):
+    def shifted(params, key):
+        return -50 * (params["x"] - jax.random.uniform(key)) ** 2
+
+    keys = [jax.random.key(seed) for seed in range(2)]
+    subject, path = smc.Model({"x": dist.Normal()}, shifted, data=keys[0]), tmp_path / "run"
+    options = {"num_particles": PARTICLES, "seed": 8, "method": "mh", "checkpoint": path}
+    assert_same(many(keys, subject=subject)[1], smc.sample(subject.with_data(keys[1]), **options))
+    with pytest.raises(smc.SmcError, match="different run"):
+        smc.sample(subject, **options)
+
+
+def test_a_limit_holds_for_each_run_and_warns_once(monkeypatch):
+    monkeypatch.delattr("smcdar_jax.run.first_draws._draw")  # it evaluates before it counts
     with warnings.catch_warnings(record=True, action="always") as caught:
         results = many(COUNTS[:3], max_evaluations=2 * PARTICLES)
     assert {(r.status, r.num_full_evaluations) for r in results} == {("budget_exhausted", 800)}

@@ -119,7 +119,7 @@ class CandidateModes:
     def _record(self, top: np.ndarray, height: float) -> float:
         """Measure and keep a new peak that could matter. Returns its log mass over the guide's."""
         point, value = top[None], np.array([height])
-        # If it trails even at the prior's width, it will only fall further behind as the run cools.
+        # If it trails even at the prior's width, it only falls further behind in later stages.
         widest = self._tempered(point, value)[0] + _log_volume(self.state.scale)
         if self._is_covered(point, value)[0] or widest < self.log_mass - _NEGLIGIBLE:
             return -np.inf

@@ -110,20 +110,20 @@ class ChainRunner:
         )
 
     def run(
-        self, guide: Guide, start: Scored, lengths: np.ndarray, jump_share: float, step_size: float
+        self, guide: Guide, start: Scored, lengths: np.ndarray, hop_share: float, step_size: float
     ) -> Chain:
         """Chains of these lengths, which must not depend on where the chains are."""
-        chain = self._run(guide, start, lengths, jump_share, step_size)
+        chain = self._run(guide, start, lengths, hop_share, step_size)
         if self.ledger.is_allowed is None:
             return chain
         # The chains ignored the constraint, so this is a last step of Metropolis-Hastings.
         is_refused = ~self.ledger.is_allowed(chain.point.position)
         for new, old in zip(chain.point, start, strict=True):
             new[is_refused] = old[is_refused]
-        return chain._replace(jumps=chain.jumps * ~is_refused)
+        return chain._replace(hops=chain.hops * ~is_refused)
 
     def _run(
-        self, guide: Guide, start: Scored, lengths: np.ndarray, jump_share: float, step_size: float
+        self, guide: Guide, start: Scored, lengths: np.ndarray, hop_share: float, step_size: float
     ) -> Chain:
         size, longest = len(lengths), int(lengths.max())
 
@@ -133,7 +133,7 @@ class ChainRunner:
             return np.repeat(seeds, self.block_size)[:size]
 
         def pace(seeds: np.ndarray) -> Packed[Pace]:
-            return Packed.of(Pace(jump_share, step_size, seeds[0]))
+            return Packed.of(Pace(hop_share, step_size, seeds[0]))
 
         if self.is_on_host(guide):
             chain = Chain(start, np.zeros(size, int), np.zeros(size, int))

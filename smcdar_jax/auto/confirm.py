@@ -23,6 +23,9 @@ from smcdar_jax.kernels.stage import Place, Step
 
 # Effective draws for each particle, so that few are taken twice. Even weights need fewer.
 _SPARE = 1.05
+_MARGIN = 1.005  # over the draws that seem needed, which spares a last tiny round
+_MOST_MORE = 3  # times the draws so far, before the guide is judged again
+_WANDERERS = 1024  # draws among which the frontier is sought, at the least
 _LEAST_EFFICIENCY = 0.25  # below this the weights' tail is too heavy to be trusted
 # Shares of the draws in poor patches, and by how much they multiply the draws that are needed.
 _PATCHY_COST = (0.02, 0.12), (1.0, 3.0)
@@ -45,7 +48,7 @@ class _Sample:
 
     def __init__(self, learner: Learner, draws: Draws, count: int) -> None:
         self.learner, self.draws, self.points = learner, draws, draws.take(count)
-        self.surprise, self.values = learner.surprise(draws.guide, self.points)
+        self.log_weights, self.values = learner.weigh(draws.guide, self.points)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -54,22 +57,22 @@ class _Sample:
         if count <= 0:
             return
         points = self.draws.take(count)
-        new = (points, *self.learner.surprise(self.draws.guide, points))
-        self.points, self.surprise, self.values = concatenated(
-            (self.points, self.surprise, self.values), new
+        new = (points, *self.learner.weigh(self.draws.guide, points))
+        self.points, self.log_weights, self.values = concatenated(
+            (self.points, self.log_weights, self.values), new
         )
 
     @property
     def evidence(self) -> Estimate:
-        found = importance(self.surprise)
+        found = importance(self.log_weights)
         # A sample seldom shows the whole variance of log-normal weights.
         least = np.sqrt(np.expm1(min(self.learner.noise**2, 50)) / len(self))
         return self.draws.log_mass.times(found._replace(standard_error=max(found[1], float(least))))
 
     @property
     def steady(self) -> np.ndarray:
-        """The surprise that is the guide's fault."""
-        return without_noise(self.surprise, self.learner.noise)
+        """The part of the log weights that is the guide's fault."""
+        return without_noise(self.log_weights, self.learner.noise)
 
     @property
     def log_covered(self) -> float:
@@ -88,8 +91,8 @@ class _Sample:
 
         A whole mode can hide in such a patch, while the other weights look perfect.
         """
-        floor, steady = self.draws.guide.envelope.low + 1e-6, self.steady
-        rows = np.isfinite(steady) & (self.points.excess > floor)
+        steady = self.steady
+        rows = np.isfinite(steady) & self.draws.guide.envelope.is_above_floor(self.points)
         labels, least = self.points.responsibilities.argmax(axis=1), log_mean(steady) - _LIVELY
         parts = (steady[rows & (labels == label)] for label in np.unique(labels[rows]))
         poor = (p for p in parts if p.max() > least and effective_share(p) < _LEAST_EFFICIENCY)
@@ -107,7 +110,7 @@ class _Sample:
             if len(self) >= (needed := self.needed()):
                 return True
             plan = self.learner.plan
-            count = min(1.005 * needed + 1 - len(self), 3 * len(self), plan.spare)
+            count = min(_MARGIN * needed + 1 - len(self), _MOST_MORE * len(self), plan.spare)
             self.extend(int(count) + plan.top_up(int(count)))
         return False
 
@@ -155,12 +158,12 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
             tried += tested.tried
             if (
                 tested.is_false_peak
-                or allowed * efficiency(tested.surprise) < _SPARE * context.num_particles
+                or allowed * efficiency(tested.log_weights) < _SPARE * context.num_particles
             ):
                 spent += ledger.num_full - before + int(tested.tried / context.cost_ratio)
                 continue
         sample = _Sample(learner, draws, 2 * FULL_TEST + plan.top_up(2 * FULL_TEST))
-        if learner.is_false_peak(sample.surprise):
+        if learner.is_false_peak(sample.log_weights):
             spent += ledger.num_full - before
             continue
         is_promising, lost = sample.is_affordable(allowed), 0.0
@@ -170,7 +173,7 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
             before, has_searched = before + ledger.num_full - start, not np.isfinite(found)
         if is_promising:
             lost = (
-                _lost_beyond(learner, guide, exploration.points, sample.surprise)
+                _lost_beyond(learner, guide, exploration.points, sample.log_weights)
                 if has_searched
                 else 1.0
             )
@@ -183,17 +186,18 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
         count = plan.round(guide, spent, np.inf)[0]
         sample.extend(count - len(sample))
         if count := int(min(count, plan.spare)):
-            wanderers = draws.take(max(1024, 2 * count))
+            wanderers = draws.take(max(_WANDERERS, 2 * count))
             ledger.log_likelihood_once(frontier(learner.explorer, guide, wanderers, count))
         spent += ledger.num_full - before
     return None
 
 
-def _lost_beyond(learner: Learner, guide: Guide, explorers: Scored, surprise: np.ndarray) -> float:
-    # Points on the envelope's floor are not where the emulated posterior runs out.
-    body = explorers.position[explorers.excess > guide.envelope.low + 1e-6]
+def _lost_beyond(
+    learner: Learner, guide: Guide, explorers: Scored, log_weights: np.ndarray
+) -> float:
+    body = explorers.position[guide.envelope.is_above_floor(explorers)]
     return (
-        lost_share(learner, guide, body, surprise)
+        lost_share(learner, guide, body, log_weights)
         if 2 * len(body) > len(explorers.position)
         else 1.0
     )
@@ -201,7 +205,7 @@ def _lost_beyond(learner: Learner, guide: Guide, explorers: Scored, surprise: np
 
 def _resampled(sample: _Sample, rounds: int, unseen: float) -> Confirmed:
     context, guide = sample.learner.context, sample.draws.guide
-    method, weights = context.method, normalised(sample.surprise)
+    method, weights = context.method, normalised(sample.log_weights)
     count, generator = context.num_particles, context.generator
     if method.resampling == "systematic":
         rows = balanced_rows(sample.points.position, weights, count, generator)
@@ -215,6 +219,6 @@ def _resampled(sample: _Sample, rounds: int, unseen: float) -> Confirmed:
         Target(POSTERIOR, 0.0),
         PathEvidence.start(len(rows))._replace(log_evidence=evidence.value),
     )
-    share = effective_share(sample.surprise)
+    share = effective_share(sample.log_weights)
     moves = sample.learner.explorer.moves(guide, rounds, share, distinct_share(points.position))
     return Confirmed(Step(place, share * len(sample), moves), evidence)

@@ -45,9 +45,9 @@ def enlist(learner: Learner, guide: Guide, size: int) -> Place:
     """Real particles at the guide's temperature, by importance sampling."""
     draws = Draws(learner.explorer, guide, learner.explorer.explore(guide, PROPOSE), PROPOSE)
     points = draws.take(size)
-    surprise, values = learner.surprise(guide, points)
-    rows = draw_rows(normalised(surprise), size, learner.context.generator)
-    log_mass, error = draws.log_mass.times(importance(surprise))
+    log_weights, values = learner.weigh(guide, points)
+    rows = draw_rows(normalised(log_weights), size, learner.context.generator)
+    log_mass, error = draws.log_mass.times(importance(log_weights))
     return Place(
         points.rows(rows).as_particles(values[rows]),
         Target(guide.powers, 0.0),
@@ -119,8 +119,8 @@ class Crossing:
 
     def _lost(self) -> float:
         guide, position = self.draws.guide, np.asarray(self.population.position)
-        surprise = self._features()[:, -1] - self.learner.runner.score(guide, position).log_guide
-        return lost_share(self.learner, guide, position, surprise, is_real=True)
+        log_weights = self._features()[:, -1] - self.learner.runner.score(guide, position).log_guide
+        return lost_share(self.learner, guide, position, log_weights, is_real=True)
 
     def _sweep(self, final: bool) -> tuple[np.ndarray, bool]:
         """Rounds of moves. Returns which particles left their places, and whether all is settled.
@@ -177,7 +177,7 @@ class Crossing:
         self._refit(MEASURE)
         guide, position = self.draws.guide, np.asarray(self.population.position)
         draws, rows = self.draws.take(max(len(position), _LEAST_DRAWS)), np.arange(len(position))
-        forward, values = self.learner.surprise(guide, draws)
+        forward, values = self.learner.weigh(guide, draws)
         log_guide = self.learner.runner.score(guide, position).log_guide
         ratio = bridge(forward, self._features()[:, -1] - log_guide, first_copies(position)[1])
         credit = draws.log_guide[rows] - log_guide

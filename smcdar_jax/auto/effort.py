@@ -6,7 +6,7 @@ MAX_LENGTH = 30  # cheap steps, or tries, for each draw
 SWEEP = 5  # steps between looks at how far the explorers have moved
 SWEEPS_ON_THE_WAY = 3
 KEPT_SHARE = 0.5  # of effective explorers, in a step from the mixture towards the guide
-_JUMP_SHARES = (0.05, 0.4)  # of the steps: the least, and the most
+_HOP_SHARES = (0.05, 0.4)  # of the steps: the least, and the most
 
 
 class Effort(NamedTuple):
@@ -35,9 +35,9 @@ PROPOSE = Effort(1.0, 8, 0.9, 8)
 MEASURE = Effort(8.0, MAX_LENGTH, 0.95, 12, balances=True)  # for the final draws and the evidence
 
 
-def jump_share_for(effective_share: Any, xp: Any) -> Any:
-    """Jumps to the mixture's draws are accepted about as often as those draws count."""
-    return xp.clip(2 * effective_share, *_JUMP_SHARES)
+def hop_share_for(effective_share: Any, xp: Any) -> Any:
+    """Hops to the mixture's draws are accepted about as often as those draws count."""
+    return xp.clip(2 * effective_share, *_HOP_SHARES)
 
 
 def copy_inflation(moved: Any) -> Any:

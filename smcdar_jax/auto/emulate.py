@@ -49,15 +49,15 @@ def emulate(learner: Learner, search_allowance: float) -> Emulated:
     context.ledger.allowance = plan.total
     first = remaining if plan.round_size else int(_FIRST_LOOK * remaining)
     guide, points, log_mass = _draw(learner)
-    surprise = learner.surprise(guide, points.rows(slice(first)))[0]
-    if first < remaining and learner.is_false_peak(surprise):
+    log_weights = learner.weigh(guide, points.rows(slice(first)))[0]
+    if first < remaining and learner.is_false_peak(log_weights):
         (guide, points, log_mass), remaining = _draw(learner), remaining - first
-    surprise = learner.surprise(guide, points.rows(slice(remaining)))[0]
+    log_weights = learner.weigh(guide, points.rows(slice(remaining)))[0]
 
     # For normal errors this is their sd, and a few wild ones count for what they weigh.
-    share = effective_share(without_noise(surprise, learner.noise))
-    error = float(np.sqrt(np.log(np.clip(1 / (share + 1e-300), 1, len(surprise)))))
-    correction = importance(surprise) if share else Estimate(0.0, np.inf)
+    share = effective_share(without_noise(log_weights, learner.noise))
+    error = float(np.sqrt(np.log(np.clip(1 / (share + 1e-300), 1, len(log_weights)))))
+    correction = importance(log_weights) if share else Estimate(0.0, np.inf)
     # So few draws may not show the heaviest weights, whose part is about half the variance.
     evidence = log_mass.times(correction).times(Estimate(0.0, error**2 / 2))
     points = points.rows(slice(context.num_particles))
@@ -69,7 +69,7 @@ def emulate(learner: Learner, search_allowance: float) -> Emulated:
     )
     moves = learner.explorer.moves(guide, rounds, share, distinct_share(points.position))
     test = EmulationTest(
-        len(surprise), error if efficiency(surprise, learner.noise) else max(error, 1.0)
+        len(log_weights), error if efficiency(log_weights, learner.noise) else max(error, 1.0)
     )
     return Emulated(Step(place, float(context.num_particles), moves), evidence, test)
 
@@ -86,14 +86,14 @@ def _refine(learner: Learner, search_allowance: float) -> int:
         )
         tested = try_guide(learner, guide, draws.take, tried, plan.spare)
         tried, rounds = tried + tested.tried, rounds + 1
-        if learner.stand_in is not None and efficiency(tested.surprise) > _SIEVED:
+        if learner.stand_in is not None and efficiency(tested.log_weights) > _SIEVED:
             # The stand-in will weight the draws, so only its own correction is left to improve.
             ledger.log_likelihood_once(draws.take(int(plan.spare)).position)
         elif not tested.is_false_peak and plan.can_climb and not has_looked:
             learner.follow_leads(guide, log_mass.value, search_allowance)
             has_looked = True
             if plan.can_climb:
-                lost_share(learner, guide, points.position, tested.surprise)
+                lost_share(learner, guide, points.position, tested.log_weights)
     return rounds
 
 
@@ -116,10 +116,10 @@ def _draw(learner: Learner) -> tuple[Guide, Scored, Estimate]:
             log_density = log_target(points, POSTERIOR, stand_in(points.position))
         return points._replace(log_guide=log_density), log_density - points.log_guide
 
-    points, log_weights = weighted(int(_SPARE * count) + 100)
-    if not (share := effective_share(log_weights)):
+    points, log_ratios = weighted(int(_SPARE * count) + 100)
+    if not (share := effective_share(log_ratios)):
         return guide, draws.take(count), draws.log_mass
-    if (more := int(min(1 / share, _MOST_SIEVED) * count) - len(log_weights)) > 0:
-        points, log_weights = concatenated((points, log_weights), weighted(more))
-    rows = balanced_rows(points.position, normalised(log_weights), count, learner.context.generator)
-    return guide, points.rows(rows), draws.log_mass.times(importance(log_weights))
+    if (more := int(min(1 / share, _MOST_SIEVED) * count) - len(log_ratios)) > 0:
+        points, log_ratios = concatenated((points, log_ratios), weighted(more))
+    rows = balanced_rows(points.position, normalised(log_ratios), count, learner.context.generator)
+    return guide, points.rows(rows), draws.log_mass.times(importance(log_ratios))

@@ -32,10 +32,7 @@ def enveloped(runner: ChainRunner, guide: Guide, reference: np.ndarray, reach: f
 
 def withheld_mass(runner: ChainRunner, guide: Guide, explorers: Scored) -> Cloud | None:
     """The explorers weighted towards what the upper bound withholds, if that is much."""
-    withheld, rows = (
-        np.zeros(len(explorers.position)),
-        explorers.excess > guide.envelope.high - 1e-6,
-    )
+    withheld, rows = np.zeros(len(explorers.position)), guide.envelope.is_at_ceiling(explorers)
     if rows.any():
         free = runner.score(guide._replace(envelope=UNBOUNDED), explorers.position[rows])
         withheld[rows] = np.maximum(free.log_guide - explorers.log_guide[rows], 0)

@@ -20,10 +20,10 @@ from smcdar_jax.auto.effort import (
     Effort,
     adapted,
     copy_inflation,
-    jump_share_for,
+    hop_share_for,
     usual_step,
 )
-from smcdar_jax.auto.explore_compiled import Orders, explore_compiled
+from smcdar_jax.auto.explore_compiled import ExploreOrders, explore_compiled
 from smcdar_jax.auto.guide import Guide, Scored
 from smcdar_jax.auto.movement import Movement, MoveMetric
 from smcdar_jax.auto.subchain import Chain
@@ -73,10 +73,10 @@ class Explorer:
         modes = int(np.count_nonzero(guide.mixture.weights))
         return Moves(self.step_size(guide), rounds, 1.0, share, share, moved, modes)
 
-    def walk(self, guide: Guide, start: Scored, lengths: np.ndarray, jump_share: float) -> Chain:
+    def walk(self, guide: Guide, start: Scored, lengths: np.ndarray, hop_share: float) -> Chain:
         """Run subchains, and adapt the size of later local steps to how these fared."""
-        chain = self.runner.run(guide, start, lengths, jump_share, self.step_size(guide))
-        rate = chain.local_moves.sum() / (lengths.sum() * (1 - jump_share))
+        chain = self.runner.run(guide, start, lengths, hop_share, self.step_size(guide))
+        rate = chain.local_moves.sum() / (lengths.sum() * (1 - hop_share))
         factor = adapted(self.state.step_factor, rate, self.runner.takes_gradients(guide), np)
         self.state.step_factor = float(factor)
         return chain
@@ -110,7 +110,7 @@ class Explorer:
         return Exploration(tries.rows(rows), importance(tries.excess))
 
     def _anneal(self, guide: Guide, points: Scored, effort: Effort) -> Exploration:
-        jump_share = float(jump_share_for(effective_share(points.excess), np))
+        hop_share = float(hop_share_for(effective_share(points.excess), np))
         log_mass, blend, moved = Estimate(0.0, 0.0), 0.0, 1.0
         ancestors, neutral = np.arange(len(points.position)), 1 / len(points.position)
         while blend < 1:
@@ -125,7 +125,7 @@ class Explorer:
             drawn = np.bincount(parents, minlength=len(weights)) / self.size
             ancestors, neutral = ancestors[parents], neutral + ((drawn - weights) ** 2).sum()
             points, moved = self._move(
-                guide._replace(blend=blend), points.rows(parents), parents, effort, jump_share
+                guide._replace(blend=blend), points.rows(parents), parents, effort, hop_share
             )
         variance = lineage_variance(((np.bincount(ancestors) / self.size) ** 2).sum(), neutral, np)
         error = math.sqrt(max(variance, log_mass.standard_error**2))
@@ -133,7 +133,7 @@ class Explorer:
 
     def _explore_compiled(self, guide: Guide, effort: Effort) -> Exploration:
         seed, runner = new_seed(self.context.generator), self.runner
-        orders = Packed.of(Orders(effort, self.length(guide), self.state.step_factor, seed))
+        orders = Packed.of(ExploreOrders(effort, self.length(guide), self.state.step_factor, seed))
         given = jax.device_put((*runner.traced(guide), MoveMetric.of(guide.mixture), orders))
         options: Any = {"size": self.size, "gradients": runner.takes_gradients(guide)}
         points, packed = jax.device_get(explore_compiled(*given, **options))
@@ -153,7 +153,7 @@ class Explorer:
         return self.runner.score(guide, position)
 
     def _move(
-        self, guide: Guide, points: Scored, parents: np.ndarray, effort: Effort, jump_share: float
+        self, guide: Guide, points: Scored, parents: np.ndarray, effort: Effort, hop_share: float
     ) -> tuple[Scored, float]:
         """Move on the blend until most have left their copies. Returns how many did, too."""
         lengths = np.full(self.size, min(self.length(guide), SWEEP))
@@ -167,8 +167,8 @@ class Explorer:
         points = rescaled(points, guide.blend)
         sweeps = effort.max_sweeps if guide.blend == 1 else SWEEPS_ON_THE_WAY
         for _ in range(min(sweeps, self.length(guide))):
-            points, jumps, _ = self.walk(guide, points, lengths, jump_share)
-            movement.update(points.position, np.asarray(jumps) > 0)
+            points, hops, _ = self.walk(guide, points, lengths, hop_share)
+            movement.update(points.position, np.asarray(hops) > 0)
             if movement.moved.mean() >= effort.moved:
                 break
         return rescaled(points, 1 / guide.blend), float(movement.moved.mean())

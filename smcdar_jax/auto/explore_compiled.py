@@ -23,14 +23,14 @@ from smcdar_jax.evaluation.compiled.program import jit_by_code
 from smcdar_jax.kernels.selection import resampling_noise
 
 
-class Orders(NamedTuple):
+class ExploreOrders(NamedTuple):
     effort: Effort
     length: Any
     step_factor: Any
     seed: Any
 
 
-class Tally(NamedTuple):
+class ExploreTally(NamedTuple):
     log_mass: Any
     variance: Any
     step_factor: Any
@@ -44,7 +44,7 @@ class _Path(NamedTuple):
     points: Scored
     blend: Any
     moved: Any
-    tally: Tally
+    tally: ExploreTally
     ancestors: jax.Array  # as long as `position`
     neutral: Any  # the concentration of ancestors that resampling alone would give
 
@@ -55,11 +55,11 @@ def explore_compiled(
     guide: Guide,
     surrogate: Any,
     metric: MoveMetric,
-    packed: Packed[Orders],
+    packed: Packed[ExploreOrders],
     *,
     size: int,
     gradients: bool,
-) -> tuple[Scored, Packed[Tally]]:
+) -> tuple[Scored, Packed[ExploreTally]]:
     effort, length, step_factor, seed = packed.unpack()
     dimension = guide.mixture.means.shape[1]
 
@@ -76,7 +76,7 @@ def explore_compiled(
     tries, _, position, excess = jax.lax.while_loop(
         lambda carry: carry[0] < carry[1], try_more, (0, 1.0, *empty)
     )
-    jump_share = efforts.jump_share_for(_weigh(excess.ravel(), tries * size)[1], jnp)
+    hop_share = efforts.hop_share_for(_weigh(excess.ravel(), tries * size)[1], jnp)
 
     def move(path: _Path, parents: jax.Array) -> _Path:
         origin, steps = path.position[parents], jnp.minimum(length, SWEEP).astype(int)
@@ -85,17 +85,17 @@ def explore_compiled(
         def sweep(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             done, points, moved, tally = carry
             step_size = tally.step_factor * efforts.usual_step(dimension, gradients)
-            points, jumps, local_moves = advance_inline(
+            points, hops, local_moves = advance_inline(
                 base,
                 guide._replace(blend=path.blend),
                 surrogate,
                 Chain(points, *[jnp.zeros(size, int)] * 2),
                 jnp.full(size, steps),
-                Pace(jump_share, step_size, seed, tally.num_scored),
+                Pace(hop_share, step_size, seed, tally.num_scored),
                 gradients=gradients,
             )
-            moved |= (jumps > 0) | (metric.progress(points.position, origin) == 1)
-            rate = local_moves.sum() / (size * steps * (1 - jump_share))
+            moved |= (hops > 0) | (metric.progress(points.position, origin) == 1)
+            rate = local_moves.sum() / (size * steps * (1 - hop_share))
             factor = efforts.adapted(tally.step_factor, rate, gradients, jnp)
             tally = tally._replace(step_factor=factor, num_scored=tally.num_scored + steps + 1)
             return done + 1, points, moved, tally
@@ -140,7 +140,10 @@ def explore_compiled(
     blank = locate(base, guide.mixture, position[0])
     start = position.reshape(-1, dimension), excess.ravel(), tries * size, blank, 0.0, 1.0
     path = _Path(
-        *start, Tally(0.0, 0.0, step_factor, tries), jnp.arange(excess.size), 1.0 / (tries * size)
+        *start,
+        ExploreTally(0.0, 0.0, step_factor, tries),
+        jnp.arange(excess.size),
+        1.0 / (tries * size),
     )
     path = jax.lax.while_loop(lambda path: path.blend < 1, approach, path)
     shares = jnp.zeros(excess.size).at[path.ancestors[:size]].add(1 / size)

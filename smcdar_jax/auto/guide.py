@@ -13,6 +13,7 @@ from smcdar_jax.emulation.outputs import OutputEmulator, predict_outputs
 from smcdar_jax.evaluation.ledger import group_components
 
 _OUTPUTS_AT_ONCE = 2**21
+_ROUNDING = 1e-6
 
 
 class Envelope(NamedTuple):
@@ -26,6 +27,13 @@ class Envelope(NamedTuple):
     low: float
     typical: float
     high: float
+
+    def is_above_floor(self, points: "Scored") -> np.ndarray:
+        """Points on the floor are the mixture's own draws, and say nothing of the emulator."""
+        return points.excess > self.low + _ROUNDING
+
+    def is_at_ceiling(self, points: "Scored") -> np.ndarray:
+        return points.excess > self.high - _ROUNDING
 
 
 UNBOUNDED = Envelope(-np.inf, -np.inf, np.inf)
@@ -56,6 +64,7 @@ class Scored(NamedTuple):
 
     @property
     def excess(self) -> np.ndarray:
+        """log(guide / mixture), which the envelope bounds."""
         return self.log_guide - self.log_mixture
 
     def as_particles(self, log_likelihood: np.ndarray) -> Population:

@@ -1,4 +1,4 @@
-"""Learn: follow the emulator down in temperature, testing it on a small batch at every step."""
+"""Learn: follow the emulator towards the posterior, testing it on a small batch at every step."""
 
 import math
 from collections.abc import Callable
@@ -37,29 +37,29 @@ class LearnState:
     trusted_seams: np.ndarray | None = None
 
 
-def efficiency(surprise: np.ndarray, noise: float = 0.0) -> float:
+def efficiency(log_weights: np.ndarray, noise: float = 0.0) -> float:
     """The share of a guide's draws that count, given log(target / guide) at some.
 
     With a random likelihood, it is what the share would be without noise of this sd.
     """
-    surprise = without_noise(surprise, noise)
-    share = effective_share(surprise)
-    is_level = share and abs(log_mean(surprise)) < _MAX_OFFSET
+    log_weights = without_noise(log_weights, noise)
+    share = effective_share(log_weights)
+    is_level = share and abs(log_mean(log_weights)) < _MAX_OFFSET
     return share if is_level else 0.0
 
 
-def without_noise(surprise: np.ndarray, noise: float) -> np.ndarray:
+def without_noise(log_weights: np.ndarray, noise: float) -> np.ndarray:
     """Shrunk towards their centre, by as much as the noise could account for."""
-    finite = surprise[np.isfinite(surprise)]
+    finite = log_weights[np.isfinite(log_weights)]
     if noise <= JITTER or len(finite) < 2:
-        return surprise
+        return log_weights
     centre, gaps = np.median(finite), np.minimum(abs(finite - np.median(finite)), 4 * noise)
     kept = max(1 - (_NOISE_DOUBT * noise) ** 2 / (np.mean(gaps**2) + 1e-100), 0) ** 0.5
-    return surprise - (1 - kept) * np.clip(surprise - centre, -4 * noise, 4 * noise)
+    return log_weights - (1 - kept) * np.clip(log_weights - centre, -4 * noise, 4 * noise)
 
 
 class Tested(NamedTuple):
-    surprise: np.ndarray  # log(target / guide)
+    log_weights: np.ndarray  # log(target / guide)
     values: np.ndarray  # the log-likelihood
     is_false_peak: bool
     tried: int  # points, by the likelihood or by what stood in for it
@@ -78,12 +78,12 @@ def try_guide(learner: Learner, guide: Guide, draw: Draw, tried: int, allowance:
         ledger.log_likelihood_once(
             np.vstack([points.position, _frontier(learner, guide, draw, far)])
         )
-    surprise, values = learner.surprise(guide, points.rows(slice(FULL_TEST)))
-    if not (is_false_peak := learner.is_false_peak(surprise)):
-        surprise, values = learner.surprise(guide, points)
+    log_weights, values = learner.weigh(guide, points.rows(slice(FULL_TEST)))
+    if not (is_false_peak := learner.is_false_peak(log_weights)):
+        log_weights, values = learner.weigh(guide, points)
         if not together:
             ledger.log_likelihood_once(_frontier(learner, guide, draw, far))
-    return Tested(surprise, values, is_false_peak, ledger.num_full - before)
+    return Tested(log_weights, values, is_false_peak, ledger.num_full - before)
 
 
 def _try_cheaply(
@@ -95,8 +95,8 @@ def _try_cheaply(
     values = stand_in(position)[:tests]
     rows = learner.context.generator.permutation(len(position))[:real]
     learner.context.ledger.log_likelihood_once(position[rows])
-    surprise = log_target(points, guide.powers, values) - points.log_guide
-    return Tested(surprise, values, learner.is_false_peak(surprise), len(position))
+    log_weights = log_target(points, guide.powers, values) - points.log_guide
+    return Tested(log_weights, values, learner.is_false_peak(log_weights), len(position))
 
 
 def _frontier(learner: Learner, guide: Guide, draw: Draw, count: int) -> np.ndarray:
@@ -130,7 +130,7 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
             and at_rest
             and efficiency(foreseen, learner.noise) >= GOOD_FORESIGHT
         ):
-            surprise = np.zeros(1) if foreseen is None else foreseen
+            log_weights = np.zeros(1) if foreseen is None else foreseen
             state.tested = _predicted(learner, guide, points)
             learner.gain_trust()
             # Foresight sees no better fit beyond the explorers. Earlier runs have looked already.
@@ -138,19 +138,19 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
                 ledger.log_likelihood_once(
                     _frontier(learner, guide, draw, plan.round(guide, 0, allowance)[1])
                 )
-            return _passed(learner, state, log_mass.value, rounds, surprise, surprise)
+            return _passed(learner, state, log_mass.value, rounds, log_weights, log_weights)
         tested = try_guide(learner, guide, draw, tried, allowance)
         bar, is_late = np.interp(tried, [0, _HASTE], [_FIRST_PASS, _LEAST_PASS]), tried > 2 * _HASTE
         tried += tested.tried
         if tested.is_false_peak:
             continue
-        is_good = (at_rest or is_late) and efficiency(tested.surprise, learner.noise) >= bar
+        is_good = (at_rest or is_late) and efficiency(tested.log_weights, learner.noise) >= bar
         if is_good or ledger.num_full - before >= allowance:
             is_enough = len(tested.values) >= FULL_TEST
             state.tested = tested.values if is_enough else _predicted(learner, guide, points)
-            both = np.append(earlier, tested.surprise)
-            return _passed(learner, state, log_mass.value, rounds, tested.surprise, both)
-        earlier = tested.surprise
+            both = np.append(earlier, tested.log_weights)
+            return _passed(learner, state, log_mass.value, rounds, tested.log_weights, both)
+        earlier = tested.log_weights
         if is_late and not has_climbed and ledger.num_full - before > 2 * _HASTE:
             has_climbed, start = True, ledger.num_full
             found = np.isfinite(learner.follow_leads(guide, log_mass.value, _HASTE))
@@ -177,10 +177,10 @@ def _passed(
     state: LearnState,
     log_mass: float,
     rounds: int,
-    surprise: np.ndarray,
+    log_weights: np.ndarray,
     with_earlier: np.ndarray,
 ) -> Step:
-    guide, share = learner.state.guide, efficiency(surprise, learner.noise)
+    guide, share = learner.state.guide, efficiency(log_weights, learner.noise)
     assert guide is not None
     # A test can pass by luck, so to be fallen back on takes the one before it too.
     if guide.powers != POSTERIOR and efficiency(with_earlier, learner.noise) >= _LEAST_PASS:

@@ -44,7 +44,7 @@ class Explorers(NamedTuple):
         return self.log_guide - self.log_prior - self.powers.initial * self.log_initial
 
     def towards(self, powers: Powers) -> tuple[Cloud, np.ndarray]:
-        """Weighted towards a colder target as far as their number allows, with its log density."""
+        """Weighted towards a later target as far as their number allows, with its log density."""
         if self.powers.likelihood == 0:
             return Cloud.of(self.position), np.full(len(self.position), np.inf)
         with np.errstate(over="ignore"):
@@ -147,9 +147,9 @@ class Learner:
             allowance
         )
 
-    def is_false_peak(self, surprise: np.ndarray) -> bool:
+    def is_false_peak(self, log_weights: np.ndarray) -> bool:
         """Judge the latest refit, and take its explorers back if they chased a false peak."""
-        if is_false := log_mean(surprise) < -_FALSE_PEAK:
+        if is_false := log_mean(log_weights) < -_FALSE_PEAK:
             (self.state.guide, self.state.explorers), self.state.trust = self._before, 1
         else:
             self.gain_trust()
@@ -169,7 +169,7 @@ class Learner:
         position = context.wrap(draw_from_mixture(guide.mixture, context.generator, 4 * wanted))
         return self.runner.possible(guide.mixture, position)[:wanted]
 
-    def surprise(self, guide: Guide, points: Scored) -> tuple[np.ndarray, np.ndarray]:
+    def weigh(self, guide: Guide, points: Scored) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate the points. Returns log(target / guide), and the log-likelihood."""
         values = self.context.ledger.log_likelihood_once(points.position)
         return log_target(points, guide.powers, values) - points.log_guide, values

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from smcdar_jax.auto.guide import Guide
+from smcdar_jax.auto.guide import Guide, Scored
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.training import split_into_modes
 from smcdar_jax.core.covariance import Cloud
@@ -24,7 +24,7 @@ _WORTH_FOLLOWING = 0.1  # the density at a probe over that at its start; less if
 _UNDERRATED = 0.7  # log(target / guide) beyond the usual, which importance weights take in stride
 _NOISE_SDS = 2.0  # beyond the usual, that a random likelihood may be so by chance
 MAX_LOST = 0.0015  # the share of the posterior that a guide may seem to lack
-_RELABELLED = 2  # points for each relabelling
+_SCREENED, _RELABELLED = 256, 2  # points for each relabelling: on the guide, and evaluated
 _EDGE = logit(0.98)
 
 
@@ -35,33 +35,35 @@ class _Probes(NamedTuple):
 
 
 def lost_share(
-    learner: Learner, guide: Guide, sample: np.ndarray, surprise: np.ndarray, is_real: bool = False
+    learner: Learner,
+    guide: Guide,
+    sample: np.ndarray,
+    log_weights: np.ndarray,
+    is_real: bool = False,
 ) -> float:
     """Roughly, the share of the posterior that lies beyond both the sample and the guide.
 
-    `surprise` is log(target / guide) at some ordinary points. The sample `is_real` if it follows
-    the target, and not the guide.
+    `log_weights` are log(target / guide) at some ordinary points. The sample `is_real` if it
+    follows the target, and not the guide.
     """
     generator, runner = learner.context.generator, learner.runner
     modes, total = split_into_modes(runner, guide.mixture, Cloud.of(sample)), len(sample)
-    usual_surprise = np.quantile(surprise, 0.9, method="lower")
+    usual_log_weight = np.quantile(log_weights, 0.9, method="lower")
     parts = [_push(*pair, total, generator) for pair in _directions(modes, generator)]
     num_pushed = sum(len(part.starts) for part in parts)
     parts += [
         _mirror(sample, axis, side) for axis in runner.space.bounded.tolist() for side in (1, -1)
     ]
-    some = sample[:_RELABELLED]
-    parts += [
-        _Probes(some, some[:, order] - some, np.ones(len(some)) / 2)
-        for order in runner.space.relabellings
-    ]
+    if len(orders := runner.space.relabellings):
+        some = runner.score(guide, sample[:_SCREENED])
+        parts += [_relabel(some, runner.score(guide, some.position[:, order])) for order in orders]
     position, steps, shares = map(np.concatenate, zip(*parts, strict=True))
 
     start = runner.score(guide, position)
     log_start = start.log_guide + (
-        learner.surprise(guide, start)[0]
+        learner.weigh(guide, start)[0]
         if is_real
-        else np.quantile(surprise, 0.5, method="higher")
+        else np.quantile(log_weights, 0.5, method="higher")
     )
     lost, rows = np.zeros(len(position)), np.flatnonzero(np.isfinite(log_start))
     for _ in range(_ROUNDS):
@@ -71,10 +73,12 @@ def lost_share(
         probes = runner.score(guide, position[rows])
         possible = np.isfinite(probes.log_guide)
         probes, rows = probes.rows(possible), rows[possible]
-        surprise = learner.surprise(guide, probes)[0]
-        density = np.exp(np.minimum(surprise + probes.log_guide - log_start[rows], 0))
+        log_weights = learner.weigh(guide, probes)[0]
+        density = np.exp(np.minimum(log_weights + probes.log_guide - log_start[rows], 0))
         unseen = -np.expm1(
-            -np.maximum(surprise - usual_surprise - _UNDERRATED - _NOISE_SDS * learner.noise, 0)
+            -np.maximum(
+                log_weights - usual_log_weight - _UNDERRATED - _NOISE_SDS * learner.noise, 0
+            )
         )
         lost[rows] += density * unseen
         is_lead = (rows >= num_pushed) & (lost[rows] > _WORTH_FOLLOWING)
@@ -102,6 +106,19 @@ def _push(
     tip, neck = ranked[:count], ranked[count : count + max(int(_NECK * len(ranked)), 2)]
     steps = pushes[:, None] * (tip.mean(axis=0) - neck.mean(axis=0))
     return _Probes(generator.choice(tip, len(pushes)), steps, count / total * pushes / pushes.sum())
+
+
+def _relabel(points: Scored, images: Scored) -> _Probes:
+    """Those whose images the guide underrates most, if the likelihood is blind to the labels.
+
+    Where it has most of the labellings, points taken at random would seldom land in the others.
+    """
+    with np.errstate(invalid="ignore"):
+        drops = (points.log_guide - points.log_prior) - (images.log_guide - images.log_prior)
+    is_suspect = drops > np.nanmax(np.append(drops / 2, _UNDERRATED))
+    rows = np.flatnonzero(is_suspect)[:_RELABELLED]
+    steps = images.position[rows] - points.position[rows]
+    return _Probes(points.position[rows], steps, np.full(len(rows), is_suspect.mean()) / len(rows))
 
 
 def _mirror(position: np.ndarray, axis: int, side: int) -> _Probes:

@@ -35,9 +35,9 @@ class Movement:
         self.origin, self.progress = origin, MoveMetric.of(mixture).progress
         self.moved = np.zeros(len(origin), bool)
 
-    def update(self, position: np.ndarray, jumped: np.ndarray) -> None:
-        """`jumped` selects the rows that accepted an independent draw, however near it fell."""
-        self.moved[jumped] = True
+    def update(self, position: np.ndarray, hopped: np.ndarray) -> None:
+        """`hopped` selects the rows that accepted an independent draw, however near it fell."""
+        self.moved[hopped] = True
         self.moved |= self.progress(position, self.origin) == 1
 
     def shortfall(self, wanted_share: float, families: np.ndarray) -> float:

@@ -32,7 +32,7 @@ class Tally(NamedTuple):
     proposed: int
     passed: int
     accepted: int
-    progress: float  # the sum of accepted jumps, each counted up to one whole move
+    progress: float  # the sum of accepted distances, each counted up to one whole move
 
 
 def move_once(

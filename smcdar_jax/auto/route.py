@@ -24,7 +24,7 @@ from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.particles import POSTERIOR, Powers, log_density, take
 from smcdar_jax.errors import SettingsError
 from smcdar_jax.evaluation.ledger import AllowanceSpent
-from smcdar_jax.evaluation.noise import FINAL_PAIRS, STAGE_PAIRS, listen
+from smcdar_jax.evaluation.noise import FINAL_PAIRS, STAGE_PAIRS, measure_noise
 from smcdar_jax.kernels.stage import Conclusion, Place, Step
 from smcdar_jax.results.records import EmulationTest, Stage
 
@@ -116,7 +116,7 @@ class AutoRoute:
         is_searching = state.search is None or state.must_search_on
         found = state.search = self._search(learner) if is_searching else state.search
         assert found is not None
-        self._listen(found)
+        self._measure_noise(found)
         step = None
         while step is None:
             try:
@@ -205,7 +205,7 @@ class AutoRoute:
             )
         return found
 
-    def _listen(self, found: Search) -> None:
+    def _measure_noise(self, found: Search) -> None:
         """Measure any noise, at the best of the search and then at the explorers."""
         explorers = self.state.learner.explorers
         assert explorers is not None
@@ -215,7 +215,7 @@ class AutoRoute:
             position = np.asarray(position)[np.argsort(-np.asarray(values))]
         pairs = FINAL_PAIRS if temperature == 1 or self.state.cross else STAGE_PAIRS
         if (pairs := int(min(pairs, self.plan.stage_allowance / 2))) > 1:
-            listen(self.context.ledger, position, pairs)
+            measure_noise(self.context.ledger, position, pairs)
 
     def _lead(self, learner: Learner, found: Search) -> Step | None:
         """A stage in which the emulator leads. None if real particles are to take over."""

@@ -34,14 +34,12 @@ def with_small_modes(
     is_small = (counts < points_for_a_shape(explorers.shape[1])) & (counts < counts.max())
     if not len(rows := np.flatnonzero(is_small[labels])):
         return cloud
-    # Points on the envelope's floor are the mixture's own draws, and say nothing of a mode.
-    low, _, high = guide.envelope
-    rows = rows[runner.score(guide, explorers[rows]).excess > low + 1e-6]
+    rows = rows[guide.envelope.is_above_floor(runner.score(guide, explorers[rows]))]
     counts = np.bincount(labels[rows])
     if not len(kept := np.argsort(-counts)[: min(np.count_nonzero(counts), _MOST_MODES)]):
         return cloud
     starts = [np.resize(rows[labels[rows] == label], _CHAINS // len(kept)) for label in kept]
-    higher = high - np.log(runner.context.method.screen_bound)
+    higher = guide.envelope.high - np.log(runner.context.method.screen_bound)
     freer = guide._replace(envelope=guide.envelope._replace(high=higher))
     start = runner.score(freer, explorers[np.concatenate(starts)])
     lengths = np.full(len(start.position), explorer.length(guide))

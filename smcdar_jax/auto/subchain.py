@@ -22,7 +22,7 @@ _MAX_DRIFT = 8.0  # for each whitened coordinate, so that a steep wall cannot fl
 
 class Chain(NamedTuple):
     point: Scored
-    jumps: Array  # accepted independent draws
+    hops: Array  # accepted independent draws
     local_moves: Array  # accepted local steps
 
 
@@ -31,13 +31,13 @@ class Randomness(NamedTuple):
 
     direction: Array  # standard normal
     size: Array  # a local step's size, or an independent draw's radius
-    is_jump: Array
+    is_hop: Array
     uniform: Array  # picks the mixture component
     log_uniform: Array  # decides acceptance; +inf for a chain that has finished
 
 
 class Pace(NamedTuple):
-    jump_share: Any
+    hop_share: Any
     step_size: Any
     seed: Any
     first_key: Any = 0  # step k has the key after this one by k + 1
@@ -46,11 +46,11 @@ class Pace(NamedTuple):
 def _randomness(pace: Pace, step: Any, lengths: Array, dimension: int) -> Randomness:
     key = key_at(pace.seed, pace.first_key + step + 1)
     direction, uniforms = draw(key, len(lengths), dimension, 6)
-    is_jump = uniforms[3] < pace.jump_share
+    is_hop = uniforms[3] < pace.hop_share
     relative = jnp.array(_RELATIVE_SIZES)[(len(_RELATIVE_SIZES) * uniforms[0]).astype(int)]
-    size = jnp.where(is_jump, radii(uniforms), pace.step_size * relative)
+    size = jnp.where(is_hop, radii(uniforms), pace.step_size * relative)
     log_uniform = jnp.where(step < lengths, jnp.log(uniforms[5]), jnp.inf)
-    return Randomness(direction, size, is_jump, uniforms[4], log_uniform)
+    return Randomness(direction, size, is_hop, uniforms[4], log_uniform)
 
 
 def independent_draws(mixture: Mixture, key: Array, count: int) -> jax.Array:
@@ -68,14 +68,14 @@ def _propose(
     mixture: Mixture, point: Scored, random: Randomness, gradients: bool
 ) -> tuple[jax.Array, jax.Array]:
     """A draw from the mixture, or a step shaped like a component that explains the point."""
-    is_jump = random.is_jump[:, None]
-    odds = jnp.where(is_jump, mixture.weights[None], point.responsibilities)
+    is_hop = random.is_hop[:, None]
+    odds = jnp.where(is_hop, mixture.weights[None], point.responsibilities)
     chosen = pick(odds, random.uniform)
     direction = random.direction
     if gradients:
-        direction += jnp.where(is_jump, 0.0, _drift(mixture, point, chosen, random.size))
+        direction += jnp.where(is_hop, 0.0, _drift(mixture, point, chosen, random.size))
     step = shaped(random.size[:, None] * direction, mixture, chosen)
-    return jnp.where(is_jump, chosen @ mixture.means, point.position) + step, chosen
+    return jnp.where(is_hop, chosen @ mixture.means, point.position) + step, chosen
 
 
 def _accept(
@@ -86,13 +86,13 @@ def _accept(
     if gradients:
         drifts = sum(_drift(mixture, point, chosen, random.size) for point in (old, new))
         local += (random.direction**2 - (random.direction + drifts) ** 2).sum(axis=1) / 2
-    correction = jnp.where(random.is_jump, old.log_mixture - new.log_mixture, local)
+    correction = jnp.where(random.is_hop, old.log_mixture - new.log_mixture, local)
     log_ratio = new.log_guide - old.log_guide + correction
     accepted = (random.log_uniform < log_ratio) & jnp.isfinite(log_ratio)
     return Chain(
         choose(accepted, new, old),
-        chain.jumps + (accepted & random.is_jump),
-        chain.local_moves + (accepted & ~random.is_jump),
+        chain.hops + (accepted & random.is_hop),
+        chain.local_moves + (accepted & ~random.is_hop),
     )
 
 

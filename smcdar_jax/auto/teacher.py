@@ -18,7 +18,7 @@ from smcdar_jax.auto.training import Lesson, by_relevance, num_corrected
 from smcdar_jax.core.particles import concatenated
 from smcdar_jax.core.weights import effective_share
 from smcdar_jax.emulation.emulator import Emulator
-from smcdar_jax.emulation.fitting import Fitted, Request, fit_emulator, passing_through
+from smcdar_jax.emulation.fitting import FitRequest, Fitted, fit_emulator, passing_through
 from smcdar_jax.emulation.ladder import TrainingSet, depth_weights
 from smcdar_jax.emulation.ridge import bounded_loss
 from smcdar_jax.evaluation.account import find_rows
@@ -169,7 +169,7 @@ class Teacher:
         tolerance = float(np.hypot(tolerance, temperature * self.ledger.noise))
         components = np.broadcast_to(components, (len(rows), blank.num_components))
         examples = TrainingSet(position, temperature * known.values[rows], components, depth)
-        request = Request(tolerance, headroom, self.state.tuning, self._latest)
+        request = FitRequest(tolerance, headroom, self.state.tuning, self._latest)
         fitted = fit_emulator(blank, examples, lesson.modes, request)
         if most is None:
             self.state.tuning, self._latest = fitted.tuning, fitted.emulator

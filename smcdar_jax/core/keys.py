@@ -12,6 +12,11 @@ LAST_INDEX = 2**_INDEX_BITS - 1
 _ROTATIONS, _PARITY = ((13, 15, 26, 6), (17, 29, 16, 24)), 0x1BD11BDA
 
 
+def is_key(value: Any) -> bool:
+    """Whether it is one of JAX's own keys, which NumPy refuses to convert."""
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def new_seed(generator: np.random.Generator) -> float:
     return float(generator.integers(2**_SEED_BITS))
 

@@ -137,7 +137,7 @@ def _padded(shares: np.ndarray, means: np.ndarray, choleskys: np.ndarray, size: 
 
 
 def _merge_copies(cloud: Cloud, generator: np.random.Generator) -> Cloud:
-    """Copies of a particle are one point, or they would pass for a narrow mode."""
+    """Copies are one point, or they would pass for a narrow mode. The first coordinate tells."""
     _, rows, copy_of = np.unique(cloud.position[:, 0], return_index=True, return_inverse=True)
     weights = np.minimum(np.bincount(copy_of, cloud.weights), _HEAVIEST / len(rows))
     kept = np.flatnonzero(weights > 1e-4 / len(weights))

@@ -128,6 +128,5 @@ def distinct_rows(position: Array) -> np.ndarray:
 
 
 def distinct_share(position: Array) -> float:
-    # Moves change every coordinate, so the first one tells particles apart.
-    ordered = np.sort(np.asarray(position)[:, 0])
+    ordered = np.sort(row_keys(position))
     return (1 + int(np.count_nonzero(ordered[1:] != ordered[:-1]))) / len(ordered)

@@ -13,7 +13,7 @@ from smcdar_jax.emulation.ladder import DEEP, KERNEL_SIZE, Ladder, RegionFit, Tr
 from smcdar_jax.emulation.veto import fit_soundness
 
 
-class Request(NamedTuple):
+class FitRequest(NamedTuple):
     tolerance: float  # the error up to which a quadratic will do
     headroom: float  # by which a prediction may top the best evaluation, at the least
     tuning: np.ndarray | None = None  # an earlier kernel's, to start from
@@ -29,7 +29,7 @@ class Fitted(NamedTuple):
 
 @single_threaded
 def fit_emulator(
-    blank: Emulator, training_set: TrainingSet, modes: Sequence[Cloud], request: Request
+    blank: Emulator, training_set: TrainingSet, modes: Sequence[Cloud], request: FitRequest
 ) -> Fitted:
     """Fill in `blank`, for use where the points of `modes` lie; the main mode comes first."""
     emulator, size = jax.tree.map(np.array, blank), len(training_set.values)

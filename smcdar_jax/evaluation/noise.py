@@ -11,7 +11,7 @@ _FIRST_PAIRS, STAGE_PAIRS, FINAL_PAIRS = 2, 10, 50  # the last measures an sd to
 _NUDGE = 4 * np.finfo(np.float64).eps  # so that a checkpoint's journal tells the calls apart
 
 
-def listen(ledger: Ledger, position: Array, pairs: int) -> None:
+def measure_noise(ledger: Ledger, position: Array, pairs: int) -> None:
     """Set the account's noise from repeated calls at these points, which should be typical.
 
     A function whose first two pairs agree is left alone from then on.

@@ -80,7 +80,7 @@ class Walk(NamedTuple):
 class Offer(NamedTuple):
     proposal: Population
     step_sizes: Array
-    distance: Array  # squared, by the covariance within modes
+    distance: Array  # squared, by the covariance within modes; for a hop, of the step replaced
     log_reverse: Array  # log of the chance of the way back, over that of the way there
     log_uniforms: Array  # for the two stages
 
@@ -119,6 +119,7 @@ def cycle(walk: Walk, kernel: Kernel, base: BaseDensities, calls: Calls) -> Walk
 
 
 def expected_jumps(distance: Array, acceptance: Array) -> Array:
+    """Apart, so that the simulation study can put the authors' rule in its place."""
     return distance * acceptance
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from smcdar_jax.core.particles import POSTERIOR, Population, Powers, to_host
 from smcdar_jax.errors import SamplingError
-from smcdar_jax.evaluation.noise import FINAL_PAIRS, listen
+from smcdar_jax.evaluation.noise import FINAL_PAIRS, measure_noise
 from smcdar_jax.kernels.stage import (
     Conclusion,
     Context,
@@ -54,10 +54,11 @@ class PaperRoute:
         return place.target.powers == (self._goal if self.method.surrogate_only else POSTERIOR)
 
     def advance(self, place: Place) -> Step:
+        """`run/together.py` does without this, and calls `prepare` for runs that have no noise."""
         place, walk = self.prepare(place)
         step, self._calibrated = walk.advance(place), walk.calibrated
         if step.place.target.powers == POSTERIOR:
-            listen(self.ledger, step.place.population.position, FINAL_PAIRS)
+            measure_noise(self.ledger, step.place.population.position, FINAL_PAIRS)
         return step
 
     def prepare(self, place: Place) -> tuple[Place, RandomWalk]:

@@ -14,7 +14,7 @@ from smcdar_jax.evaluation.layout import unpack
 Status = Literal["complete", "emulated", "approximate", "budget_exhausted", "failed"]
 # Why these have no posterior and no evidence, and what to do.
 UNFINISHED = {
-    "budget_exhausted": "it stopped at max_evaluations. Run it again with a larger budget",
+    "budget_exhausted": "it stopped at max_evaluations. Run it again with a larger one",
     "failed": "it failed. Mend what its diagnostics name",
 }
 FAR_COST_RATIO = 10.0  # the factor from which an observed cost ratio is far from the assumed one

@@ -8,7 +8,8 @@ place of the likelihood. What a stage does not ask for again is still counted an
 import hashlib
 import platform
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from functools import cache, partial
 from pathlib import Path
@@ -19,11 +20,12 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from smcdar_jax.auto.route import AutoRoute
-from smcdar_jax.errors import CheckpointError
+from smcdar_jax.core.keys import is_key
+from smcdar_jax.errors import CheckpointError, SamplingError
 from smcdar_jax.evaluation.account import Account
 from smcdar_jax.evaluation.replay import Replay
 from smcdar_jax.kernels import metropolis
-from smcdar_jax.kernels.stage import Place
+from smcdar_jax.kernels.stage import Place, Stuck
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.parameters import report
 from smcdar_jax.results.files.result_record import evaluations_to_record, to_record
@@ -242,11 +244,17 @@ def stored_seed(path: Path) -> int | None:
     return None if snapshot is None else snapshot.meta["identity"]["seed"]
 
 
-def rescue(model: Model, run: Run, settings: dict[str, Any]) -> Path:
-    """Save a run that had no checkpoint, in a new temporary folder."""
-    with CheckpointFile(Path(tempfile.mkdtemp(prefix="smcdar-"), "stuck.checkpoint")) as file:
-        Checkpoint(file, model, run, settings).save()
-    return file.path
+@contextmanager
+def rescuing(run: Run, settings: dict[str, Any], file: CheckpointFile | None) -> Iterator[None]:
+    """Say where a stuck run's evaluations are. With no checkpoint, it makes one."""
+    try:
+        yield
+    except Stuck as error:
+        if file is None:
+            path = Path(tempfile.mkdtemp(prefix="smcdar-"), "stuck.checkpoint")
+            with CheckpointFile(path) as file:
+                Checkpoint(file, run.parameters.model, run, settings).save()
+        raise SamplingError(f"{error} The evaluations are saved in {file.path}.") from None
 
 
 def _digest(data: Any) -> str:
@@ -254,7 +262,7 @@ def _digest(data: Any) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(data):
         if isinstance(leaf, str | int | float) or hasattr(leaf, "__array__"):
-            array = np.asarray(leaf)
+            array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
             if not array.dtype.hasobject:
                 digest.update(repr(array.shape).encode() + array.tobytes())
     return digest.hexdigest()

@@ -20,12 +20,9 @@ from smcdar_jax.run.stage_loop import Run
 
 def draw_together(runs: list[Run], stack: Stack, size: int, fetch: Fetch) -> None:
     """Give the runs their places. One that needs more than plain values is left to draw alone."""
-    model, method, count = (
-        runs[0].parameters.model,
-        runs[0].context.method,
-        runs[0].context.num_particles,
-    )
-    if method.initial is not None or model.definition.constraint is not None:
+    model, context = runs[0].parameters.model, runs[0].context
+    count, extras = context.num_particles, (context.method.initial, model.definition.constraint)
+    if any(each is not None for each in (*extras, context.ledger.max_evaluations)):
         return
     generators = [run.context.generator for run in runs]
     states = [generator.bit_generator.state for generator in generators]
@@ -34,8 +31,7 @@ def draw_together(runs: list[Run], stack: Stack, size: int, fetch: Fetch) -> Non
     for row, (run, state) in enumerate(zip(runs, states, strict=True)):
         population, ledger = Population(*(field[row] for field in found)), run.context.ledger
         position, log_prior, *_, values = map(np.array, population)
-        is_plain = np.isfinite(log_prior).all() and (abs(values) < HUGE).all()
-        if is_plain and ledger.max_evaluations is None:
+        if np.isfinite(log_prior).all() and (abs(values) < HUGE).all():
             ledger.enter(position, values)
             run.place = Place(population, Target(PRIOR, 0.0), PathEvidence.start(count))
         else:

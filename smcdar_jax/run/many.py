@@ -25,6 +25,7 @@ from smcdar_jax.paper.random_walk import inline_functions
 from smcdar_jax.paper.walks import Functions
 from smcdar_jax.results.result import Result
 from smcdar_jax.run.assembly import open_run
+from smcdar_jax.run.checkpoint import rescuing
 from smcdar_jax.run.outcome import build_result, failed_result
 from smcdar_jax.run.prior_check import check_prior_once
 from smcdar_jax.run.progress import Progress
@@ -88,9 +89,18 @@ def sample_many(
     if found and isinstance(found[0], Exception) and all(isinstance(f, Exception) for f in found):
         raise found[0]
     results = [
-        each if isinstance(each, Result) else failed_result(model, fits.request_for(index), each)
+        each
+        if isinstance(each, Result)
+        else failed_result(model, fits.request_for(index), each, *fits.spent[index])
         for index, each in enumerate(found)
     ]
+    if fits.batch_error is not None:
+        warnings.warn(
+            "A batch of data sets could not run together, so they were fitted again one by one. "
+            f"This cost time, not accuracy. The cause was {fits.batch_error}",
+            SmcWarning,
+            stacklevel=2,
+        )
     _warn(results, "failed, and hold NaN", lambda result: result.status == "failed")
     _warn(results, "warned", lambda result: result.status != "failed" and bool(result.diagnostics))
     return results
@@ -101,6 +111,8 @@ class _Fits:
         self.model, self.datasets, self.request = model, datasets, request
         # Two threads that are both in Python only slow each other, so they take turns at it.
         self._turn = threading.Lock()
+        self.spent = [(0, 0)] * len(datasets)  # full and surrogate evaluations
+        self.batch_error: str | None = None
 
     def request_for(self, index: int) -> Request:
         return replace(self.request, seed=self.request.seed + index)
@@ -166,6 +178,14 @@ class _Fits:
             self._turn.acquire()
 
     def _fit(self, indices: list[int], size: int) -> Outcomes:
+        if size > 1:
+            try:
+                return self._fit_batch(indices, size)
+            except Exception as error:  # of a launch, so no run is to blame, and none can go on
+                self.batch_error = f"{type(error).__name__}: {error}"
+        return {index: self._fit_batch([index], 1)[index] for index in indices}
+
+    def _fit_batch(self, indices: list[int], size: int) -> Outcomes:
         began, runs, outcomes = time.perf_counter(), dict[int, Run](), Outcomes()
         with ExitStack() as resources:
             with self._turn:
@@ -174,11 +194,13 @@ class _Fits:
                         runs[index] = resources.enter_context(self._open(index))
                 errors = advance_together(runs if size > 1 else {}, size, self._fetch)
             for index, run in runs.items():
-                with _recording(outcomes, index), suppress(BudgetExhausted):
+                rescue = rescuing(run, self.request.settings, None)
+                with _recording(outcomes, index), rescue, suppress(BudgetExhausted):
                     if index in errors:
                         raise errors[index]
                     for _ in run_stages(run):
                         pass
+                self.spent[index] = run.context.ledger.num_full, run.context.ledger.num_surrogate
             seconds = (time.perf_counter() - began) / len(indices)
             with self._turn:
                 for index in runs.keys() - outcomes.keys():

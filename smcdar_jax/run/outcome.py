@@ -77,7 +77,9 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
     )
 
 
-def failed_result(model: Model, request: Request, error: Exception) -> Result:
+def failed_result(
+    model: Model, request: Request, error: Exception, num_full: int, num_surrogate: int
+) -> Result:
     """What stands in a list of results for a run that raised."""
     shapes = model.space.shapes
     return Result(
@@ -87,8 +89,8 @@ def failed_result(model: Model, request: Request, error: Exception) -> Result:
         status="failed",
         log_evidence=np.nan,
         log_evidence_se=np.nan,
-        num_full_evaluations=0,
-        num_surrogate_evaluations=0,
+        num_full_evaluations=num_full,
+        num_surrogate_evaluations=num_surrogate,
         stages=(),
         method=request.method.name,
         seed=request.seed,

@@ -9,16 +9,15 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from smcdar_jax.errors import SamplingError, SmcWarning
+from smcdar_jax.errors import SmcWarning
 from smcdar_jax.evaluation.interrupts import terminate_on_sigterm
 from smcdar_jax.evaluation.ledger import BudgetExhausted
 from smcdar_jax.evaluation.replay import Diverged
-from smcdar_jax.kernels.stage import Stuck
 from smcdar_jax.methods import Method
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.results.result import Result
 from smcdar_jax.run.assembly import open_run
-from smcdar_jax.run.checkpoint import Checkpoint, rescue
+from smcdar_jax.run.checkpoint import Checkpoint, rescuing
 from smcdar_jax.run.checkpoint_file import CheckpointFile
 from smcdar_jax.run.outcome import build_result
 from smcdar_jax.run.progress import Progress
@@ -102,14 +101,14 @@ def sample(
         saver = None if file is None else Checkpoint(file, model, run, settings)
         result = None if saver is None else saver.resume()
         if result is None:
-            try:
-                with Progress(progress) as bar, suppress(BudgetExhausted):
-                    if reuse is not None and not (saver and saver.is_begun):
-                        adopt_evaluations(model, run.context, read_source(reuse))
-                    _advance(run, bar, saver)
-            except Stuck as error:
-                path = rescue(model, run, settings) if file is None else file.path
-                raise SamplingError(f"{error} The evaluations are saved in {path}.") from None
+            with (
+                rescuing(run, settings, file),
+                Progress(progress) as bar,
+                suppress(BudgetExhausted),
+            ):
+                if reuse is not None and not (saver and saver.is_begun):
+                    adopt_evaluations(model, run.context, read_source(reuse))
+                _advance(run, bar, saver)
             result = build_result(run, request, time.perf_counter() - began)
             if saver is not None and result.status != "budget_exhausted":
                 saver.save(result)

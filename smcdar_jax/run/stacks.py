@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcdar_jax.core.keys import is_key
 from smcdar_jax.evaluation.compiled.devices import platform
 from smcdar_jax.paper.walks import Functions
 
@@ -17,7 +18,11 @@ Fetch = Callable[[Any], Any]  # `jax.device_get`, which lets other threads work 
 
 def stacked(trees: Sequence[Tree], size: int) -> Tree:
     """Padded with the first, so that one compilation serves any number up to `size`."""
-    return jax.tree.map(lambda *rows: np.stack([*rows, *rows[:1] * (size - len(rows))]), *trees)
+
+    def stack(*rows: Any) -> Any:
+        return (jnp if is_key(rows[0]) else np).stack([*rows, *rows[:1] * (size - len(rows))])
+
+    return jax.tree.map(stack, *trees)
 
 
 @jax.tree_util.register_dataclass

@@ -48,7 +48,7 @@ class ParameterSpace:
         free_shapes: The same in a position, where a simplex has one coordinate less.
         fixed: The values of the parameters that are not sampled.
         dims, coords: The names of the parameters' axes and the labels along them, if any.
-        deterministic_names: The sites that `report` adds to the parameters.
+        deterministic_names: The sites that `staged_report` adds to the parameters.
     """
 
     draws_on_host = False  # in Python, one at a time
@@ -101,12 +101,12 @@ class ParameterSpace:
 
     @property
     def seams(self) -> np.ndarray | None:
-        """Those of `sample` and `unconstrain`."""
+        """Those of new draws and of `unconstrain`."""
         is_angle = np.isin(np.arange(self.dimension), self.angles)
         return np.where(is_angle, 0.0, np.nan) if is_angle.any() else None
 
     def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
-        """`sample`, for the host."""
+        """`(count, dimension)` positions drawn from the prior."""
         with crossing():
             return np.asarray(_draws(self.sampler, seed_for_draws(generator), count=count))
 
@@ -116,7 +116,7 @@ class ParameterSpace:
         return self._draw_program.at_one()
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
-        """`(count, dimension)` positions drawn from the prior."""
+        """`draw`, from a key of JAX's own, as the benchmarks' peers need."""
         if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
             key = jax.random.wrap_key_data(key)
         return jax.vmap(lambda own: self._draw(own)[0])(jax.random.split(key, count))
@@ -137,11 +137,6 @@ class ParameterSpace:
     def given(self, position: jax.Array) -> dict[str, Any]:
         """What the user's functions are given: those, and the fixed values."""
         return self.constrain(position) | self.fixed
-
-    def report(self, position: jax.Array) -> dict[str, jax.Array]:
-        """The parameters and the deterministic sites."""
-        values = self.staged_report(jnp.asarray(position, np.float64))
-        return dict(zip([*self.shapes, *self.deterministic_names], values, strict=True))
 
     def unconstrain(self, params: Mapping[str, Any]) -> jax.Array:
         """The inverse of `constrain`."""

@@ -53,13 +53,13 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def format_to_scale(value: float, scale: float, digits: int = 3) -> str:
-    """Write a number down to the decimal place of the scale's last significant digit."""
+def format_to_scale(value: float, scale: float) -> str:
+    """Write a number down to the decimal place of the scale's third significant digit."""
     if not math.isfinite(value):
         return str(value)
     if not (math.isfinite(scale) and scale > 0):
         return f"{value:.10g}"
-    last = math.floor(math.log10(scale)) - digits + 1
+    last = math.floor(math.log10(scale)) - 2
     size = max(abs(value), scale)
     if 1e-3 <= size < 1e7:
         return f"{value:z.{min(max(-last, 0), 16)}f}"
