@@ -107,7 +107,7 @@ class Explorer:
         rows = balanced_rows(tries.position, weights, self.size, self.context.generator)
         if (np.bincount(rows)[rows] - 1).mean() > 1 - effort.moved:
             return None
-        return Exploration(tries.rows(rows), importance(tries.excess))
+        return Exploration(tries.rows(rows), importance(tries.excess, len(weights) // self.size))
 
     def _anneal(self, guide: Guide, points: Scored, effort: Effort) -> Exploration:
         hop_share = float(hop_share_for(effective_share(points.excess), np))
@@ -149,7 +149,7 @@ class Explorer:
 
     def _try(self, guide: Guide, count: int) -> Scored:
         """So many draws of the mixture for each explorer."""
-        position = cover_mixture(guide.mixture, self.context.generator, count * self.size)
+        position = cover_mixture(guide.mixture, self.context.generator, self.size, count)
         return self.runner.score(guide, position)
 
     def _move(

@@ -60,13 +60,17 @@ class PathEvidence(NamedTuple):
         return Estimate(self.log_evidence, float(np.sqrt(max(variance, self.ideal_variance))))
 
 
-def importance(log_ratios: np.ndarray) -> Estimate:
+def importance(log_ratios: np.ndarray, num_covers: int = 1) -> Estimate:
     """The log of the mean of target / proposal, at draws of the proposal.
 
     Heavy tails make the plain error too small, so it allows for one more ratio like the largest.
+    If the draws are several even covers, end to end, the variance comes from how those differ.
+    That of independent draws counts as one cover more, since a few may agree by chance.
     """
     weights, size = normalised(log_ratios), len(log_ratios)
-    variance = weights @ weights - 1 / size + (weights.max() - 1 / size) ** 2
+    between = num_covers * weights.reshape(num_covers, -1).sum(axis=1).var()
+    independent = weights @ weights - 1 / size
+    variance = between + independent / num_covers + (weights.max() - 1 / size) ** 2
     return Estimate(log_mean(log_ratios), float(np.sqrt(max(variance, 0))))
 
 

@@ -86,15 +86,21 @@ def draw_from_mixture(mixture: Mixture, generator: np.random.Generator, count: i
     return _placed(mixture, normals, generator.random((4, count)))
 
 
-def cover_mixture(mixture: Mixture, generator: np.random.Generator, count: int) -> np.ndarray:
-    """Draws that lie more evenly than independent ones, from a scrambled Sobol' sequence."""
+def cover_mixture(
+    mixture: Mixture, generator: np.random.Generator, size: int, num_covers: int = 1
+) -> np.ndarray:
+    """Draws that lie more evenly than independent ones, from a scrambled Sobol' sequence.
+
+    Each run of `size` is even in itself, and so are all of them together.
+    """
     from scipy.stats.qmc import Sobol  # slow to import
 
     # A generator for a seed would spawn another, which its saved state does not record.
     sequence = Sobol(mixture.means.shape[1] + 4, seed=int(generator.integers(2**63)))
-    cube = sequence.random_base2((count - 1).bit_length())[:count] + 0.5 / sequence.maxn
+    rows = np.arange(size * num_covers).reshape(num_covers, size)
+    cube = sequence.random_base2((rows.size - 1).bit_length())
     # Systematic resampling would resonate with their order.
-    cube = cube[generator.permutation(count)]
+    cube = cube[generator.permuted(rows, axis=1).ravel()] + 0.5 / sequence.maxn
     # The leading coordinates are the most even, so they go to the component and its tail.
     return _placed(mixture, ndtri(cube[:, 2:-2]), cube.T[[0, 1, -2, -1]])
 
