@@ -164,20 +164,17 @@ def test_a_cover_follows_its_mixture_into_the_tails_with_less_noise_in_any_order
     assert variance_ratio(slice(None, None, 4)) < chance
 
 
-def test_covers_give_an_error_bar_between_the_truth_and_that_of_independent_draws():
-    generator = np.random.default_rng(0)
-    mixture = fit_mixture(Cloud.of(generator.normal(size=(600, 3))), generator)
-    found = []
-    for _ in range(100):
-        draws = cover_mixture(mixture, generator, 64, 32)
-        known = stats.skewnorm.logpdf(draws, 1.0, -0.5).sum(axis=1)
-        ratios = known - np.asarray(mixture_terms(mixture, draws)[0])
-        found.append([*importance(ratios, 32), importance(ratios).standard_error])
-    errors, bars, plain = np.transpose(found)
-    assert ((errors / bars) ** 2).sum() < stats.chi2.isf(FALSE_ALARM, len(errors))
-    assert (
-        stats.binomtest(int((bars < plain).sum()), len(bars), 0.5, "greater").pvalue < FALSE_ALARM
-    )
+def test_covers_narrow_the_error_bar_only_if_they_are_even():
+    generator, shape = np.random.default_rng(0), (300, 30, 64)
+
+    def estimates(uniforms):
+        return np.transpose([importance(np.log(2 * each.ravel()), len(each)) for each in uniforms])
+
+    errors, bars = estimates(generator.random(shape))
+    # Each score follows a t distribution with 30 degrees of freedom.
+    assert_within_error((np.mean((errors / bars) ** 2) - 30 / 28) / 1.6, len(errors))
+    errors, narrow = estimates((np.arange(64) + generator.random(shape)) / 64)
+    assert abs(errors).max() < narrow.min() < narrow.max() < bars.min()
 
 
 def test_bridge_sampling_is_unbiased_and_knows_its_error():
