@@ -1,5 +1,6 @@
 """Batched factorisations, on which jaxlib's thread pool can deadlock."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -8,6 +9,8 @@ import pytest
 from scipy import special, stats
 
 import smcdar_jax as smc
+from smcdar_jax.run.assembly import open_run
+from smcdar_jax.run.request import Request
 from tests.monte_carlo import assert_within_error
 
 
@@ -46,3 +49,17 @@ def test_a_prior_that_factorises():
     method = smc.Method(gradient_steps=False)
     result = smc.sample(smc.Model.from_numpyro(model), 500, method=method, progress=False)
     assert_within_error((result.samples["length"].mean() - 2.75) / (4.5 / 12**0.5), 250)
+
+
+def test_a_constraint_that_factorises_keeps_the_explorers_on_one_thread():
+    def is_definite(params):
+        return jnp.linalg.eigvalsh(jnp.eye(8) + jnp.outer(params["x"], params["x"]))[0] > 0
+
+    model = smc.Model(
+        {"x": dist.Normal().expand([8])},
+        lambda params, centre: -((params["x"][0] - centre) ** 2) / 2,
+        data=0.0,
+        constraint=is_definite,
+    )
+    with jax.enable_x64(True), open_run(model, Request(smc.Method(), 100, 0), print) as run:
+        assert not run.route.runner._threads

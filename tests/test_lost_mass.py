@@ -65,6 +65,18 @@ def test_a_labelling_that_nothing_leads_to_is_found():
     assert_right(target, smc.sample(target.model(), progress=False))
 
 
+def test_swapped_angles_are_probed_across_their_seams(monkeypatch):
+    relabel, found = lost_mass._relabel, []
+    monkeypatch.setattr(lost_mass, "_relabel", lambda *a: found.append(relabel(*a)) or found[-1])
+    model = smc.Model(
+        {"phase": dist.Uniform(0, 2 * np.pi).expand([2])},
+        lambda params: 50 * jnp.cos(params["phase"] - jnp.array([0.8, 5.5])).sum(),
+        periodic=["phase"],
+    )
+    smc.sample(model, 100, progress=False)
+    assert len(found[0].starts)
+
+
 def test_one_missing_labelling_among_many_is_probed():
     target = targets.label_switching()
     draws, missing = target.draw(np.random.default_rng(0), 2000), np.arange(4)

@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import jax
@@ -14,6 +16,7 @@ import pytest
 from scipy import stats
 
 import smcdar_jax as smc
+from smcdar_jax.evaluation.compiled import threads
 from smcdar_jax.kernels.stage import Stuck
 from smcdar_jax.run import stacks, together
 from smcdar_jax.run.checkpoint_file import CheckpointFile
@@ -150,6 +153,32 @@ def test_a_stuck_run_saves_its_evaluations(monkeypatch, tmp_path):
         results = many(COUNTS[:2], "auto")
     saved = CheckpointFile(next(tmp_path.glob("*/*.checkpoint"))).read()
     assert 0 < len(saved.arrays["account.history.values"]) <= results[1].num_full_evaluations
+
+
+def test_ctrl_c_ends_the_runs_on_other_threads(monkeypatch):
+    begun, interrupted, stages = threading.Event(), threading.Event(), []
+
+    def paused(run):
+        for stage in run_stages(run):
+            stages.append(stage)
+            begun.set()
+            interrupted.wait(60)
+            yield stage
+
+    def interrupt(fit, *_):
+        futures.append(pool.submit(threads._as_task(fit), 0))
+        begun.wait(60)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("smcdar_jax.run.many.run_stages", paused)
+    monkeypatch.setattr("smcdar_jax.run.many.stream_blocks", interrupt)
+    monkeypatch.setattr("smcdar_jax.run.many.num_threads", lambda: 2)
+    with ThreadPoolExecutor(1) as pool:
+        futures = []
+        with pytest.raises(KeyboardInterrupt):
+            many(COUNTS[:2], "auto")
+        interrupted.set()
+    assert len(stages) == 1 and futures[0].exception() is not None
 
 
 def test_data_may_hold_a_key(tmp_path):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -165,3 +166,27 @@ def test_a_rounded_prior_that_a_numpyro_model_holds_is_refused():
 
     with pytest.raises(smc.SmcError, match="holds its loc in float32"):
         smc.Model.from_numpyro(model)
+
+
+def test_data_keep_their_order_their_length_and_their_digits():
+    def log_likelihood(params, data):
+        (times, signal), first = data["frame"].values(), next(iter(data.values()))
+        assert list(data) == ["z", "frame", 0] and len(data["frame"]) == 5
+        assert jnp.log(first).dtype == np.float64
+        return -50 * jnp.sum((signal - params["slope"] * times) ** 2)
+
+    frame = pd.DataFrame({"t": np.arange(5.0), "signal": 3 * np.arange(5.0)})
+    data = {"z": np.ones(2, np.uint8), "frame": frame, 0: None}
+    model = smc.Model({"slope": dist.Normal(0, 5)}, log_likelihood, data=data)
+    result = smc.sample(model, 200, method="mh", progress=False)
+    assert_within_error((result.samples["slope"].mean() - 3) * 3000**0.5, 50)
+
+
+def test_data_that_cannot_be_hashed_can_be_checkpointed(tmp_path):
+    model = smc.Model(
+        {"x": dist.Normal()}, lambda p, d: -((p["x"] - d[0]) ** 2), data={0: 1.0, "n": 3}
+    )
+    first, again = (
+        smc.sample(model, 100, 0, "mh", False, checkpoint=tmp_path / "run") for _ in "ab"
+    )
+    np.testing.assert_array_equal(first.samples["x"], again.samples["x"])

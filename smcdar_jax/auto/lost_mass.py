@@ -56,7 +56,8 @@ def lost_share(
     ]
     if len(orders := runner.space.relabellings):
         some = runner.score(guide, sample[:_SCREENED])
-        parts += [_relabel(some, runner.score(guide, some.position[:, order])) for order in orders]
+        images = (learner.context.wrap(some.position[:, order]) for order in orders)
+        parts += [_relabel(some, runner.score(guide, each)) for each in images]
     position, steps, shares = map(np.concatenate, zip(*parts, strict=True))
 
     start = runner.score(guide, position)

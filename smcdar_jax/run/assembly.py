@@ -10,6 +10,7 @@ import numpy as np
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.evaluation.compiled.devices import platform
+from smcdar_jax.evaluation.compiled.program import is_safe_on_threads
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.kernels.stage import Context, Place, Route
@@ -122,9 +123,7 @@ def _auto_route(model: Model, context: Context, request: Request) -> AutoRoute:
     explorers = max(_EXPLORERS // 2 if is_slow else _EXPLORERS, min(dimension**2, 40 * dimension))
     explorers += -explorers % _CPU_BLOCK
     block_size = _block_size(request, explorers)
-    # The prior's linear algebra may not run at this many points beside other threads.
-    width = model.space.density_program.code.workload.lapack_width
-    threads = width is None or width >= block_size
+    threads = is_safe_on_threads(context.base, block_size)
     runner = ChainRunner(context, model.space, block_size, gradients, threads)
     return AutoRoute(runner, explorers, request.budget)
 

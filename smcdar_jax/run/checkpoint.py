@@ -9,7 +9,7 @@ import hashlib
 import platform
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import cache, partial
 from pathlib import Path
@@ -260,9 +260,10 @@ def rescuing(run: Run, settings: dict[str, Any], file: CheckpointFile | None) ->
 def _digest(data: Any) -> str:
     """A hash of the numbers and text in the data. Other objects show in the likelihood's values."""
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(data):
-        if isinstance(leaf, str | int | float) or hasattr(leaf, "__array__"):
-            array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
-            if not array.dtype.hasobject:
-                digest.update(repr(array.shape).encode() + array.tobytes())
+    with suppress(TypeError, ValueError):  # such as an xarray Dataset, or keys that do not sort
+        for leaf in jax.tree.leaves(data):
+            if isinstance(leaf, str | int | float) or hasattr(leaf, "__array__"):
+                array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+                if not array.dtype.hasobject:
+                    digest.update(repr(array.shape).encode() + array.tobytes())
     return digest.hexdigest()

@@ -15,6 +15,7 @@ import numpy as np
 from smcdar_jax.core.host_threads import one_blas_thread
 from smcdar_jax.errors import SettingsError, SmcWarning
 from smcdar_jax.evaluation.compiled.devices import available_devices, platform
+from smcdar_jax.evaluation.compiled.program import is_safe_on_threads
 from smcdar_jax.evaluation.compiled.threads import num_threads, stream_blocks
 from smcdar_jax.evaluation.interrupts import terminate_on_sigterm
 from smcdar_jax.evaluation.ledger import BudgetExhausted
@@ -59,9 +60,10 @@ def sample_many(
 ) -> list[Result]:
     """A result for each data set, as from `sample(model.with_data(data), seed=seed + index)`.
 
-    Data sets of one shape share their compilation. The other arguments are those of `sample`, and
-    hold for each run. A run that raises has status "failed", with NaN for its samples and the
-    error in its diagnostics. Failures and doubts each give one warning in all.
+    Data sets of one shape share their compilation, unless they differ in a plain integer. The other
+    arguments are those of `sample`, and hold for each run. A run that raises has status "failed",
+    with NaN for its samples and the error in its diagnostics. Failures and doubts each give one
+    warning in all.
 
     Raises:
         SmcError: For a fault in the settings, or if every run fails.
@@ -82,9 +84,12 @@ def sample_many(
     # Runs on other threads change the filters, and must not leave them changed.
     filters, bar = warnings.catch_warnings(), Progress(progress)
     with jax.enable_x64(True), terminate_on_sigterm(), filters, bar:
-        for finished in fits.batches():
-            outcomes |= finished
-            bar.count_data_sets(len(outcomes), len(fits.datasets))
+        try:
+            for finished in fits.batches():
+                outcomes |= finished
+                bar.count_data_sets(len(outcomes), len(fits.datasets))
+        finally:
+            fits.is_over = True
     found = [outcomes[index] for index in range(len(outcomes))]
     if found and isinstance(found[0], Exception) and all(isinstance(f, Exception) for f in found):
         raise found[0]
@@ -106,6 +111,10 @@ def sample_many(
     return results
 
 
+class _Abandoned(BaseException):
+    """Ends a thread's runs after Ctrl-C, which only the main thread hears."""
+
+
 class _Fits:
     def __init__(self, model: Model, datasets: list[Any], request: Request) -> None:
         self.model, self.datasets, self.request = model, datasets, request
@@ -113,6 +122,7 @@ class _Fits:
         self._turn = threading.Lock()
         self.spent = [(0, 0)] * len(datasets)  # full and surrogate evaluations
         self.batch_error: str | None = None
+        self.is_over = False
 
     def request_for(self, index: int) -> Request:
         return replace(self.request, seed=self.request.seed + index)
@@ -127,6 +137,8 @@ class _Fits:
         size, threads = self._batch_size(functions), max(num_threads(), len(devices))
         if size > 1 and platform() == "cpu":
             threads *= 2  # a core then has a launch to run while another batch is in Python
+        if not is_safe_on_threads(functions.base, np.inf):
+            threads = 1
         # A run that is alone in its batch would compile another launch.
         lanes = max(min(threads, count // _LEAST_SHARE), min(len(devices), count // 2))
         number = max(-(-count // size), lanes)
@@ -170,7 +182,12 @@ class _Fits:
         model = self.model.with_data(self.datasets[index])
         return open_run(model, self.request_for(index), lambda _: None)
 
+    def _stop_if_over(self) -> None:
+        if self.is_over:
+            raise _Abandoned
+
     def _fetch(self, tree: Any) -> Any:
+        self._stop_if_over()
         self._turn.release()
         try:
             return jax.device_get(tree)
@@ -199,7 +216,7 @@ class _Fits:
                     if index in errors:
                         raise errors[index]
                     for _ in run_stages(run):
-                        pass
+                        self._stop_if_over()
                 self.spent[index] = run.context.ledger.num_full, run.context.ledger.num_surrogate
             seconds = (time.perf_counter() - began) / len(indices)
             with self._turn:

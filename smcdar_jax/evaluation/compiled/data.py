@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -18,9 +18,8 @@ class SplitData:
         self.given = data
         self._structure: Any
         try:
-            plain = jax.tree.map(_to_numpy, data, is_leaf=_is_number_list)
-            leaves, self._structure = jax.tree.flatten(plain)
-        except (TypeError, ValueError):  # such as a dict whose keys cannot be sorted
+            leaves, self._structure = jax.tree.flatten(_prepared(data))
+        except (TypeError, ValueError):  # such as a container that refuses its new contents
             leaves, self._structure = jax.tree.flatten(data, is_leaf=lambda _: True)
         if any(np.ma.is_masked(leaf) for leaf in leaves if isinstance(leaf, np.ndarray)):
             raise ModelError(
@@ -55,6 +54,32 @@ class SplitData:
 
     def concrete(self) -> Any:
         return self._structure.unflatten(self._leaves)
+
+
+class Columns(dict[Any, Any]):
+    """A DataFrame's. Its length is the number of rows, as the frame's is."""
+
+    def __len__(self) -> int:
+        return len(next(iter(self.values()), ()))
+
+
+class _InOrder:
+    """Stands for a dict while it is flattened, since JAX would sort its keys."""
+
+    def __init__(self, entries: dict[Any, Any]) -> None:
+        self.entries = entries
+
+
+jax.tree_util.register_pytree_node(
+    _InOrder,
+    lambda node: (node.entries.values(), tuple(node.entries)),
+    lambda keys, values: cast(Any, dict(zip(keys, values, strict=True))),
+)
+jax.tree_util.register_pytree_node(
+    Columns,
+    lambda node: (node.values(), tuple(node.keys())),
+    lambda keys, values: Columns(zip(keys, values, strict=True)),
+)
 
 
 class _Identity:
@@ -93,10 +118,18 @@ def _is_number_list(value: Any) -> bool:
     )
 
 
+def _prepared(data: Any) -> Any:
+    return jax.tree.map(
+        _to_numpy, data, is_leaf=lambda node: type(node) is dict or _is_number_list(node)
+    )
+
+
 def _to_numpy(leaf: Any) -> Any:
     pandas, xarray = sys.modules.get("pandas"), sys.modules.get("xarray")
+    if type(leaf) is dict:
+        return _InOrder({key: _prepared(value) for key, value in leaf.items()})
     if pandas and isinstance(leaf, pandas.DataFrame):
-        return {name: column.to_numpy() for name, column in leaf.items()}
+        return Columns((name, column.to_numpy()) for name, column in leaf.items())
     if pandas and isinstance(leaf, pandas.Series | pandas.Index):
         return leaf.to_numpy()
     if xarray and isinstance(leaf, xarray.DataArray):

@@ -62,6 +62,8 @@ def widen(value: Any) -> Any:
         return value
     # Integers too: JAX takes the logarithm of an int32 in float32.
     wide = {"f": np.float64, "V": np.float64, "c": np.complex128, "i": np.int64}
+    if value.dtype.itemsize < 4:  # a uint32 may be a raw key
+        wide["u"] = np.int64
     array = np.array(value, dtype=wide.get(value.dtype.kind, value.dtype), order="C")
     if not isinstance(value, jax.Array):
         return array[()] if isinstance(value, np.generic) else array

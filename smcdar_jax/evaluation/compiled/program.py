@@ -152,6 +152,12 @@ def jit_by_code(function: Function, *, is_small: bool = False) -> Function:
     return cast(Function, call)
 
 
+def is_safe_on_threads(functions: Any, count: float) -> bool:
+    """Whether the linear algebra of these partials may run at so many points beside others."""
+    widths = (code.workload.lapack_width for code in _codes_in(functions))
+    return platform() != "cpu" or all(width is None or width >= count for width in widths)
+
+
 def _codes_in(tree: Any) -> Iterator[Code]:
     for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Partial)):
         if isinstance(leaf, Partial):
