@@ -191,6 +191,14 @@ def test_bridge_sampling_is_unbiased_and_knows_its_error():
     assert_within_error((np.mean(np.square(scores)) - 1) / np.sqrt(2), len(scores))
 
 
+def test_a_bridge_between_samples_that_do_not_overlap_owns_up():
+    generator = np.random.default_rng(0)
+    proposed, wanted = generator.normal(0, 1, 900), generator.normal(20, 1, 400)
+    ratios = [stats.norm.logpdf(x, 20) - stats.norm.logpdf(x) for x in (proposed, wanted)]
+    value, error = bridge(*ratios, np.arange(400))
+    assert_within_error(value / error, 1)
+
+
 def test_importance_sampling_knows_its_error():
     ratios = np.random.default_rng(0).normal(-0.125, 0.5, (400, 500))
     scores = [value / error for value, error in map(importance, ratios)]

@@ -14,8 +14,10 @@ from scipy import special, stats
 import smcdar_jax as smc
 from benchmarks import targets
 from smcdar_jax.auto import confirm, doubts, lost_mass, teacher
-from smcdar_jax.auto.cross import CrossState
-from smcdar_jax.auto.guide import Scored
+from smcdar_jax.auto.cross import Crossing, CrossState
+from smcdar_jax.auto.effort import MEASURE
+from smcdar_jax.auto.guide import Envelope, Scored
+from smcdar_jax.auto.learner import Learner
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.errors import SamplingError
 from smcdar_jax.modelling.priors.relabellings import relabellings
@@ -151,6 +153,38 @@ def test_real_particles_can_cross_from_the_prior():
     assert [stage.num_particles for stage in result.stages[-2:]] == [200, 2000]
     assert all(stage.temperature > 0 for stage in result.stages)
     assert_right(target, result)
+
+
+def test_the_evidence_of_a_crossing_is_not_taken_from_a_false_peak(monkeypatch):
+    refit, planted = Learner.refit, []
+
+    def astray(learner, powers, effort, particles=None):
+        found = refit(learner, powers, effort, particles)
+        if effort != MEASURE or planted:
+            return found
+        planted.append(mixture := found.guide.mixture._replace(means=found.guide.mixture.means + 9))
+        guide = found.guide._replace(mixture=mixture, envelope=Envelope(20.0, 20.0, 20.0))
+        return found._replace(guide=guide, exploration=learner.explorer.explore(guide, effort))
+
+    monkeypatch.setattr(Learner, "refit", astray)
+    method = smc.Method(surrogate_temperature=0)
+    result = smc.sample(normal_model(), 1000, method=method, progress=False)
+    assert planted
+    assert result.log_evidence_se < 1000**-0.5
+    assert_within_error((result.log_evidence - NORMAL.log_evidence) / result.log_evidence_se, 1)
+
+
+def test_the_guide_is_kept_until_the_particles_have_settled_under_it():
+    crossing, unguided = Crossing.__new__(Crossing), []
+    crossing.state, crossing.tallies, outcomes = CrossState(), [], [True, False, False, True, True]
+
+    def sweep(final):
+        unguided.append(crossing.state.moves.unguided)
+        return np.ones(1, bool), outcomes.pop(0)
+
+    crossing._sweep, crossing._lost, crossing._is_spent = sweep, lambda: 1.0, lambda: not outcomes
+    crossing._settle()
+    assert unguided == [False, False, False, False, True]
 
 
 @pytest.mark.parametrize("gap", [-2.0, 2.0])

@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import xarray as xr
 
 import smcdar_jax as smc
 from benchmarks import targets
 from smcdar_jax.run.checkpoint_file import CheckpointFile
+from smcdar_jax.run.data_digest import data_digest
 from tests.monte_carlo import assert_within_error
 
 TARGET = targets.skewed()
@@ -54,6 +56,20 @@ def test_growing_budgets_end_in_the_uninterrupted_result(method, tmp_path):
     saved = path.read_bytes()
     assert_same(run(path, method, max_evaluations=1), whole)
     assert path.read_bytes() == saved
+
+
+@pytest.mark.parametrize(
+    "holding",
+    [
+        lambda x: xr.Dataset({"x": ("n", x)}),
+        lambda x: [xr.Dataset({"a": ("n", [1.0])}), x],
+        lambda x: {"inner": {1: "one", "x": x}},
+    ],
+    ids=["in a Dataset", "after a Dataset", "under keys that do not sort"],
+)
+def test_a_change_shows_in_the_digest_wherever_it_is(holding):
+    first, same, other = (data_digest(holding(np.array([1.0, last]))) for last in (2, 2, 3))
+    assert first == same != other
 
 
 @pytest.mark.parametrize("budget", [150, 250, None])

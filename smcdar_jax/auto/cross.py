@@ -9,9 +9,10 @@ import numpy as np
 from smcdar_jax.auto.effort import MEASURE, PROPOSE, Effort
 from smcdar_jax.auto.explore import Draws
 from smcdar_jax.auto.guide import Guide, log_target
-from smcdar_jax.auto.learner import Learner
+from smcdar_jax.auto.learner import Learner, overrates
 from smcdar_jax.auto.lost_mass import lost_share
 from smcdar_jax.auto.movement import Movement, has_drifted
+from smcdar_jax.auto.plan import FULL_TEST
 from smcdar_jax.auto.real_moves import MoveState, Tally, accept, move_once
 from smcdar_jax.core.evidence import Estimate, PathEvidence, bridge, importance
 from smcdar_jax.core.particles import POSTERIOR, Population, Target, first_copies
@@ -27,7 +28,7 @@ _MAX_LOST = 0.003  # more than a guide may lack, since even a full tail goes on 
 _UNGUIDED_ROUNDS = 20  # if a sweep without the guide takes longer, it is not tried again
 _UNSETTLING = -2.0  # the log mass of a new peak, over the rest, that calls for another sweep
 _TRUST = 2  # of the emulator: enough for a wide envelope, since the particles anchor it
-_LEAST_DRAWS = 1000  # for the evidence
+_LEAST_DRAWS, _MAX_FITS = 1000, 4  # for the evidence
 
 
 @dataclass
@@ -113,8 +114,10 @@ class Crossing:
             lacks = state.lost > _MAX_LOST
             if state.settled and not (lacks and can_go_unguided):
                 break
-            # If the guide has not learnt what the probes showed it, do without the guide.
-            state.moves.unguided = lacked and lacks and can_go_unguided
+            # If the guide has not learnt what the probes showed it, do without the guide. Only it
+            # can even out the modes, so that must be done first.
+            is_free = state.settled or state.moves.unguided
+            state.moves.unguided = is_free and lacked and lacks and can_go_unguided
         return moved
 
     def _lost(self) -> float:
@@ -160,6 +163,18 @@ class Crossing:
         self.draws = Draws(self.learner.explorer, guide, exploration, effort)
         self.fitted_at = self.context.ledger.num_full
 
+    def _refit_for_evidence(self) -> None:
+        """A guide on a false peak only slows the moves, but no bridge reaches it.
+
+        Its explorers would draw the next mixture there too, so the particles take their place.
+        """
+        learner = self.learner
+        for _ in range(_MAX_FITS):
+            self._refit(MEASURE)
+            if not overrates(learner.weigh(self.draws.guide, self.draws.take(FULL_TEST))[0]):
+                return
+            learner.adopt(self.population, self._features()[:, -1], self.powers)
+
     def _follow_leads(self) -> bool:
         ledger, state = self.context.ledger, self.state
         allowance = _SEARCH_SHARE * (ledger.num_full - state.searched_at)
@@ -174,7 +189,7 @@ class Crossing:
 
         The draws then make one more move, which frees any straggler in a mode of no mass.
         """
-        self._refit(MEASURE)
+        self._refit_for_evidence()
         guide, position = self.draws.guide, np.asarray(self.population.position)
         draws, rows = self.draws.take(max(len(position), _LEAST_DRAWS)), np.arange(len(position))
         forward, values = self.learner.weigh(guide, draws)

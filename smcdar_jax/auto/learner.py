@@ -80,6 +80,11 @@ class Refit(NamedTuple):
     foreseen: np.ndarray | None = None  # log(target / guide), as it may be at the explorers
 
 
+def overrates(log_weights: np.ndarray) -> bool:
+    """Whether a guide has far more mass than the target, given log(target / guide) at its draws."""
+    return log_mean(log_weights) < -_FALSE_PEAK
+
+
 class Learner:
     def __init__(
         self, explorer: Explorer, plan: Plan, candidates: CandidateState, state: LearnerState
@@ -149,7 +154,7 @@ class Learner:
 
     def is_false_peak(self, log_weights: np.ndarray) -> bool:
         """Judge the latest refit, and take its explorers back if they chased a false peak."""
-        if is_false := log_mean(log_weights) < -_FALSE_PEAK:
+        if is_false := overrates(log_weights):
             (self.state.guide, self.state.explorers), self.state.trust = self._before, 1
         else:
             self.gain_trust()

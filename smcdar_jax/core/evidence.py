@@ -7,6 +7,8 @@ from scipy.special import expit
 
 from smcdar_jax.core.weights import log_mean, normalised
 
+_LEAST_OVERLAP = 1e-4  # in draws, so that an error bar is at most about 100
+
 
 class Estimate(NamedTuple):
     value: float
@@ -86,7 +88,9 @@ def bridge(from_proposal: np.ndarray, from_target: np.ndarray, families: np.ndar
         forward = expit(from_proposal - value - offset)
         backward = expit(value + offset - from_target)
         low, high = (value, high) if forward.sum() > backward.sum() else (low, value)
-    slope = forward @ (1 - forward) + backward @ (1 - backward)
+    slope = max(forward @ (1 - forward) + backward @ (1 - backward), _LEAST_OVERLAP)
     by_family = np.bincount(families, backward - backward.mean())
     variance = len(forward) * forward.var() + by_family @ by_family
-    return Estimate(float(value), float(np.sqrt(variance) / max(slope, 1e-300)))
+    # Samples that hardly overlap show little variance, but Bennett's formula knows better.
+    least = 1 / slope - 1 / len(forward) - 1 / len(backward)
+    return Estimate(float(value), float(np.sqrt(max(variance / slope**2, least))))

@@ -5,22 +5,19 @@ A stage depends on nothing else, so a resumed run repeats it exactly, with the j
 place of the likelihood. What a stage does not ask for again is still counted and learnt from.
 """
 
-import hashlib
 import platform
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from threadpoolctl import threadpool_info
 
 from smcdar_jax.auto.route import AutoRoute
-from smcdar_jax.core.keys import is_key
 from smcdar_jax.errors import CheckpointError, SamplingError
 from smcdar_jax.evaluation.account import Account
 from smcdar_jax.evaluation.replay import Replay
@@ -40,6 +37,7 @@ from smcdar_jax.run.checkpoint_evaluations import (
     stored_result,
 )
 from smcdar_jax.run.checkpoint_file import CheckpointFile, Snapshot
+from smcdar_jax.run.data_digest import data_digest
 from smcdar_jax.run.reuse import kept_evaluations
 from smcdar_jax.run.stage_loop import Run
 from smcdar_jax.run.state_fields import flatten, rebuild
@@ -60,7 +58,7 @@ class Checkpoint:
             "parameters": [[name, list(shape)] for name, shape in model.space.shapes.items()],
             "a surrogate": run.context.ledger.surrogate_evaluator is not None,
             "a forward model": model.definition.forward is not None,
-            "data": _digest(model.data),
+            "data": data_digest(model.data),
         }
 
     def resume(self, has_diverged: bool = False) -> Result | None:
@@ -255,15 +253,3 @@ def rescuing(run: Run, settings: dict[str, Any], file: CheckpointFile | None) ->
             with CheckpointFile(path) as file:
                 Checkpoint(file, run.parameters.model, run, settings).save()
         raise SamplingError(f"{error} The evaluations are saved in {file.path}.") from None
-
-
-def _digest(data: Any) -> str:
-    """A hash of the numbers and text in the data. Other objects show in the likelihood's values."""
-    digest = hashlib.sha256()
-    with suppress(TypeError, ValueError):  # such as an xarray Dataset, or keys that do not sort
-        for leaf in jax.tree.leaves(data):
-            if isinstance(leaf, str | int | float) or hasattr(leaf, "__array__"):
-                array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
-                if not array.dtype.hasobject:
-                    digest.update(repr(array.shape).encode() + array.tobytes())
-    return digest.hexdigest()

@@ -21,8 +21,8 @@ from smcdar_jax.run.stage_loop import Run
 def draw_together(runs: list[Run], stack: Stack, size: int, fetch: Fetch) -> None:
     """Give the runs their places. One that needs more than plain values is left to draw alone."""
     model, context = runs[0].parameters.model, runs[0].context
-    count, extras = context.num_particles, (context.method.initial, model.definition.constraint)
-    if any(each is not None for each in (*extras, context.ledger.max_evaluations)):
+    count, is_limited = context.num_particles, context.ledger.max_evaluations is not None
+    if is_limited or context.method.initial is not None or model.definition.constraint is not None:
         return
     generators = [run.context.generator for run in runs]
     states = [generator.bit_generator.state for generator in generators]

@@ -11,6 +11,7 @@ import numpy as np
 import numpyro
 from numpyro import handlers
 
+from smcdar_jax.core.keys import is_key
 from smcdar_jax.errors import ModelError, SmcError
 from smcdar_jax.evaluation.compiled.devices import crossing
 from smcdar_jax.evaluation.compiled.program import Program, jit_by_code
@@ -117,7 +118,7 @@ class ParameterSpace:
 
     def sample(self, key: jax.Array, count: int) -> jax.Array:
         """`draw`, from a key of JAX's own, as the benchmarks' peers need."""
-        if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if not is_key(key):
             key = jax.random.wrap_key_data(key)
         return jax.vmap(lambda own: self._draw(own)[0])(jax.random.split(key, count))
 
