@@ -174,7 +174,7 @@ def test_the_evidence_of_a_crossing_is_not_taken_from_a_false_peak(monkeypatch):
     assert_within_error((result.log_evidence - NORMAL.log_evidence) / result.log_evidence_se, 1)
 
 
-def test_the_guide_is_kept_until_the_particles_have_settled_under_it():
+def test_only_whole_sweeps_under_the_guide_settle_the_particles():
     crossing, unguided = Crossing.__new__(Crossing), []
     crossing.state, crossing.tallies, outcomes = CrossState(), [], [True, False, False, True, True]
 
@@ -185,6 +185,7 @@ def test_the_guide_is_kept_until_the_particles_have_settled_under_it():
     crossing._sweep, crossing._lost, crossing._is_spent = sweep, lambda: 1.0, lambda: not outcomes
     crossing._settle()
     assert unguided == [False, False, False, False, True]
+    assert not crossing.state.settled  # the last sweep was cut short
 
 
 @pytest.mark.parametrize("gap", [-2.0, 2.0])
@@ -195,6 +196,14 @@ def test_estimates_that_disagree_either_way_widen_the_bar_and_warn(gap):
     assert evidence.standard_error >= 1
     assert ("above" if gap > 0 else "below") in warning
     assert doubts.about_crossing(state, Estimate(-10.0 + gap / 10, 0.2)) == (state.evidence, [])
+
+
+def test_a_path_that_missed_nearly_all_the_mass_warns_of_other_modes():
+    state = CrossState(evidence=Estimate(-10.0, 0.01), path_is_whole=False)
+    assert doubts.about_crossing(state, Estimate(-12.0, 0.2)) == (state.evidence, [])
+    evidence, (warning,) = doubts.about_crossing(state, Estimate(-35.0, 0.2))
+    assert evidence == state.evidence
+    assert "found late: it raised the log evidence by 25" in warning
 
 
 @cache

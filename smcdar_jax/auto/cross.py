@@ -27,8 +27,9 @@ _LEAST_MOVED = 0.75  # of the share that was asked for
 _MAX_LOST = 0.003  # more than a guide may lack, since even a full tail goes on beyond its particles
 _UNGUIDED_ROUNDS = 20  # if a sweep without the guide takes longer, it is not tried again
 _UNSETTLING = -2.0  # the log mass of a new peak, over the rest, that calls for another sweep
-_TRUST = 2  # of the emulator: enough for a wide envelope, since the particles anchor it
-_LEAST_DRAWS, _MAX_FITS = 1000, 4  # for the evidence
+_TRUST = 2  # of the emulator, at the most: enough for a wide envelope
+_MAX_FITS = 4  # in a row
+_LEAST_DRAWS = 1000  # for the evidence
 
 
 @dataclass
@@ -80,7 +81,6 @@ class Crossing:
 
     def _mutate(self, start: Population, target: Target) -> tuple[Population, Moves]:
         self.population, self.powers = start, target.powers
-        self.learner.state.trust = _TRUST
         self._refit()
         if target.powers == POSTERIOR:
             moved = self._settle()
@@ -105,7 +105,8 @@ class Crossing:
         state.settled, state.lost, can_go_unguided = False, self._lost(), True
         while not self._is_spent():
             began = len(self.tallies)
-            again, state.settled = self._sweep(final=True)
+            again, is_steady = self._sweep(final=True)
+            state.settled = is_steady and not self._is_spent()  # a sweep cut short shows nothing
             moved, lacked = moved | again, state.lost > _MAX_LOST
             if state.moves.unguided:
                 can_go_unguided = len(self.tallies) - began < _UNGUIDED_ROUNDS
@@ -159,21 +160,23 @@ class Crossing:
         return movement.moved, settled
 
     def _refit(self, effort: Effort = PROPOSE) -> None:
-        guide, exploration, *_ = self.learner.refit(self.powers, effort, self.population)
-        self.draws = Draws(self.learner.explorer, guide, exploration, effort)
-        self.fitted_at = self.context.ledger.num_full
+        """A guide that has chased a false peak is fitted again, close around the particles.
 
-    def _refit_for_evidence(self) -> None:
-        """A guide on a false peak only slows the moves, but no bridge reaches it.
-
-        Its explorers would draw the next mixture there too, so the particles take their place.
+        If even that one fails it may serve for moves, which it only slows. No bridge reaches it.
         """
         learner = self.learner
         for _ in range(_MAX_FITS):
-            self._refit(MEASURE)
-            if not overrates(learner.weigh(self.draws.guide, self.draws.take(FULL_TEST))[0]):
-                return
+            trust = learner.state.trust = min(learner.state.trust, _TRUST)
+            guide, exploration, *_ = learner.refit(self.powers, effort, self.population)
+            self.draws = Draws(learner.explorer, guide, exploration, effort)
+            if not overrates(learner.weigh(guide, self.draws.take(FULL_TEST))[0]):
+                learner.gain_trust()
+                break
             learner.adopt(self.population, self._features()[:, -1], self.powers)
+            learner.state.trust = 0
+            if not trust and effort != MEASURE:
+                break
+        self.fitted_at = self.context.ledger.num_full
 
     def _follow_leads(self) -> bool:
         ledger, state = self.context.ledger, self.state
@@ -189,7 +192,7 @@ class Crossing:
 
         The draws then make one more move, which frees any straggler in a mode of no mass.
         """
-        self._refit_for_evidence()
+        self._refit(MEASURE)
         guide, position = self.draws.guide, np.asarray(self.population.position)
         draws, rows = self.draws.take(max(len(position), _LEAST_DRAWS)), np.arange(len(position))
         forward, values = self.learner.weigh(guide, draws)

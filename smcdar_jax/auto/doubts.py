@@ -45,16 +45,20 @@ def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, list[st
             "The particles had not settled when the run ended: they were still spreading into a "
             "tail or a mode, so the samples may be biased. Raise max_cycles, and compare seeds."
         )
-    gap = path.value - evidence.value
+    gap, doubt = path.value - evidence.value, _DISAGREEMENT * path.times(evidence).standard_error
     # A path that never counted a mode is known to be low.
-    if (gap if not state.path_is_whole else abs(gap)) > _DISAGREEMENT * path.times(
-        evidence
-    ).standard_error:
+    if (abs(gap) if state.path_is_whole else gap) > doubt:
         evidence = evidence.times(Estimate(0.0, abs(gap) / 2))
         found.append(
             f"The log evidence along the path is {abs(gap):.2g} {'above' if gap > 0 else 'below'} "
             "that of the final particles, so a part of the posterior was lost or found late, and "
             "the error bar was widened. Raise working_particles, and compare seeds."
+        )
+    elif gap + doubt < np.log(_MAX_MISSED):
+        found.append(
+            f"Nearly all of the posterior is in a mode that was found late: it raised the log "
+            f"evidence by {-gap:.0f}. A heavier one may have been missed too. Compare seeds, and "
+            "narrow the prior or raise working_particles."
         )
     return evidence, found
 

@@ -62,7 +62,8 @@ class LearnerState:
     explorers: Explorers | None = None
     guide: Guide | None = None
     teacher: TeacherState = field(default_factory=TeacherState)
-    trust: int = 2  # how many times over the mixture may follow one emulator outwards
+    # The envelope's width, and how many times the mixture may follow one emulator outwards.
+    trust: int = 2
 
     def wrap(self, seams: np.ndarray) -> None:
         """The guide then serves only as a start for the next."""
@@ -131,7 +132,7 @@ class Learner:
         modes = split_into_modes(self.runner, mixture, cloud)
         guide, foreseen, self.stand_in = self._teacher.teach(
             Lesson(powers, mixture, modes, reference, log_mixture, known, particles),
-            _LEAST_HEADROOM + _HEADROOM * (state.trust - 1),
+            _LEAST_HEADROOM + _HEADROOM * max(state.trust - 1, 0),
         )
         guide = self._enveloped(guide, reference)
         if (wider := with_outliers(cloud, guide, known)) is not None:
@@ -205,7 +206,7 @@ class Learner:
 
     def _follow_emulator(self, guide: Guide, effort: Effort) -> Refit:
         """Let the mixture grow towards what its envelope withholds, as far as trust allows."""
-        for remaining in reversed(range(self.state.trust)):
+        for remaining in reversed(range(max(self.state.trust, 1))):
             exploration = self.explorer.explore(guide, SKETCH)
             if (
                 wider := withheld_mass(self.runner, guide, exploration.points)
