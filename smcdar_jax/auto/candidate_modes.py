@@ -10,6 +10,7 @@ import numpy as np
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.guide import Guide, log_target
 from smcdar_jax.auto.leads import MAX_LEADS, Leads
+from smcdar_jax.auto.leaps import leaps
 from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.climbing import Peak, climb, measure_peak
@@ -19,6 +20,7 @@ from smcdar_jax.core.mixture_fit import fit_mixture, points_for_a_shape, with_co
 
 _MAX_COMPARED, _BEST = 5000, 200  # evaluations among which hilltops are sought
 _CLIMBERS = 2  # at a time, or as many as fill a round
+_LEAP_LEADS = 4
 _MORE_MODES = 0.7  # the power of the number of known modes by which the search for others grows
 # A peak whose log mass is this far below the guide's is left out: on the way, and at the end.
 _SLIGHT, _NEGLIGIBLE = 4.0, 8.0
@@ -70,6 +72,21 @@ class CandidateModes:
                 if self.temperature == 1:  # where there was one, there may be more
                     queue, limit = queue or self._leads(), self.ledger.num_full + allowance
         return found
+
+    def leap_from(self, sample: np.ndarray, count: int) -> None:
+        """Look for hills near the mode that has this sample. The highest become leads."""
+        count, generator = int(min(count, self.plan.spare / 4)), self.runner.context.generator
+        points = self.wrap(leaps(sample, self.state.scale, count, generator))
+        if not (self.plan.can_climb and len(points)):
+            return
+        # On the prior's scale they would all pass for the mode itself.
+        position, spread = np.vstack([sample, points]), sample.std(axis=0) + 1e-100
+        heights = np.append(np.full(len(sample), np.inf), self._log_posterior(points))
+        is_known, leads = ~np.isfinite(heights), self.state.leads
+        tops = leads.hilltops(position, heights, is_known, spread, self._log_posterior)[
+            :_LEAP_LEADS
+        ]
+        leads.note(np.array(tops), np.full(len(tops), np.inf))
 
     def include(self, cloud: Cloud) -> tuple[Mixture, Cloud]:
         """Add missed peaks to the mixture and to its cloud, and evaluate around them."""

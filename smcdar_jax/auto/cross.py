@@ -14,6 +14,8 @@ from smcdar_jax.auto.lost_mass import lost_share
 from smcdar_jax.auto.movement import Movement, has_drifted
 from smcdar_jax.auto.plan import FULL_TEST
 from smcdar_jax.auto.real_moves import MoveState, Tally, accept, move_once
+from smcdar_jax.auto.training import split_into_modes
+from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.evidence import Estimate, PathEvidence, bridge, importance
 from smcdar_jax.core.particles import POSTERIOR, Population, Target, first_copies
 from smcdar_jax.core.weights import draw_rows, normalised
@@ -22,6 +24,7 @@ from smcdar_jax.kernels.stage import Moves, Place, Step, Stuck, arrival, next_ta
 
 _REFIT_EVALUATIONS = 800  # at the least, between two fits of the guide
 _SEARCH_SHARE = 0.2  # of the evaluations go to climbs
+_LEAP_SHARE = 0.05  # and of those so far, to leaps, once the particles have settled
 _STUCK_ROUNDS, _LEAST_PROGRESS = 12, 0.02  # so many rounds must add up to this much of a move
 _LEAST_MOVED = 0.75  # of the share that was asked for
 _MAX_LOST = 0.003  # more than a guide may lack, since even a full tail goes on beyond its particles
@@ -107,6 +110,9 @@ class Crossing:
             began = len(self.tallies)
             again, is_steady = self._sweep(final=True)
             state.settled = is_steady and not self._is_spent()  # a sweep cut short shows nothing
+            if state.settled and not state.moves.unguided:
+                self._leap()
+                state.settled = not self._follow_leads()
             moved, lacked = moved | again, state.lost > _MAX_LOST
             if state.moves.unguided:
                 can_go_unguided = len(self.tallies) - began < _UNGUIDED_ROUNDS
@@ -177,6 +183,13 @@ class Crossing:
             if not trust and effort != MEASURE:
                 break
         self.fitted_at = self.context.ledger.num_full
+
+    def _leap(self) -> None:
+        learner, guide, log_mass = self.learner, self.draws.guide, self.draws.log_mass.value
+        cloud = Cloud.of(np.asarray(self.population.position))
+        main = split_into_modes(learner.runner, guide.mixture, cloud)[0]
+        count = int(_LEAP_SHARE * self.context.ledger.num_full)
+        learner.modes_beside(guide, log_mass).leap_from(main.position, count)
 
     def _follow_leads(self) -> bool:
         ledger, state = self.context.ledger, self.state

@@ -124,9 +124,7 @@ class Learner:
         log_mixture = self.runner.locate(mixture, reference).log_mixture
         typical = float(np.median(expected - log_mixture))
         bare = Guide(powers, mixture, self.runner.blank_emulator())
-        mixture, cloud = CandidateModes(
-            self.runner, self.plan, self.candidates, bare, typical
-        ).include(cloud)
+        mixture, cloud = self.modes_beside(bare, typical).include(cloud)
 
         known = recall(self.runner, mixture, powers, expected, particles)
         modes = split_into_modes(self.runner, mixture, cloud)
@@ -148,10 +146,11 @@ class Learner:
         state.explorers = Explorers(position, log_prior, log_initial, log_guide, powers)
         return refit._replace(foreseen=foreseen)
 
+    def modes_beside(self, guide: Guide, log_mass: float) -> CandidateModes:
+        return CandidateModes(self.runner, self.plan, self.candidates, guide, log_mass)
+
     def follow_leads(self, guide: Guide, log_mass: float, allowance: float) -> float:
-        return CandidateModes(self.runner, self.plan, self.candidates, guide, log_mass).follow(
-            allowance
-        )
+        return self.modes_beside(guide, log_mass).follow(allowance)
 
     def is_false_peak(self, log_weights: np.ndarray) -> bool:
         """Judge the latest refit, and take its explorers back if they chased a false peak."""
