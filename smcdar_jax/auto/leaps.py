@@ -20,8 +20,8 @@ def leaps(
     room = np.log(np.clip(scale / spread, _NEAREST, _FURTHEST) / _NEAREST)
     if not room.any():
         return sample[:0]
-    position, others = generator.choice(sample, (2, count))
-    position = np.where(generator.random(position.shape) < _SHUFFLED / len(scale), others, position)
+    own, others = sample[generator.choice(len(sample), (2, count))]
+    position = np.where(generator.random(own.shape) < _SHUFFLED / len(scale), others, own)
     axes = generator.choice(len(scale), count, p=room / room.sum())
     distances = _NEAREST * spread[axes] * np.exp(room[axes] * generator.random(count))
     position[np.arange(count), axes] += generator.choice([-1, 1], count) * distances
