@@ -21,7 +21,9 @@ def leaps(
     if not room.any():
         return sample[:0]
     own, others = sample[generator.choice(len(sample), (2, count))]
-    position = np.where(generator.random(own.shape) < _SHUFFLED / len(scale), others, own)
+    position: np.ndarray = np.where(
+        generator.random(own.shape) < _SHUFFLED / len(scale), others, own
+    )
     axes = generator.choice(len(scale), count, p=room / room.sum())
     distances = _NEAREST * spread[axes] * np.exp(room[axes] * generator.random(count))
     position[np.arange(count), axes] += generator.choice([-1, 1], count) * distances
