@@ -83,10 +83,9 @@ class CandidateModes:
         position, spread = np.vstack([sample, points]), sample.std(axis=0) + 1e-100
         heights = np.append(np.full(len(sample), np.inf), self._log_posterior(points))
         is_known, leads = ~np.isfinite(heights), self.state.leads
-        tops = leads.hilltops(position, heights, is_known, spread, self._log_posterior)[
-            :_LEAP_LEADS
-        ]
-        leads.note(np.array(tops), np.full(len(tops), np.inf))
+        tops = leads.hilltops(position, heights, is_known, spread, self._log_posterior)
+        best = np.array(tops[:_LEAP_LEADS])
+        leads.note(best, np.full(len(best), np.inf))
 
     def include(self, cloud: Cloud) -> tuple[Mixture, Cloud]:
         """Add missed peaks to the mixture and to its cloud, and evaluate around them."""

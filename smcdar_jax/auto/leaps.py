@@ -20,10 +20,9 @@ def leaps(
     room = np.log(np.clip(scale / spread, _NEAREST, _FURTHEST) / _NEAREST)
     if not room.any():
         return sample[:0]
-    own, others = sample[generator.choice(len(sample), (2, count))]
-    position: np.ndarray = np.where(
-        generator.random(own.shape) < _SHUFFLED / len(scale), others, own
-    )
+    position, others = sample[generator.choice(len(sample), (2, count))]
+    is_shuffled = generator.random(position.shape) < _SHUFFLED / len(scale)
+    position[is_shuffled] = others[is_shuffled]
     axes = generator.choice(len(scale), count, p=room / room.sum())
     distances = _NEAREST * spread[axes] * np.exp(room[axes] * generator.random(count))
     position[np.arange(count), axes] += generator.choice([-1, 1], count) * distances
