@@ -72,6 +72,11 @@ def test_a_change_shows_in_the_digest_wherever_it_is(holding):
     assert first == same != other
 
 
+def test_the_digest_is_that_of_format_1():
+    data = {"a": 3, "b": ["text", np.arange(4.0).reshape(2, 2)], "c": 0.5}
+    assert data_digest(data) == "64c6a2e70f73c307524727f41abdf153b964f599f44908dddf05a71e472f5628"
+
+
 @pytest.mark.parametrize("budget", [150, 250, None])
 def test_a_different_run_is_refused_with_the_reason(budget, tmp_path):
     path = tmp_path / "run.checkpoint"

@@ -75,9 +75,11 @@ class CandidateModes:
 
     def leap_from(self, sample: np.ndarray, count: int) -> None:
         """Look for hills near the mode that has this sample. The highest become leads."""
+        if not self.plan.can_climb:
+            return
         count, generator = int(min(count, self.plan.spare / 4)), self.runner.context.generator
         points = self.wrap(leaps(sample, self.state.scale, count, generator))
-        if not (self.plan.can_climb and len(points)):
+        if not len(points):
             return
         # On the prior's scale they would all pass for the mode itself.
         position, spread = np.vstack([sample, points]), sample.std(axis=0) + 1e-100

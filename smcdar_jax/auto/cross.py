@@ -9,10 +9,9 @@ import numpy as np
 from smcdar_jax.auto.effort import MEASURE, PROPOSE, Effort
 from smcdar_jax.auto.explore import Draws
 from smcdar_jax.auto.guide import Guide, log_target
-from smcdar_jax.auto.learner import Learner, overrates
+from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.lost_mass import lost_share
 from smcdar_jax.auto.movement import Movement, has_drifted
-from smcdar_jax.auto.plan import FULL_TEST
 from smcdar_jax.auto.real_moves import MoveState, Tally, accept, move_once
 from smcdar_jax.auto.training import split_into_modes
 from smcdar_jax.core.covariance import Cloud
@@ -30,8 +29,6 @@ _LEAST_MOVED = 0.75  # of the share that was asked for
 _MAX_LOST = 0.003  # more than a guide may lack, since even a full tail goes on beyond its particles
 _UNGUIDED_ROUNDS = 20  # if a sweep without the guide takes longer, it is not tried again
 _UNSETTLING = -2.0  # the log mass of a new peak, over the rest, that calls for another sweep
-_TRUST = 2  # of the emulator, at the most: enough for a wide envelope
-_MAX_FITS = 4  # in a row
 _LEAST_DRAWS = 1000  # for the evidence
 
 
@@ -166,22 +163,7 @@ class Crossing:
         return movement.moved, settled
 
     def _refit(self, effort: Effort = PROPOSE) -> None:
-        """A guide that has chased a false peak is fitted again, close around the particles.
-
-        If even that one fails it may serve for moves, which it only slows. No bridge reaches it.
-        """
-        learner = self.learner
-        for _ in range(_MAX_FITS):
-            trust = learner.state.trust = min(learner.state.trust, _TRUST)
-            guide, exploration, *_ = learner.refit(self.powers, effort, self.population)
-            self.draws = Draws(learner.explorer, guide, exploration, effort)
-            if not overrates(learner.weigh(guide, self.draws.take(FULL_TEST))[0]):
-                learner.gain_trust()
-                break
-            learner.adopt(self.population, self._features()[:, -1], self.powers)
-            learner.state.trust = 0
-            if not trust and effort != MEASURE:
-                break
+        self.draws = self.learner.refit_around(self.population, self.powers, effort)
         self.fitted_at = self.context.ledger.num_full
 
     def _leap(self) -> None:

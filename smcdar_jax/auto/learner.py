@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smcdar_jax.auto.candidate_modes import CandidateModes, CandidateState
-from smcdar_jax.auto.effort import SKETCH, Effort
+from smcdar_jax.auto.effort import MEASURE, SKETCH, Effort
 from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, with_outliers, withheld_mass
-from smcdar_jax.auto.explore import Exploration, Explorer
+from smcdar_jax.auto.explore import Draws, Exploration, Explorer
 from smcdar_jax.auto.guide import Guide, Scored, log_target
-from smcdar_jax.auto.plan import Plan
+from smcdar_jax.auto.plan import FULL_TEST, Plan
 from smcdar_jax.auto.small_modes import with_small_modes
 from smcdar_jax.auto.teacher import StandIn, Teacher, TeacherState
 from smcdar_jax.auto.training import Lesson, recall, split_into_modes
@@ -24,6 +24,8 @@ from smcdar_jax.core.weights import draw_rows, highest_power, log_mean, normalis
 _KEPT_SHARE = 0.25  # of effective explorers, when they are reweighted to a new temperature
 _REAL_SHARE = 0.35  # of the mixture's cloud, for real particles if there are any
 _FULL_REACH, _MAX_TRUST = 2.5, 4  # the trust at which the envelope is at its widest, and the most
+_CROSSING_TRUST = 2  # the most beside real particles: enough for a wide envelope
+_MAX_FITS = 4  # in a row, beside real particles
 # By which a prediction may top the best evaluation: at the least, and for each degree of trust.
 _LEAST_HEADROOM, _HEADROOM = 0.45, 1.5
 _FALSE_PEAK = 1.0  # log(guide's mass / real mass), from which a guide has chased a false peak
@@ -81,7 +83,7 @@ class Refit(NamedTuple):
     foreseen: np.ndarray | None = None  # log(target / guide), as it may be at the explorers
 
 
-def overrates(log_weights: np.ndarray) -> bool:
+def _overrates(log_weights: np.ndarray) -> bool:
     """Whether a guide has far more mass than the target, given log(target / guide) at its draws."""
     return log_mean(log_weights) < -_FALSE_PEAK
 
@@ -146,6 +148,25 @@ class Learner:
         state.explorers = Explorers(position, log_prior, log_initial, log_guide, powers)
         return refit._replace(foreseen=foreseen)
 
+    def refit_around(self, particles: Population, powers: Powers, effort: Effort) -> Draws:
+        """A tested guide. One that has chased a false peak is fitted again, close to the particles.
+
+        If even that one fails it may serve for moves, which it only slows. No bridge reaches it.
+        """
+        state = self.state
+        for _ in range(_MAX_FITS):
+            trust = state.trust = min(state.trust, _CROSSING_TRUST)
+            guide, exploration, *_ = self.refit(powers, effort, particles)
+            draws = Draws(self.explorer, guide, exploration, effort)
+            if not _overrates(self.weigh(guide, draws.take(FULL_TEST))[0]):
+                self.gain_trust()
+                break
+            self.adopt(particles, log_target(particles, powers, particles.log_likelihood), powers)
+            state.trust = 0
+            if not trust and effort != MEASURE:
+                break
+        return draws
+
     def modes_beside(self, guide: Guide, log_mass: float) -> CandidateModes:
         return CandidateModes(self.runner, self.plan, self.candidates, guide, log_mass)
 
@@ -154,7 +175,7 @@ class Learner:
 
     def is_false_peak(self, log_weights: np.ndarray) -> bool:
         """Judge the latest refit, and take its explorers back if they chased a false peak."""
-        if is_false := overrates(log_weights):
+        if is_false := _overrates(log_weights):
             (self.state.guide, self.state.explorers), self.state.trust = self._before, 1
         else:
             self.gain_trust()
