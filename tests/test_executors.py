@@ -1,5 +1,6 @@
 """Black boxes on the user's executors, and on a real Dask cluster on loopback."""
 
+import asyncio
 import os
 import threading
 import time
@@ -13,6 +14,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import smcdar_jax as smc
+from smcdar_jax.evaluation.workers.dask_pool import _Executor
 from tests.black_boxes import POINTS, announcing_data, assert_travelled_once, evaluate, eventually
 
 
@@ -61,6 +63,18 @@ def test_dask_gets_the_job_once_and_is_left_as_it_was(cluster, tmp_path):
         assert client.submit(abs, -1).result() == 1
     np.testing.assert_array_equal(values, 2 * POINTS)
     assert_travelled_once(tmp_path)
+
+
+def test_a_task_cancelled_as_its_value_is_fetched_leaves_the_client_working(cluster):
+    with Client(cluster) as client:
+        turn = client._gather_semaphore = asyncio.Semaphore(0)  # holds the fetch back
+        task = _Executor(client).submit(abs, -2)
+        assert eventually(lambda: client._gather_future is not None)
+        assert task.cancel()
+        client.sync(asyncio.sleep, 0)
+        client.loop.add_callback(turn.release)
+        assert client.submit(abs, -1).result() == 1
+        assert eventually(lambda: not cluster.scheduler.tasks)
 
 
 def test_dask_workers_lost_mid_run_cost_only_the_deadly_point(cluster, tmp_path):

@@ -46,12 +46,22 @@ class _Executor:
 
 
 async def _value_of(remote: Any) -> Any:
+    """Dask shares one fetch among a client's futures. Cancelling it would fail all later ones."""
+
+    def tidy(fetch: asyncio.Future[Any]) -> None:
+        remote.release()
+        if not fetch.cancelled():
+            fetch.exception()  # or asyncio would log it as unseen
+
+    fetch = asyncio.ensure_future(remote)
+    fetch.add_done_callback(tidy)
     try:
-        return await remote
+        return await asyncio.shield(fetch)
     except CancelledError:
         raise asyncio.CancelledError from None
     finally:
-        remote.release()
+        if not remote.done():  # this stops the task, and so ends the wait for it
+            remote.release()
 
 
 class DaskPool(BorrowedPool):
