@@ -5,7 +5,7 @@ RECENT = import sys; sys.exit(sys.version_info < (3, 11))
 PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python3.14 python; do \
 	$$name -c '$(RECENT)' 2>/dev/null && echo $$name && exit; done; echo python3)
 
-.PHONY: demo test test-manual test-integrations test-lowest clean
+.PHONY: demo test test-long test-manual test-integrations test-lowest clean
 
 demo: .venv-demo/installed
 	@.venv-demo/bin/smcdar demo $(ARGS)
@@ -13,7 +13,10 @@ demo: .venv-demo/installed
 TEST_VENV ?= .venv-test
 # A file's tests share models, and so compiled code, if one worker runs them all.
 test: $(TEST_VENV)/installed
-	$(TEST_VENV)/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not manual" $(ARGS)
+	$(TEST_VENV)/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not manual and not long" $(ARGS)
+
+test-long: $(TEST_VENV)/installed
+	$(TEST_VENV)/bin/python -m pytest -n 2 -m long $(ARGS)
 
 test-manual: $(TEST_VENV)/installed
 	$(TEST_VENV)/bin/python -m pytest -n 2 -m manual tests/test_docs.py $(ARGS)

@@ -56,6 +56,7 @@ def test_a_bad_surrogate_costs_time_and_not_correctness(name):
         assert "did not help" in result.summary()
 
 
+@pytest.mark.long
 def test_a_good_surrogate_saves_evaluations_and_the_error_bar_is_honest():
     target = targets.skewed()
     model = target.model()
@@ -76,6 +77,7 @@ def test_a_narrow_mode_that_is_rare_on_the_way_is_kept():
     assert_right(target, smc.sample(target.model(), progress=False))
 
 
+@pytest.mark.long
 def test_fifty_dimensions():
     plain = targets.gaussian(50, sd=2.0)
     target = plain.with_surrogate(lambda x: 0.9 * plain.function(x + 0.05))

@@ -73,6 +73,7 @@ def test_a_batch_job_is_terminated_and_resumed(tmp_path):
     assert any((tmp_path / "cache/smcdar/jax").iterdir())
 
 
+@pytest.mark.long
 def test_a_random_walk_is_flagged_and_differencing_cures_it(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     walk = np.random.default_rng(0).normal(size=301).cumsum()

@@ -37,6 +37,7 @@ print(json.dumps([result.samples["a"].tolist(), result.log_evidence, result.num_
 """
 
 
+@pytest.mark.long
 def test_kills_at_random_moments_lose_only_the_calls_in_flight(tmp_path):
     (tmp_path / "job.py").write_text(SCRIPT)
     cache = {

@@ -80,6 +80,7 @@ def test_draws_within_a_scan_follow_the_hierarchy():
     assert abs(np.corrcoef(steps.T)[0, 1]) < 4 / 2000**0.5
 
 
+@pytest.mark.long
 def test_the_posterior_agrees_with_nuts():
     with jax.numpy_rank_promotion("allow"):
         nuts = MCMC(NUTS(everything), num_warmup=500, num_samples=4000, progress_bar=False)

@@ -35,6 +35,7 @@ def assert_share(events, truth, ess):
     assert_within_error((np.mean(events) - truth) / np.sqrt(truth * (1 - truth)), ess)
 
 
+@pytest.mark.long
 def test_a_bent_tail_keeps_its_far_end():
     target = targets.bent_tail()
     model, far = (
@@ -237,6 +238,7 @@ def rough_model():
 
 
 @pytest.mark.filterwarnings("ignore:Particles did not move")  # it may say that first
+@pytest.mark.long
 def test_a_stuck_run_stops_early_and_saves_its_evaluations():
     with pytest.raises(SamplingError, match="stuck at temperature") as caught:
         smc.sample(rough_model(), 100, method=smc.Method(working_particles=50), progress=False)

@@ -209,6 +209,7 @@ def test_bad_arguments_raise():
         many([np.full(3, np.nan)] * 2)
 
 
+@pytest.mark.long
 def test_several_devices_share_the_batches():
     script = """
 from smcdar_jax.run import together
