@@ -19,6 +19,7 @@ from smcdar_jax.modelling.definition import is_black_box
 from smcdar_jax.modelling.evaluators import Evaluators, input_coordinates
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.priors.unit_cube import UnitCube
+from smcdar_jax.modelling.translation import Translated
 from smcdar_jax.paper.route import PaperRoute
 from smcdar_jax.run.prior_check import check_prior_once
 from smcdar_jax.run.request import Request
@@ -100,6 +101,9 @@ def _assemble(
     context = Context(method, size, start.base, draw, ledger, generator, ratio, alert)
     route: Route = _auto_route(model, context, request) if method.learns else PaperRoute(context)
     run = Run(context, route, evaluators.parameters, [], start.prior_error)
+    if isinstance(model.prior, Translated):
+        for doubt in model.prior.check_translation():
+            alert(doubt)
     return run
 
 
