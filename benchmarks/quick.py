@@ -22,6 +22,7 @@ BENCHMARKS = (
     "many_parameters",
     "ablation",
     "rank_calibration",
+    "tail_bias",
     "arfima_likelihood",
 )
 

@@ -14,6 +14,7 @@ from benchmarks.transfers import count_transfers
 from smcdar_jax.evaluation.compiled import evaluator, program
 from smcdar_jax.evaluation.compiled.fingerprint import fingerprint
 from smcdar_jax.evaluation.compiled.staging import stage, vector
+from smcdar_jax.modelling.evaluators import Evaluators
 from smcdar_jax.run import assembly
 from tests.monte_carlo import assert_within_error
 
@@ -134,3 +135,23 @@ def test_all_that_was_compiled_for_a_model_goes_with_it():
     del model
     program._recent.clear()
     assert executables() == before
+
+
+@pytest.mark.parametrize("has_gradient", [False, True])
+def test_a_large_function_inside_a_compiled_step_runs_in_chunks(has_gradient, x64):
+    times = np.linspace(0, 1, 2**20)
+    model = smc.Model(
+        {"f": dist.Normal()}, lambda p: abs(jnp.fft.rfft(jnp.sin(p["f"] * times))).sum()
+    )
+    traced = Evaluators(model).scalar("likelihood", 8).traced
+
+    def total(at, traced):
+        return traced(at).sum()
+
+    def bytes_for(count):
+        step = jax.jit(jax.grad(total) if has_gradient else total)
+        return (
+            step.lower(np.zeros((count, 1)), traced).compile().memory_analysis().temp_size_in_bytes
+        )
+
+    assert bytes_for(2048) < 2 * bytes_for(16)

@@ -17,6 +17,7 @@ from smcdar_jax.evaluation.workers import worker
 from smcdar_jax.models import regression
 from smcdar_jax.run import checkpoint_lock
 from smcdar_jax.run.checkpoint_file import CheckpointFile
+from tests.monte_carlo import assert_within_error
 
 
 def printed(script, *arguments, **environment):
@@ -118,3 +119,26 @@ def test_a_torn_cache_entry_is_replaced(tmp_path, monkeypatch):
         print(entry.stat().st_size)
     """
     assert int(printed(script, tmp_path, XDG_CACHE_HOME=str(tmp_path))) > 20
+
+
+def test_a_jax_without_its_private_names_still_runs(tmp_path):
+    script = """
+        import sys, jax, jax.extend.linear_util, jax.interpreters.partial_eval, numpy as np
+        import numpyro.distributions as dist
+
+        gone = "_src.dtypes _src.compilation_cache interpreters.partial_eval extend.linear_util"
+        for name in [*gone.split(), "experimental.compilation_cache.compilation_cache"]:
+            sys.modules[f"jax.{name}"] = None
+        del jax._src.dtypes, jax.core.eval_jaxpr, jax.core.eval_context, jax.no_tracing
+
+        import smcdar_jax as smc
+        from smcdar_jax.cli.cache import enable_compilation_cache
+        from smcdar_jax.evaluation.forks import jax_disabled
+
+        enable_compilation_cache()
+        with jax_disabled():
+            pass
+        model = smc.Model({"x": dist.Normal(np.zeros(1))}, lambda p: -(p["x"][0] - 2) ** 2 / 2)
+        print(smc.sample(model, 400, method="mh", progress=False).samples["x"].mean())
+    """
+    assert_within_error((float(printed(script, XDG_CACHE_HOME=str(tmp_path))) - 1) * 2**0.5, 100)

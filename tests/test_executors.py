@@ -1,19 +1,24 @@
 """Black boxes on the user's executors, and on a real Dask cluster on loopback."""
 
 import asyncio
+import itertools
 import os
 import threading
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
+from types import SimpleNamespace
 
 import dask
 import numpy as np
+import numpyro.distributions as dist
 import psutil
 import pytest
 from distributed import Client, LocalCluster
 
 import smcdar_jax as smc
+from smcdar_jax.evaluation.workers import map_pool
 from smcdar_jax.evaluation.workers.dask_pool import _Executor
 from tests.black_boxes import POINTS, announcing_data, assert_travelled_once, evaluate, eventually
 
@@ -110,3 +115,69 @@ def test_dask_is_shown_the_whole_batch_so_that_an_adaptive_cluster_grows(cluster
             executor=client,
         )
     assert max(queued) > len(POINTS) / 2
+
+
+@pytest.mark.parametrize("code", [0, 9])
+def test_a_multiprocessing_pool_that_loses_workers_loses_only_the_deadly_point(code, tmp_path):
+    def function(params):
+        if params["a"] == 30 or (params["a"] == 5 and not (tmp_path / "once").exists()):
+            (tmp_path / "once").touch()
+            os._exit(code)
+        return params["a"]
+
+    with get_context("spawn").Pool(2, maxtasksperchild=code or None) as pool:
+        values = evaluate(function, reject=True, executor=pool)
+        pool.close()
+        pool.join()
+    np.testing.assert_array_equal(values, np.where(POINTS == 30, -np.inf, POINTS))
+
+
+def test_a_multiprocessing_pool_that_is_ended_mid_run_is_an_error():
+    with get_context("spawn").Pool(2) as pool, pytest.raises(smc.SmcError, match="nothing more"):
+        evaluate(
+            lambda p: time.sleep(1000 * (p["a"] > 0)) or 0.0,
+            POINTS[:2],
+            lambda *_: pool.terminate(),
+            executor=pool,
+            timeout=1000,
+        )
+
+
+def test_a_map_that_never_returns_is_an_error_if_there_is_a_timeout(monkeypatch):
+    monkeypatch.setattr(map_pool, "_START_SECONDS", 0.0)
+    release = threading.Event()
+    pool = SimpleNamespace(map=lambda *_: release.wait() and [], size=1)
+    with pytest.raises(smc.SmcError, match="its map gave no answer"):
+        evaluate(abs, executor=pool, timeout=0.01)
+    release.set()
+
+
+def test_an_executor_whose_submit_returns_nothing_usable_is_refused():
+    with pytest.raises(smc.SmcError, match="submit returned a NoneType"):
+        evaluate(abs, executor=SimpleNamespace(submit=lambda *_: None))
+
+
+@pytest.mark.filterwarnings("ignore:The run stopped")
+@pytest.mark.parametrize("kind", ["shared file", "plateau", "random"])
+def test_calls_that_disturb_each_other_are_told_from_harmless_ones(kind):
+    shared, partner = {}, threading.Barrier(2)
+    generator, calls = np.random.default_rng(0), itertools.count()
+
+    def function(params):
+        shared["input"] = params["x"]
+        if next(calls) < 16:  # the first batch, in which every call has a neighbour
+            partner.wait()
+            seen = shared["input"]
+            partner.wait()
+        else:
+            seen = params["x"]
+        by_kind = {"plateau": np.round(params["x"]), "random": generator.normal()}
+        return -(by_kind.get(kind, seen) ** 2)
+
+    with ThreadPoolExecutor(2) as pool, warnings.catch_warnings(record=True) as heard:
+        warnings.filterwarnings("always", "Calls that run")
+        model = smc.Model({"x": dist.Normal()}, smc.BlackBox(function, executor=pool))
+        smc.sample(model, 16, method="mh", max_evaluations=16, progress=False)
+    assert len([w for w in heard if "workers probably share" in str(w.message)]) == (
+        kind == "shared file"
+    )

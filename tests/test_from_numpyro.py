@@ -17,6 +17,7 @@ from scipy import stats
 import smcdar_jax as smc
 from smcdar_jax.modelling.evaluators import Evaluators
 from smcdar_jax.modelling.parameters import report
+from smcdar_jax.modelling.priors import numpyro_model
 
 pytestmark = pytest.mark.usefixtures("module_x64")
 Y = np.array([0.3, -0.4, 1.9, 1.1])
@@ -168,3 +169,9 @@ def test_unusable_models(function, surrogate, message):
 def test_float32_arguments_are_warned_of():
     with pytest.warns(smc.SmcWarning, match="float32"):
         smc.Model.from_numpyro(simple, jnp.asarray(Y, np.float32))
+
+
+def test_a_run_checks_the_translation_against_numpyro(monkeypatch):
+    monkeypatch.setattr(numpyro_model, "_is_switched_off", lambda _: True)
+    with pytest.raises(smc.SmcError, match=r"not translated faithfully.*in NumPyro"):
+        smc.sample(smc.Model.from_numpyro(simple, Y), progress=False)

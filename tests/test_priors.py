@@ -11,6 +11,7 @@ from numpyro.distributions import constraints, transforms
 from scipy import special, stats
 
 import smcdar_jax as smc
+from smcdar_jax.modelling.priors import scipy_priors
 
 pytestmark = pytest.mark.usefixtures("module_x64")
 LEVEL = 1e-5  # for each of about 20 comparisons of distributions
@@ -194,3 +195,37 @@ def test_unusable_priors_are_named(make, message):
 def test_a_prior_needs_named_parameters(prior):
     with pytest.raises(smc.SmcError, match=r"no parameter|dict of|names"):
         space_of(prior)
+
+
+@pytest.mark.parametrize(("low", "high"), [(1e-48, 1e-42), (1e40, 1e45), (1000.0, 1000.001)])
+def test_a_log_uniform_prior_keeps_its_range_whatever_float32_made_of_it(low, high):
+    with jax.enable_x64(False), np.errstate(over="ignore"):
+        prior = dist.LogUniform(low, high, validate_args=False).expand([2])
+    space = space_of({"x": prior})
+    values = jax.jit(jax.vmap(space.constrain))(draw(space, 1000))["x"]
+    assert stats.kstest(np.ravel(values), stats.loguniform(low, high).cdf).pvalue > LEVEL
+
+
+def test_a_parameter_beyond_float32s_range_is_blamed_on_it():
+    prior = dist.HalfNormal(jnp.array(1e-48, np.float32), validate_args=False)
+    with pytest.raises(smc.SmcError, match="float32, where it has become 0 or infinite"):
+        space_of({"x": prior})
+
+
+def test_each_element_of_a_truncated_prior_has_its_own_ends():
+    low, high = np.array([0, -1, -np.inf, -np.inf]), np.array([np.inf, 1, 0.5, np.inf])
+    prior = stats.truncnorm(low, high, 1, 2)
+    space = space_of({"x": prior})
+    assert space.bounded.tolist() == [1]
+    position = draw(space, 2000)
+    values = np.asarray(jax.jit(jax.vmap(space.constrain))(position)["x"])
+    assert stats.kstest(prior.cdf(values), "uniform").pvalue.min() > LEVEL
+    slopes = jax.jit(jax.jacrev(lambda at: space.constrain(at)["x"]))(position[0]).diagonal()
+    expected = prior.logpdf(values[0]).sum() + np.log(abs(slopes)).sum()
+    assert jax.jit(space.log_density)(position[0]) == pytest.approx(expected)
+
+
+def test_a_scipy_prior_is_checked_against_scipy(monkeypatch):
+    monkeypatch.setitem(scipy_priors._FAMILIES, "expon", lambda _, scale: dist.Exponential(scale))
+    with pytest.raises(smc.SmcError, match=r"'x' was not translated faithfully.*in SciPy"):
+        space_of({"x": stats.expon(scale=2)})

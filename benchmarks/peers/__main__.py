@@ -10,6 +10,7 @@ import traceback
 
 from benchmarks import problems
 from benchmarks.peers import runner
+from benchmarks.peers.energy import reference_for
 from benchmarks.peers.plot import save_plot
 from benchmarks.peers.samplers import PROBLEMS, SAMPLERS
 from benchmarks.peers.table import Summaries, print_tables, summarise
@@ -46,7 +47,8 @@ def main() -> int:
             seeds = chosen or sampler.seeds[PROBLEMS.index(problem)]
             settings = sampler.settings_for(problem, options.quick)
             key = {"sampler": name, "version": version, "problem": problem, "seeds": seeds}
-            arguments = sampler, problems.get(problem), settings, seeds
+            reference = reference_for(problems.get(problem), records, options.quick)
+            arguments = sampler, problems.get(problem), reference, settings, seeds
             try:
                 record = records.get(key | settings, runner.measure, *arguments)
             except Exception as error:  # one sampler's fault should not cost the others' results

@@ -17,6 +17,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import problems
+from benchmarks.peers.energy import Reference, reference_for
 from benchmarks.peers.runner import score
 from benchmarks.peers.samplers import Settings
 from benchmarks.peers.target import Run, Target
@@ -67,7 +68,9 @@ CURVES = {
 }
 
 
-def measure(run: Run, problem: problems.Problem, seed: int, seconds: int) -> Record:
+def measure(
+    run: Run, problem: problems.Problem, reference: Reference, seed: int, seconds: int
+) -> Record:
     def overrun(*_: object) -> None:
         raise KeyboardInterrupt("overran")  # a peer may swallow an ordinary exception
 
@@ -85,7 +88,7 @@ def measure(run: Run, problem: problems.Problem, seed: int, seconds: int) -> Rec
         return {"failure": repr(error)[:200]}
     finally:
         signal.alarm(0)
-    return {"seconds": time.perf_counter() - start, **score(problem, outcome)}
+    return {"seconds": time.perf_counter() - start, **score(problem, reference, outcome)}
 
 
 def errors_of(runs: list[Record]) -> np.ndarray:
@@ -100,12 +103,13 @@ def rows(found: dict[str, list[list[Record]]]) -> Iterator[list[str]]:
         for settings, runs in zip(CURVES[name].efforts, efforts, strict=False):
             ended, pairs = [run for run in runs if "failure" not in run], errors_of(runs)
             effort = ", ".join(f"{k}={v}" for k, v in settings.items() if not isinstance(v, bool))
-            cells = [CURVES[name].label, effort, *["–"] * 4]
+            cells = [CURVES[name].label, effort, *["–"] * 5]
             if ended:
                 gaps = abs(np.array([run["evidence_error"] for run in ended], float))
                 cells[2:] = [
                     f"{np.median(pairs[:, 0]):,.0f}",
                     ", ".join(f"{error:.2f}" for error in np.sort(pairs[:, 1])),
+                    f"{1 / np.median([run['energy_distance'] for run in ended]):,.0f}",
                     "–" if np.isnan(gaps).any() else f"{np.median(gaps):.3f}",
                     f"{np.median([run['seconds'] for run in ended]):.0f}",
                 ]
@@ -153,12 +157,13 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     records, problem, found = Records(options, "curves"), problems.get("lotka_volterra"), {}
     target, prepared = Target(problem), {}
+    reference = reference_for(problem, records, options.quick)
 
     def one(curve: Curve, settings: Settings, seed: int) -> Record:
         if (key := repr((curve.module, settings))) not in prepared:
             module = importlib.import_module(f"{__package__}.{curve.module}")
             prepared[key] = module.prepare(target, **settings)
-        return measure(prepared[key], problem, seed, options.limit)
+        return measure(prepared[key], problem, reference, seed, options.limit)
 
     for name in options.samplers or (["mh"] if options.quick else CURVES):
         curve = CURVES[name]
@@ -172,8 +177,10 @@ def main() -> None:
             ]
         except ModuleNotFoundError as error:
             print(f"Skipped {curve.label}: {error}.")
-    header = ("Sampler", "Effort", "Evaluations", "Errors of the means", "Evidence error")
-    print_table("Curves", (*header, "Seconds", "Warned", "No result"), rows(found))
+    header = ("Sampler", "Effort", "Evaluations", "Errors of the means", "Energy ESS")
+    print_table(
+        "Curves", (*header, "Evidence error", "Seconds", "Warned", "No result"), rows(found)
+    )
     save_plot(found, records.folder / "curves.png")
     print(f"\nPlot: {records.folder / 'curves.png'}")
 

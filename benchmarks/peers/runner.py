@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import smcdar_jax
+from benchmarks.peers.energy import Reference
 from benchmarks.peers.samplers import Sampler, Settings
 from benchmarks.peers.target import Outcome, Target
 from benchmarks.problems import Problem, flatten
@@ -35,12 +36,16 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 
-def measure(sampler: Sampler, problem: Problem, settings: Settings, seeds: int) -> Record:
+def measure(
+    sampler: Sampler, problem: Problem, reference: Reference, settings: Settings, seeds: int
+) -> Record:
     print(f"Running {sampler.label} on {problem.name}, {seeds} seed(s)", file=sys.stderr)
-    return in_fresh_process(_measure_here, sampler.module, problem, settings, seeds)
+    return in_fresh_process(_measure_here, sampler.module, problem, reference, settings, seeds)
 
 
-def _measure_here(module: str, problem: Problem, settings: Settings, seeds: int) -> Record:
+def _measure_here(
+    module: str, problem: Problem, reference: Reference, settings: Settings, seeds: int
+) -> Record:
     sys.stdout = sys.stderr  # standard output is for the tables
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
@@ -49,11 +54,11 @@ def _measure_here(module: str, problem: Problem, settings: Settings, seeds: int)
     for seed in range(seeds):
         start = time.perf_counter()
         outcome = run(seed)
-        runs.append({"seconds": time.perf_counter() - start, **score(problem, outcome)})
+        runs.append({"seconds": time.perf_counter() - start, **score(problem, reference, outcome)})
     return {"runs": runs, "peak_bytes": peak_bytes()}
 
 
-def score(problem: Problem, outcome: Outcome) -> Record:
+def score(problem: Problem, reference: Reference, outcome: Outcome) -> Record:
     columns = flatten(outcome.samples)
     errors = [
         (np.average(columns[label], weights=outcome.weights) - mean) / problem.sd[label]
@@ -63,6 +68,7 @@ def score(problem: Problem, outcome: Outcome) -> Record:
     return {
         "evaluations": outcome.evaluations,
         "standard_errors": errors,
+        "energy_distance": reference.distance(outcome.samples, outcome.weights),
         "evidence_error": None if evidence is None else evidence - problem.log_evidence,
         **outcome.extras,
     }

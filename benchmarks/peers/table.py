@@ -10,10 +10,12 @@ from benchmarks.records import Record, print_table
 
 _NOTES = """
 Measured ESS is one over the mean squared error of the posterior means, in posterior sds. From one
-seed it is good only to a factor of about 3, and so are the ratios that use it. Cold is the first
-run, with compilation and without imports. Warm is the mean of the later runs; where only the
-likelihood is compiled, a lone run serves as both. An evaluation of NUTS includes a gradient. Peak
-memory includes imports.
+seed it is good only to a factor of about 3, and so are the ratios that use it. "auto" balances its
+draws to make that error small. Energy ESS scores the whole shape: it is the number of independent
+draws that would be as near the posterior in energy distance.
+Cold is the first run, with compilation and without imports. Warm is the mean of the later runs;
+where only the likelihood is compiled, a lone run serves as both. An evaluation of NUTS includes a
+gradient. Peak memory includes imports.
 To ESS 1,000, nautilus and pocoMC are counted by their own ESS, and we are charged a whole run."""
 
 
@@ -24,6 +26,7 @@ class Summary:
     seeds: int
     evaluations: float
     ess: float
+    energy_ess: float
     reported_ess: float
     evaluations_to_1000: float
     evidence_error: float
@@ -55,6 +58,7 @@ def summarise(name: str, record: Record) -> Summary:
         seeds=len(runs),
         evaluations=evaluations,
         ess=ess,
+        energy_ess=1 / column("energy_distance").mean(),
         reported_ess=column("reported_ess").mean(),
         evaluations_to_1000=evaluations if np.isnan(to_1000) and ess >= 1000 else to_1000,
         evidence_error=np.sqrt(np.mean(column("evidence_error") ** 2)),
@@ -69,8 +73,14 @@ def summarise(name: str, record: Record) -> Summary:
 
 def print_tables(summaries: Summaries) -> None:
     header = (
-        *("Sampler", "Seeds", "Full evaluations", "Measured ESS", "Own ESS", "Evidence RMS error"),
-        *("Cold, s", "Warm, s", "Peak memory, MB", "Warm ms per effective sample"),
+        *("Sampler", "Seeds", "Full evaluations", "Measured ESS", "Energy ESS", "Own ESS"),
+        *(
+            "Evidence RMS error",
+            "Cold, s",
+            "Warm, s",
+            "Peak memory, MB",
+            "Warm ms per effective sample",
+        ),
     )
     for problem, found in summaries.items():
         print_table(problem, header, (_row(name, summary) for name, summary in found.items()))
@@ -84,7 +94,8 @@ def _row(name: str, summary: Summary) -> tuple[str, ...]:
     return (
         SAMPLERS[name].label,
         f"{summary.seeds}" + (f" ({summary.warned} warned)" if summary.warned else ""),
-        *(_text(v, ",.0f") for v in (summary.evaluations, summary.ess, summary.reported_ess)),
+        _text(summary.evaluations, ",.0f"),
+        *(_text(v, ",.0f") for v in (summary.ess, summary.energy_ess, summary.reported_ess)),
         _text(summary.evidence_error, ".3f"),
         *(_text(seconds, ".2f") for seconds in (summary.cold, summary.warm)),
         _text(summary.peak_bytes / 1e6, ",.0f"),

@@ -11,7 +11,7 @@ from smcdar_jax.auto.frontier import frontier
 from smcdar_jax.auto.guide import Guide, Scored
 from smcdar_jax.auto.learn import efficiency, try_guide, without_noise
 from smcdar_jax.auto.learner import Learner
-from smcdar_jax.auto.lost_mass import MAX_LOST, lost_share
+from smcdar_jax.auto.lost_mass import MAX_LOST, UNDERSTATEMENT, lost_share
 from smcdar_jax.auto.plan import FULL_TEST
 from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
@@ -33,7 +33,6 @@ _LIVELY = 3.0  # a patch has real mass if some log weight in it is this near the
 _HEAVY, _MAX_HEAVY = 10.0, 0.01  # weights this many times the mean may hold so much of the mass
 _TOLERATED_WASTE = 0.1  # of the particles' number, before learning more is worth a try
 _MAX_GROWTH = 0.01  # of the guide's log mass since it last lacked some, for it to be whole
-_UNDERSTATEMENT = 4.0  # a few straight probes see only part of what lies beyond a bend
 # Once a guide has lacked mass, so much may remain on a thin ridge that the probes fall off.
 _HIDDEN = 0.02
 
@@ -41,6 +40,7 @@ _HIDDEN = 0.02
 class Confirmed(NamedTuple):
     step: Step
     evidence: Estimate
+    allowance: float  # the part of its error bar that is for mass that may be lacking
 
 
 class _Sample:
@@ -179,7 +179,7 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
             )
             growth = sample.log_covered - lacking - 2 * sample.evidence.standard_error
             if lost <= MAX_LOST and growth <= _MAX_GROWTH and sample.complete(allowed):
-                unseen = _UNDERSTATEMENT * lost, max(growth, 0), _HIDDEN * np.isfinite(lacking)
+                unseen = UNDERSTATEMENT * lost, max(growth, 0), _HIDDEN * np.isfinite(lacking)
                 return _resampled(sample, rounds, math.hypot(*unseen))
         if lost > MAX_LOST or sample.is_heavy or np.isfinite(lacking):
             lacking = sample.log_covered
@@ -221,4 +221,4 @@ def _resampled(sample: _Sample, rounds: int, unseen: float) -> Confirmed:
     )
     share = effective_share(sample.log_weights)
     moves = sample.learner.explorer.moves(guide, rounds, share, distinct_share(points.position))
-    return Confirmed(Step(place, share * len(sample), moves), evidence)
+    return Confirmed(Step(place, share * len(sample), moves), evidence, unseen)

@@ -36,10 +36,10 @@ def advice(context: Context, dimension: int, guide: Guide | None) -> str:
     return "Narrow the prior, or raise max_cycles and working_particles."
 
 
-def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, list[str]]:
-    """The evidence, whose error bar widens if the estimate along the path disagrees."""
+def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, float, list[str]]:
+    """The evidence and its allowance for bias, which grows if the path's estimate disagrees."""
     assert state.evidence is not None
-    evidence, found = state.evidence.times(Estimate(0.0, state.lost)), []
+    evidence, allowance, found = state.evidence.times(Estimate(0.0, state.lost)), state.lost, []
     if not state.settled or state.lost > _MAX_MISSED:
         found.append(
             "The particles had not settled when the run ended: they were still spreading into a "
@@ -49,6 +49,7 @@ def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, list[st
     # A path that never counted a mode is known to be low.
     if (abs(gap) if state.path_is_whole else gap) > doubt:
         evidence = evidence.times(Estimate(0.0, abs(gap) / 2))
+        allowance = float(np.hypot(allowance, gap / 2))
         found.append(
             f"The log evidence along the path is {abs(gap):.2g} {'above' if gap > 0 else 'below'} "
             "that of the final particles, so a part of the posterior was lost or found late, and "
@@ -60,24 +61,52 @@ def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, list[st
             f"evidence by {-gap:.0f}. A heavier one may have been missed too. Compare seeds, and "
             "narrow the prior or raise working_particles."
         )
-    return evidence, found
+    return evidence, allowance, found
 
 
-def about_emulation(test: EmulationTest, context: Context) -> list[str]:
-    if test.passed:
-        return []
-    # Errors have fallen about in proportion to the evaluations, until they are too large to tell.
-    growth = np.clip(1.5 * test.error / test.limit, 1.5, 10)
-    needed = float(f"{growth * context.ledger.num_full:.1e}")
-    other = (
-        "" if isinstance(context.ledger, ForwardLedger) else " Model.from_forward needs far fewer."
+def about_emulation(test: EmulationTest, lost: float, context: Context) -> Iterator[str]:
+    if not test.passed:
+        harm = "" if test.is_measured else ", and the evidence is unknown"
+        yield (
+            f"The emulator failed its test: at {test.size} fresh evaluations its error was "
+            f"{test.error:.2g}, where {test.limit} passes, so the samples may be far from the "
+            f"posterior{harm}. {_remedy_for(test, context)}"
+        )
+    if test.num_impossible:
+        yield (
+            f"Some emulated draws are impossible: {test.num_impossible} of the {test.size} that "
+            "were tested. Those were replaced, but about as large a share of the others will be "
+            "too. Rule that region out in the prior or by constraint=, or run with no budget."
+        )
+    if lost > _MAX_MISSED:
+        yield (
+            f"The emulator may lack a tail or a mode: when it last looked, {min(lost, 1):.0%} of "
+            "the mass or more lay beyond its draws, where the test cannot see. Raise the budget."
+        )
+
+
+def _remedy_for(test: EmulationTest, context: Context) -> str:
+    ledger, onwards = context.ledger, "a checkpoint, or reuse=, goes on from here."
+    noisy = (
+        f"The function is random, with an sd of about {ledger.noise:.1g} in log-likelihood, which "
+        "counts in that error: an emulator follows its average, and may be too narrow."
     )
-    return [
-        f"The emulator failed its test: at {test.size} fresh evaluations its error was "
-        f"{test.error:.2g}, where {test.limit} passes, so the samples may be far from the "
-        f"posterior. It probably needs a budget of about {needed:,.0f}, and confirming the draws "
-        f"{context.num_particles:,} more; a checkpoint, or reuse=, goes on from here.{other}"
-    ]
+    if ledger.noise > test.limit:
+        return f"{noisy} Run with no budget, or average more simulations in each call."
+    onwards += f" {noisy}" * bool(ledger.noise)
+    onwards += "" if isinstance(ledger, ForwardLedger) else " Model.from_forward needs far fewer."
+    # Errors have fallen about in proportion to the evaluations, until they are too large to tell.
+    growth = max(1.5 * min(test.error, test.reach) / test.limit, 1.5)
+    larger = f"a budget of about {float(f'{growth * ledger.num_full:.1e}'):,.0f}"
+    if not test.is_measured:
+        return (
+            f"So large an error does not say how many evaluations would do. Run with no budget, "
+            f"or try {larger} and see whether it falls; {onwards}"
+        )
+    return (
+        f"It probably needs {larger}, and confirming the draws {context.num_particles:,} more; "
+        + onwards
+    )
 
 
 def about_surrogate(surrogate: np.ndarray, values: np.ndarray, agrees: bool) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """Emulate: when a budget cannot confirm the draws, spend it on the emulator, and then test that."""
 
+import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +10,15 @@ from smcdar_jax.auto.effort import MEASURE, PROPOSE
 from smcdar_jax.auto.explore import Draws
 from smcdar_jax.auto.frontier import frontier
 from smcdar_jax.auto.guide import Guide, Scored, log_target
-from smcdar_jax.auto.learn import efficiency, try_guide, without_noise
+from smcdar_jax.auto.learn import efficiency, try_guide
 from smcdar_jax.auto.learner import Learner
-from smcdar_jax.auto.lost_mass import lost_share
+from smcdar_jax.auto.lost_mass import MAX_LOST, UNDERSTATEMENT, lost_share
 from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
 from smcdar_jax.core.particles import POSTERIOR, Powers, Target, concatenated, distinct_share
 from smcdar_jax.core.weights import effective_share, normalised
+from smcdar_jax.evaluation.account import find_rows
+from smcdar_jax.evaluation.ledger import AllowanceSpent
 from smcdar_jax.kernels.stage import Place, Step
 from smcdar_jax.results.records import EmulationTest
 
@@ -25,12 +29,15 @@ _SIEVED, _MOST_SIEVED = (
     8,
 )  # the efficiency that will do with a stand-in; draws for each particle
 _FIRST_LOOK = 1 / 3  # of the final test; if that shows a false peak, there is one more fit
+_ONE_SD = 0.68  # the share of normal errors that are within it
 
 
 class Emulated(NamedTuple):
     step: Step
     evidence: Estimate
+    allowance: float  # the part of its error bar that is for bias
     test: EmulationTest
+    lost: float
 
 
 def meet_likelihood(learner: Learner) -> None:
@@ -44,7 +51,7 @@ def meet_likelihood(learner: Learner) -> None:
 
 def emulate(learner: Learner, search_allowance: float) -> Emulated:
     context, plan = learner.context, learner.plan
-    rounds = _refine(learner, search_allowance)
+    rounds, lost = _refine(learner, search_allowance)
     remaining = int(plan.total - context.ledger.num_full)
     context.ledger.allowance = plan.total
     first = remaining if plan.round_size else int(_FIRST_LOOK * remaining)
@@ -54,13 +61,13 @@ def emulate(learner: Learner, search_allowance: float) -> Emulated:
         (guide, points, log_mass), remaining = _draw(learner), remaining - first
     log_weights = learner.weigh(guide, points.rows(slice(remaining)))[0]
 
-    # For normal errors this is their sd, and a few wild ones count for what they weigh.
-    share = effective_share(without_noise(log_weights, learner.noise))
-    error = float(np.sqrt(np.log(np.clip(1 / (share + 1e-300), 1, len(log_weights)))))
-    correction = importance(log_weights) if share else Estimate(0.0, np.inf)
+    test, share = _judged(log_weights, learner.noise), effective_share(log_weights)
     # So few draws may not show the heaviest weights, whose part is about half the variance.
-    evidence = log_mass.times(correction).times(Estimate(0.0, error**2 / 2))
-    points = points.rows(slice(context.num_particles))
+    allowance = math.hypot(test.error**2 / 2, UNDERSTATEMENT * lost)
+    allowance = allowance if test.is_measured else math.inf
+    evidence = log_mass.times(importance(log_weights)) if share else log_mass
+    evidence = evidence.times(Estimate(0.0, allowance))
+    points = _without_impossible(learner, guide, points.rows(slice(context.num_particles)))
     particles = points.as_particles(np.full(context.num_particles, np.nan))
     place = Place(
         particles._replace(surrogate=points.log_guide - points.log_prior),
@@ -68,33 +75,60 @@ def emulate(learner: Learner, search_allowance: float) -> Emulated:
         PathEvidence.start(context.num_particles)._replace(log_evidence=evidence.value),
     )
     moves = learner.explorer.moves(guide, rounds, share, distinct_share(points.position))
-    test = EmulationTest(
-        len(log_weights), error if efficiency(log_weights, learner.noise) else max(error, 1.0)
-    )
-    return Emulated(Step(place, float(context.num_particles), moves), evidence, test)
+    step = Step(place, float(context.num_particles), moves)
+    return Emulated(step, evidence, allowance, test, lost)
 
 
-def _refine(learner: Learner, search_allowance: float) -> int:
-    """Spend what the budget has left on learning. Returns the number of fits."""
+def _judged(log_weights: np.ndarray, noise: float) -> EmulationTest:
+    """Noise counts against the emulator, since it can hide an error of its own size."""
+    finite, size = log_weights[np.isfinite(log_weights)], len(log_weights)
+    if not len(finite):
+        return EmulationTest(size, math.inf, size)
+    # For normal errors this is their sd, and a few wild ones count for what they weigh.
+    error = max(math.sqrt(abs(math.log(effective_share(log_weights)))), noise)
+    if error >= EmulationTest.reach or not efficiency(log_weights):
+        # Weights cannot show more than the root of the log of their number.
+        error = max(error, EmulationTest.reach, float(np.quantile(abs(finite), _ONE_SD)))
+    return EmulationTest(size, error, size - len(finite))
+
+
+def _without_impossible(learner: Learner, guide: Guide, points: Scored) -> Scored:
+    """Draws that the likelihood has ruled out give way to copies of others."""
+    position, values = learner.context.ledger.history(points.position.shape[1])
+    is_out = find_rows(position[np.isneginf(values)], points.position) >= 0
+    if is_out.all():  # then the best evaluations are all that there is
+        best = np.argsort(-values)[: min(np.isfinite(values).sum(), len(is_out))]
+        return learner.runner.score(guide, position[np.resize(best, len(is_out))])
+    rows = np.arange(len(is_out))
+    rows[is_out] = np.resize(rows[~is_out][::-1], is_out.sum())
+    return points.rows(rows)
+
+
+def _refine(learner: Learner, search_allowance: float) -> tuple[int, float]:
+    """Spend what the budget has left on learning.
+
+    Returns the number of fits, and the share of the posterior that was last seen beyond one.
+    """
     plan, ledger, rounds = learner.plan, learner.context.ledger, 1
-    tried, has_looked = 0, False
+    tried, has_climbed, lost = 0, False, None
     while plan.spare and rounds < learner.context.method.max_cycles:
         guide, exploration, *_ = learner.refit(POSTERIOR, PROPOSE)
-        (points, log_mass), draws = (
-            exploration,
-            Draws(learner.explorer, guide, exploration, PROPOSE),
-        )
+        draws = Draws(learner.explorer, guide, exploration, PROPOSE)
         tested = try_guide(learner, guide, draws.take, tried, plan.spare)
         tried, rounds = tried + tested.tried, rounds + 1
         if learner.stand_in is not None and efficiency(tested.log_weights) > _SIEVED:
             # The stand-in will weight the draws, so only its own correction is left to improve.
             ledger.log_likelihood_once(draws.take(int(plan.spare)).position)
-        elif not tested.is_false_peak and plan.can_climb and not has_looked:
-            learner.follow_leads(guide, log_mass.value, search_allowance)
-            has_looked = True
-            if plan.can_climb:
-                lost_share(learner, guide, points.position, tested.log_weights)
-    return rounds
+        elif not tested.is_false_peak:
+            if plan.can_climb and not has_climbed:
+                learner.follow_leads(guide, exploration.log_mass.value, search_allowance)
+                has_climbed = True
+            # Mass that was seen to be lacking is looked for again, until it has been taken in.
+            if plan.can_climb if lost is None else lost > MAX_LOST:
+                with suppress(AllowanceSpent):
+                    points = exploration.points.position
+                    lost = lost_share(learner, guide, points, tested.log_weights)
+    return rounds, lost or 0.0
 
 
 def _draw(learner: Learner) -> tuple[Guide, Scored, Estimate]:

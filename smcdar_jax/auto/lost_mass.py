@@ -24,6 +24,7 @@ _WORTH_FOLLOWING = 0.1  # the density at a probe over that at its start; less if
 _UNDERRATED = 0.7  # log(target / guide) beyond the usual, which importance weights take in stride
 _NOISE_SDS = 2.0  # beyond the usual, that a random likelihood may be so by chance
 MAX_LOST = 0.0015  # the share of the posterior that a guide may seem to lack
+UNDERSTATEMENT = 4.0  # a few straight probes see only part of what lies beyond a bend
 _SCREENED, _RELABELLED = 256, 2  # points for each relabelling: on the guide, and evaluated
 _EDGE = logit(0.98)
 

@@ -11,11 +11,13 @@ from smcdar_jax.auto.training import Lesson, num_corrected
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.particles import concatenated
 from smcdar_jax.emulation.fitting import learn_walls, passing_through
+from smcdar_jax.emulation.gap_filling import GapFiller
 from smcdar_jax.emulation.ladder import depth_weights
 from smcdar_jax.emulation.output_fitting import Regression, Territory, capacity, example_weights
 from smcdar_jax.emulation.ridge import bounded_loss
 from smcdar_jax.evaluation.account import Runs, find_rows
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
+from smcdar_jax.evaluation.missing import FILL
 
 _USUAL = 30  # the best runs, which show what outputs matter
 _JUDGED, _FORESEEN = 200, 128  # examples whose held-out errors are judged; new points
@@ -49,9 +51,17 @@ class OutputTeacher:
         self.runner, self.ledger, self.state, self.lesson = runner, ledger, state, lesson
         self.territory = Territory(ledger.inputs, runner.inputs, lesson.modes)
         self.least = len(ledger.inputs) + 4  # examples for a fit
+        self._gaps = gap_filler(ledger)
+
+    def runs_of(self, level: int) -> Runs:
+        return self._gaps.filled(self.ledger.runs_of(level))
+
+    def misfit(self, position: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """Of emulated codes."""
+        return self.ledger.misfit_of_codes(position, self._gaps.restored(codes))
 
     def real_runs(self) -> Runs:
-        runs, inputs = self.ledger.runs_of(0), self.ledger.inputs
+        runs, inputs = self.runs_of(0), self.ledger.inputs
         if (particles := self.lesson.particles) is None:
             return runs
         theirs = np.asarray(particles.position)[:, inputs]
@@ -68,7 +78,7 @@ class OutputTeacher:
         known = self._relevant(self.real_runs()).rows(slice(most))
         for level in range(1, len(ledger.coarse) + 1):
             ledger.run_coarse(level, known.position)
-            coarse = ledger.runs_of(level)
+            coarse = self.runs_of(level)
             rows = find_rows(coarse.position[:, ledger.inputs], known.position[:, ledger.inputs])
             both = np.append(np.isfinite(coarse.codes).all(axis=1), False)[rows]
             known = known._replace(codes=_widened(known.codes, coarse.codes))
@@ -82,25 +92,27 @@ class OutputTeacher:
 
     def corrected_runs(self, fit: OutputFit) -> Runs:
         """The coarse runs at points that have no real one, as if they were real."""
-        runs, inputs = self.ledger.runs_of(fit.level), self.ledger.inputs
+        runs, inputs = self.runs_of(fit.level), self.ledger.inputs
         is_new = find_rows(self.ledger.runs_of(0).position[:, inputs], runs.position[:, inputs]) < 0
         runs = runs.rows(is_new)
         codes = fit.corrected(runs.position, runs.codes)
-        return runs._replace(codes=codes, values=self.ledger.misfit_of_codes(runs.position, codes))
+        return runs._replace(codes=codes, values=self.misfit(runs.position, codes))
 
     def foresee(self, fit: OutputFit) -> np.ndarray:
         """Such errors in the tempered log-likelihood as there may be at draws of the target."""
         draws = self.lesson.reference[:_FORESEEN]
         centre = fit.regression.at(draws)
         first, second = (
-            self.ledger.misfit_of_codes(draws, _unscaled(codes, fit.is_logged))
+            self.misfit(draws, _unscaled(codes, fit.is_logged))
             for codes in (centre + fit.regression.likely_errors(draws), centre)
         )
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(self.lesson.powers.likelihood * (first - second), neginf=-np.inf)
 
     def guide(self, fit: OutputFit) -> Guide:
-        outputs, lesson = fit.regression.emulator(fit.is_logged, fit.level), self.lesson
+        outputs, lesson = fit.regression.emulator(fit.is_logged, fit.level, self._gaps), self.lesson
+        if self.ledger.account.missing.needs_fill:
+            outputs = outputs._replace(level=np.where(np.isnan(outputs.level), FILL, outputs.level))
         runs = self.real_runs()
         runs = runs.rows(self.territory.distance(runs.position) < 1.5)
         emulator = passing_through(self.runner.blank_emulator(), lesson.modes[0])
@@ -162,11 +174,16 @@ class OutputTeacher:
         rows = np.argsort(-weights, kind="stable")[:_JUDGED]
         held_out = _unscaled((values - fit.errors)[rows], is_logged)
         with np.errstate(invalid="ignore"):
-            gaps = runs.values[rows] - self.ledger.misfit_of_codes(runs.position[rows], held_out)
+            gaps = runs.values[rows] - self.misfit(runs.position[rows], held_out)
         loss = bounded_loss(
             np.nan_to_num(self.lesson.powers.likelihood * gaps), weights[rows] + 1e-100
         )
         return OutputFit(fit, level, is_logged, loss, runs.position[rows])
+
+
+def gap_filler(ledger: ForwardLedger) -> GapFiller:
+    assert ledger.account.codec is not None
+    return GapFiller.of(ledger.runs_of(0), ledger.account.codec, ledger.misfit_of_codes)
 
 
 def _widened(codes: np.ndarray, like: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from smcdar_jax.auto.explore import Explorer, ExplorerState
 from smcdar_jax.auto.guide import UNBOUNDED, Guide
 from smcdar_jax.auto.learn import LearnState, learn
 from smcdar_jax.auto.learner import Learner, LearnerState
+from smcdar_jax.auto.output_guide import gap_filler
 from smcdar_jax.auto.plan import Plan, least_budget
 from smcdar_jax.auto.search import Search, note_leads, search
 from smcdar_jax.core.covariance import robust_spread
@@ -43,7 +44,9 @@ class AutoState:
     learn: LearnState = field(default_factory=LearnState)
     cross: CrossState | None = None  # from when real particles take over
     evidence: Estimate | None = None  # of a confirmed or an emulated sample
+    allowance: float = 0.0  # the part of its error bar that is for bias
     emulation_test: EmulationTest | None = None
+    lost: float = 0.0  # the share of the posterior that was last seen beyond an emulator
     may_cross: bool = True  # false once a crossing has had its share of the budget
     was_rough: bool = False  # whether a forward model's last guide did without its outputs
     must_search_on: bool = False  # whether the search was sized on a hope that has failed
@@ -141,22 +144,25 @@ class AutoRoute:
         searched = found.size if self.context.method.initial is None else 0
         if (test := state.emulation_test) is not None:
             assert state.evidence is not None
-            warnings = doubts.about_emulation(test, self.context)
+            warnings = list(doubts.about_emulation(test, state.lost, self.context))
+            codes = self._output_codes(guide, place)
             return Conclusion(
-                state.evidence, None, searched, warnings, test, self._output_codes(guide, place)
+                state.evidence, None, searched, warnings, test, codes, allowance=state.allowance
             )
         some = take(place.population, slice(self.context.num_compared))
         scored = self.runner.score(guide._replace(envelope=UNBOUNDED), np.asarray(some.position))
-        evidence, warnings = state.evidence, list[str]()
+        evidence, allowance, warnings = state.evidence, state.allowance, list[str]()
         if state.cross is not None:
-            evidence, warnings = doubts.about_crossing(state.cross, place.evidence.estimate())
+            path = place.evidence.estimate()
+            evidence, allowance, warnings = doubts.about_crossing(state.cross, path)
         if self.runner.has_surrogate:
             raw = self.context.ledger.surrogate(some.position)
             warnings += doubts.about_surrogate(
                 raw, np.asarray(some.log_likelihood), found.surrogate_agrees
             )
         assert evidence is not None
-        return Conclusion(evidence, scored.log_guide - scored.log_prior, searched, warnings)
+        calibrated = scored.log_guide - scored.log_prior
+        return Conclusion(evidence, calibrated, searched, warnings, allowance=allowance)
 
     def _output_codes(self, guide: Guide, place: Place) -> np.ndarray | None:
         ledger, position = self.runner.forward, np.asarray(place.population.position)
@@ -166,7 +172,7 @@ class AutoRoute:
             self.runner.outputs(guide.outputs, position[rows])
             for rows in ledger.slices(len(position))
         )
-        return np.vstack([codec.encode(part) for part in parts])
+        return gap_filler(ledger).restored(np.vstack([codec.encode(part) for part in parts]))
 
     def _learner(self) -> Learner:
         explorer = Explorer(self.runner, self.num_explorers, self.state.explorer)
@@ -231,11 +237,12 @@ class AutoRoute:
         allowance = _CLIMBING_SHARE * found.size
         confirmed = confirm(learner, max(2 * patience, 8 * self.context.num_particles), allowance)
         if confirmed is not None:
-            state.evidence = confirmed.evidence
-            return confirmed.step
+            step, state.evidence, state.allowance = confirmed
+            return step
         if self.can_cross:
             return None
-        step, state.evidence, state.emulation_test = emulate(learner, allowance)
+        emulated = emulate(learner, allowance)
+        step, state.evidence, state.allowance, state.emulation_test, state.lost = emulated
         return step
 
     def _cross(self, learner: Learner, place: Place, found: Search) -> Step:

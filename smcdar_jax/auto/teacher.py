@@ -189,8 +189,8 @@ def _coarse_stand_in(outputs: OutputTeacher, correction: OutputFit) -> StandIn:
         for level in range(1, correction.level + 1):
             stride = round(ratio ** ((correction.level - level) / len(ledger.coarse)))
             ledger.run_coarse(level, position[::stride])
-        runs = ledger.runs_of(correction.level)
+        runs = outputs.runs_of(correction.level)
         rows = find_rows(runs.position[:, ledger.inputs], position[:, ledger.inputs])
-        return ledger.misfit_of_codes(position, correction.corrected(position, runs.codes[rows]))
+        return outputs.misfit(position, correction.corrected(position, runs.codes[rows]))
 
     return stand_in

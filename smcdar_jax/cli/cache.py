@@ -7,6 +7,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from smcdar_jax.evaluation.compiled.internals import internal
+
 # JAX's own thresholds would leave out the many small functions that add up to seconds.
 _THRESHOLDS = {
     "jax_persistent_cache_min_compile_time_secs": 0.0,
@@ -17,11 +19,10 @@ _THRESHOLDS = {
 def enable_compilation_cache() -> None:
     """Do nothing if the user has configured the cache, or if its folder cannot be written."""
     import jax
-    from jax.experimental.compilation_cache import compilation_cache
 
     settings = jax.config.values
-    chosen = settings["jax_compilation_cache_dir"] is not None
-    if chosen or not settings["jax_enable_compilation_cache"]:
+    chosen = settings.get("jax_compilation_cache_dir", "unknown") is not None
+    if chosen or not settings.get("jax_enable_compilation_cache"):
         return
     try:
         folder = _user_cache() / "smcdar" / "jax"
@@ -31,9 +32,10 @@ def enable_compilation_cache() -> None:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     for name, value in _THRESHOLDS.items():
-        if name.upper() not in os.environ:
+        if name in settings and name.upper() not in os.environ:
             jax.config.update(name, value)
-    compilation_cache.reset_cache()  # a model file may have compiled something already
+    if reset := internal("jax.experimental.compilation_cache.compilation_cache", "reset_cache"):
+        reset()  # a model file may have compiled something already
     _remove_entries_that_fail(folder)
     # A damaged entry or a full disk only means compiling again.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
@@ -41,8 +43,7 @@ def enable_compilation_cache() -> None:
 
 def _remove_entries_that_fail(folder: Path) -> None:
     """JAX never overwrites an entry, so one that a kill has torn would fail for ever."""
-    from jax._src import compilation_cache
-
+    compilation_cache = internal("jax._src.compilation_cache")
     if (read := getattr(compilation_cache, "get_executable_and_time", None)) is None:
         return
 

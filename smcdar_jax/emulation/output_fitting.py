@@ -7,6 +7,7 @@ import numpy as np
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.emulation.emulator import Inputs, similarity
 from smcdar_jax.emulation.fitting import frame_of
+from smcdar_jax.emulation.gap_filling import GapFiller
 from smcdar_jax.emulation.kernel import Examples, fit_kernel
 from smcdar_jax.emulation.outputs import MAX_CROSS_TERMS, OUTPUT_BLOCK, OutputBlock, OutputEmulator
 from smcdar_jax.emulation.trend import quadratic_features
@@ -104,7 +105,7 @@ class Regression:
         sds = self.kernel.uncertainty(inputs - self.territory.frame.centre, self._features(inputs))
         return sds[:, None] * self.kernel.scores[rows] @ self.loadings + self._left_out[rows]
 
-    def emulator(self, is_logged: np.ndarray, coarse_level: int) -> OutputEmulator:
+    def emulator(self, is_logged: np.ndarray, coarse_level: int, gaps: GapFiller) -> OutputEmulator:
         territory, kernel, size = self.territory, self.kernel, width(self.codec.layout)
         room = capacity(len(territory.coordinates))
 
@@ -120,8 +121,8 @@ class Regression:
             OutputBlock(stacked(self._centred @ kernel.projection), stacked(kernel.coefficients)),
             np.array(-(-len(self._centred) // OUTPUT_BLOCK)),
             kernel.trend,
-            self.codec.decode(self.loadings),
-            self.codec.decode(self.level),
+            self.codec.expand(self.loadings),
+            self.codec.decode(gaps.restored(self.level)),
             is_logged if self.codec.basis is None else np.zeros(size, bool),
             np.array(coarse_level),
         )

@@ -10,7 +10,7 @@ from smcdar_jax.emulation.trend import as_quadratic, quadratic_features
 _LEAST_EXAMPLES = 3  # of each kind
 _MAX_CROSS_TERMS = 100
 _BENEFIT_OF_DOUBT = 3.0  # in log odds: a wrong veto loses mass, and a missing one only time
-_INVERSE_PENALTY = 30.0
+_PENALTY = 1 / 30
 
 
 def fit_soundness(whitened: np.ndarray, sound: np.ndarray) -> Quadratic:
@@ -25,6 +25,9 @@ def fit_soundness(whitened: np.ndarray, sound: np.ndarray) -> Quadratic:
     # Most walls are flat, so curvature is penalised more.
     scale = np.full(features.shape[1], 0.1)
     scale[1 : 1 + dimension] = 1.0
+    fit = LogisticRegression(max_iter=60)
+    has_alpha = "alpha" in fit.get_params()  # which replaces C from scikit-learn 1.10 on
+    fit.set_params(**{"alpha": _PENALTY} if has_alpha else {"C": 1 / _PENALTY})
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        fit = LogisticRegression(C=_INVERSE_PENALTY, max_iter=60).fit(features * scale, sound)
+        fit.fit(features * scale, sound)
     return as_quadratic(fit.coef_[0] * scale, fit.intercept_[0] + _BENEFIT_OF_DOUBT, dimension)

@@ -8,6 +8,7 @@ import numpy as np
 from smcdar_jax.core.particles import row_keys
 from smcdar_jax.evaluation.codec import Codec
 from smcdar_jax.evaluation.layout import Layout
+from smcdar_jax.evaluation.missing import Missing
 
 
 class Evaluations(NamedTuple):
@@ -61,6 +62,7 @@ class Account:
     derived_layout: Layout = field(default_factory=list)
     runs: Runs | None = None
     codec: Codec | None = None
+    missing: Missing = field(default_factory=Missing)
 
 
 def appended(table: Evaluations | None, position: np.ndarray, values: np.ndarray) -> Evaluations:

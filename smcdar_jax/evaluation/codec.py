@@ -1,10 +1,11 @@
 """Compressing a forward model's outputs. Few outputs are their own codes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from smcdar_jax.evaluation.layout import Layout, width
+from smcdar_jax.evaluation.codec_gaps import Gaps
+from smcdar_jax.evaluation.layout import Layout, by_field, width
 
 _MAX_PLAIN = 2048  # outputs
 _MAX_NUMBERS = 2**25  # in a basis: 270 MB
@@ -18,8 +19,20 @@ class Codec(NamedTuple):
     basis: np.ndarray | None = None  # orthonormal rows
     scale: np.ndarray | None = None  # of each output, so that the small ones keep their digits
     error: float = 0.0  # the most that a row has lost, as a share of its size
+    gaps: Gaps | None = None  # their column has a row of zeros in the basis
+
+    @property
+    def is_compressed(self) -> bool:
+        return width(self.layout) > _MAX_PLAIN
 
     def decode(self, codes: np.ndarray) -> np.ndarray:
+        rows = self.expand(codes)
+        if self.gaps is not None:
+            self.gaps.restore(rows, codes)
+        return rows
+
+    def expand(self, codes: np.ndarray) -> np.ndarray:
+        """The linear part of decoding."""
         if self.basis is None:
             return codes
         rows = codes @ self.basis
@@ -27,34 +40,42 @@ class Codec(NamedTuple):
         return rows
 
     def encode(self, rows: np.ndarray) -> np.ndarray:
-        """As nearly as the basis allows."""
-        return rows if self.basis is None else rows / self.scale @ self.basis.T
+        """As nearly as the basis allows, and without any gaps."""
+        return rows if self.basis is None else _finite(rows) / self.scale @ self.basis.T
 
     def extended(self, codes: np.ndarray, rows: np.ndarray) -> tuple["Codec", np.ndarray]:
         """A codec that holds these rows too, and in it the old codes followed by theirs."""
-        size, is_finite = width(self.layout), np.isfinite(rows).all(axis=1)
-        if size <= _MAX_PLAIN:
+        size, has_values = width(self.layout), np.isfinite(rows).any(axis=1)
+        if not self.is_compressed:
             return self, np.vstack([codes.reshape(-1, size), rows])
-        basis, scale = self.basis, self.scale
+        basis, scale, gaps, kept = self.basis, self.scale, self.gaps, rows[has_values]
         if basis is None or scale is None or not len(basis):
-            typical = np.median(abs(rows[is_finite][:33]), axis=0) if is_finite.any() else 1.0
-            scale = np.broadcast_to(typical + 1e-3 * np.median(typical), size)
-            basis, scale = np.empty((0, size)), np.where(scale > 0, scale, 1.0)
-        units = rows[is_finite] / scale
+            basis, scale = np.empty((0, size)), _scale_of(_finite(kept[:33]), self.layout)
+        if gaps is None and not np.isfinite(kept).all():
+            gaps, basis = Gaps(len(basis), np.empty((0, 4), np.int64)), _with_zeros(basis)
+        units = _finite(kept) / scale
         sizes = np.maximum(abs(units).max(axis=1, keepdims=True), 1e-300)
         basis, found = _spanning(basis, units / sizes)
         # The first column is there from the start, so that NaN can mark an impossible row.
         joined = np.zeros((len(codes) + len(rows), max(len(basis), 1)))
         joined[: len(codes), : codes.shape[1]] = codes
-        joined[len(codes) + np.flatnonzero(is_finite), : len(basis)] = found * sizes
-        joined[len(codes) + np.flatnonzero(~is_finite)] = np.nan
-        return self._replace(basis=basis, scale=scale), joined
+        own = len(codes) + np.flatnonzero(has_values)
+        joined[own, : len(basis)] = found * sizes
+        if gaps is not None:
+            gaps, joined[own, gaps.column] = gaps.numbered(kept)
+        joined[len(codes) + np.flatnonzero(~has_values)] = np.nan
+        return self._replace(basis=basis, scale=scale, gaps=gaps), joined
 
     def bounded(self, codes: np.ndarray) -> tuple["Codec", np.ndarray]:
         """With only the directions that hold most, if there are too many, and the codes in it."""
         rank = _MAX_NUMBERS // width(self.layout)
-        if self.basis is None or len(self.basis) <= rank:
+        if self.basis is None or len(self.basis) <= rank + (self.gaps is not None):
             return self, codes
+        if (gaps := self.gaps) is not None:
+            plain = self._replace(basis=np.delete(self.basis, gaps.column, 0), gaps=None)
+            plain, fewer = plain.bounded(np.delete(codes, gaps.column, 1))
+            whole = plain._replace(basis=_with_zeros(plain.basis), gaps=gaps._replace(column=rank))
+            return whole, np.column_stack([fewer, codes[:, gaps.column]])
         units = np.nan_to_num(codes / np.maximum(abs(codes).max(axis=1, keepdims=True), 1e-300))
         axes = np.linalg.eigh(units.T @ units)[1][:, ::-1]
         lost = np.linalg.norm(units @ axes[:, rank:], axis=1) / np.linalg.norm(units, axis=1).clip(
@@ -62,6 +83,22 @@ class Codec(NamedTuple):
         )
         kept, error = axes[:, :rank], max(self.error, float(lost.max()))
         return self._replace(basis=kept.T @ self.basis, error=error), codes @ kept
+
+
+def _finite(rows: np.ndarray) -> np.ndarray:
+    is_finite = np.isfinite(rows)
+    return rows if is_finite.all() else np.where(is_finite, rows, 0.0)
+
+
+def _with_zeros(basis: Any) -> np.ndarray:
+    return np.pad(basis, ((0, 1), (0, 0)))
+
+
+def _scale_of(rows: np.ndarray, layout: Layout) -> np.ndarray:
+    """Each output's usual size. One that is tiny for its own array may be only a solver's noise."""
+    typical = np.median(abs(rows), axis=0) if len(rows) else np.ones(width(layout))
+    scale = typical + 1e-3 * by_field(np.median, typical, layout)
+    return np.where(scale > 0, scale, 1.0)
 
 
 def _spanning(basis: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -29,6 +29,11 @@ class Evaluator(Protocol):
         ...
 
     @property
+    def is_parallel(self) -> bool:
+        """Whether calls of a black box run side by side."""
+        ...
+
+    @property
     def inline(self) -> Inline | None:
         """The function for a compiled stage, if it is cheap and returns no derived values."""
         ...

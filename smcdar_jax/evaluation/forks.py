@@ -3,12 +3,13 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 SPAWN_ADVICE = (
     'Start the processes with multiprocessing.get_context("spawn"), as in '
     "ProcessPoolExecutor(mp_context=...), or use BlackBox(workers=N)."
 )
+_FLAGS = ("no_tracing", "no_execution")
 _is_broken = False
 
 
@@ -19,13 +20,15 @@ def is_broken_fork() -> bool:
 @contextmanager
 def jax_disabled() -> Iterator[None]:
     """Make JAX raise at once, where it would wait for threads that the fork left behind."""
-    jax = sys.modules["jax"]
-    with jax.no_tracing(True), jax.no_execution(True):
+    with ExitStack() as contexts:
+        for flag in _FLAGS:
+            if (context := getattr(sys.modules["jax"], flag, None)) is not None:
+                contexts.enter_context(context(True))
         yield
 
 
 def is_refusal_of_jax(error: BaseException) -> bool:
-    return _is_broken and any(flag in str(error) for flag in ("no_tracing", "no_execution"))
+    return _is_broken and any(flag in str(error) for flag in _FLAGS)
 
 
 def _after_fork() -> None:

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from smcdar_jax.core.particles import Array, concatenated, first_copies
-from smcdar_jax.errors import ModelError
+from smcdar_jax.errors import LikelihoodError, ModelError
 from smcdar_jax.evaluation.account import Runs, find_rows
 from smcdar_jax.evaluation.codec import Codec
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.layout import Layout, describe_layout, width
 from smcdar_jax.evaluation.ledger import Ledger
+from smcdar_jax.evaluation.markers import without_huge_markers
+from smcdar_jax.evaluation.missing import misfit_without
 
 _SLICE_NUMBERS, _LEAST_SLICE = 2**24, 128  # outputs in memory at once; a slice must fill workers
 _FIRST_SLICE = 256  # points, while the outputs' size is unknown
@@ -25,34 +27,38 @@ class ForwardLedger(Ledger):
         self,
         forward: Evaluator,
         coarse: Sequence[Evaluator],
-        open_misfit: Callable[[Layout], Evaluator],
+        open_misfit: Callable[[Layout, bool], Evaluator],
         inputs: np.ndarray,
+        ignores_unread: bool,
         **options: Any,
     ) -> None:
         super().__init__(forward, coarse[-1] if coarse else None, **options)
         self.coarse, self.inputs = coarse, inputs  # the coordinates that `forward` reads
-        self._open_misfit = open_misfit
-        self._misfit: Evaluator | None = None
+        self.ignores_unread = ignores_unread  # whether only a NaN that the misfit reads counts
+        self._open_misfit, self._misfits = open_misfit, dict[bool, Evaluator]()
         # Compressed outputs are too rough for an exact likelihood, so the latest are kept whole.
         self._latest = np.empty((0, len(inputs))), np.empty((0, 0))
 
     @property
     def misfit_evaluator(self) -> Evaluator:
         """Of positions with their outputs appended. There must have been a run with outputs."""
-        if self._misfit is None:
-            assert self.account.codec is not None
-            self._misfit = self._open_misfit(self.account.codec.layout)
-        return self._misfit
+        return self._opened_misfit(is_lenient=False)
 
     def misfit(self, position: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """The log-likelihood and then any derived values. A NaN output gives -inf."""
-        possible = ~np.isnan(outputs).any(axis=1)
-        if not possible.any():
-            return np.full((len(position), 1), -np.inf)
-        found = self.misfit_evaluator(np.hstack([position, outputs])[possible])
-        rows = np.full((len(position), found.shape[1]), -np.inf)
-        rows[possible] = found
-        return rows
+        """The log-likelihood and then any derived values; -inf where a NaN rules the point out."""
+        parts, has_nan = [], np.isnan(outputs).any(axis=1)
+        if len(rows := np.flatnonzero(~has_nan)):
+            parts.append((rows, self._strict_misfit(position[rows], outputs[rows])))
+        if has_nan.any() and len(rows := np.flatnonzero(has_nan & ~self._is_cut(outputs))):
+            found, was_filled = misfit_without(
+                self._strict_misfit, self._lenient_misfit, position[rows], outputs[rows]
+            )
+            self.account.missing.needs_fill |= was_filled
+            parts.append((rows, found))
+        values = np.full((len(position), max((p.shape[1] for _, p in parts), default=1)), -np.inf)
+        for rows, found in parts:
+            values[rows] = found
+        return values
 
     def misfit_of_codes(self, position: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """The log-likelihood alone, with -inf for NaN."""
@@ -90,6 +96,11 @@ class ForwardLedger(Ledger):
         account = self.account
         if account.codec is None:  # only impossible points so far, which the history has
             return
+        if account.codec.is_compressed:  # the gaps of impossible runs are not worth their room
+            is_lost = self._is_cut(outputs) | np.isneginf(values) & ~np.isfinite(outputs).all(
+                axis=1
+            )
+            outputs = np.where(is_lost[:, None], np.nan, outputs) if is_lost.any() else outputs
         new = Runs(position, values, np.full(len(position), level), np.empty((len(position), 0)))
         old = account.runs or new.rows(np.empty(0, int))
         account.codec, codes = account.codec.extended(old.codes, outputs)
@@ -103,6 +114,14 @@ class ForwardLedger(Ledger):
             self._evaluate(position[missing])
         assert self.account.runs is not None
         return self.account.runs.codes[self._find_runs(position)]
+
+    def exact_outputs(self, position: np.ndarray) -> np.ndarray:
+        """Run the model where need be, and give its outputs whole. For a few points only."""
+        self.log_likelihood(position)
+        if (codec := self.account.codec) is None:
+            return np.full((len(position), 1), np.nan)
+        known, table = self._at_hand(position)
+        return np.vstack([table, np.full(width(codec.layout), np.nan)])[known]
 
     def slices(self, count: int) -> Iterator[slice]:
         first = 0
@@ -164,15 +183,59 @@ class ForwardLedger(Ledger):
             values[old] = self._apply_misfit(position[old], table[known[old]])
         for part in self.slices(len(unpaid)):
             new = unpaid[part]
+            num_failed, missing = self.account.num_failed, self.account.missing
             outputs = self._whole(self._pay(position[new]), self.likelihood_evaluator, "forward")
+            missing.is_settled |= self.account.likelihood.witness is not None
+            missing.observe(outputs)
             rows = np.flatnonzero(np.isin(copy_of, new))
             shared = outputs if len(rows) == len(new) else outputs[new.searchsorted(copy_of[rows])]
             values[rows] = self._apply_misfit(position[rows], shared)
+            missing.is_settled |= bool(np.isfinite(values[rows]).any())
+            self._count_nans(position[new], outputs, values[new])
+            missing.num_impossible -= self.account.num_failed - num_failed  # which are NaN too
             self.keep_runs(
                 position[new], np.nan_to_num(values[new], nan=-np.inf, neginf=-np.inf), outputs
             )
             self._keep_whole(position[new], outputs)
         return values
+
+    def _is_cut(self, outputs: np.ndarray) -> np.ndarray:
+        """The runs that a NaN rules out, whatever the misfit makes of it."""
+        is_blank, missing = np.isnan(outputs).all(axis=1), self.account.missing
+        # A coarse model may run before anything is known of the model itself.
+        if self.ignores_unread or (missing.absent is None and not missing.is_settled):
+            return is_blank
+        return is_blank | missing.unexpected(outputs).any(axis=1)
+
+    def _count_nans(self, position: np.ndarray, outputs: np.ndarray, values: np.ndarray) -> None:
+        missing, is_cut = self.account.missing, self._is_cut(outputs)
+        is_needed = np.isneginf(values) & missing.unexpected(outputs).any(axis=1)
+        missing.num_impossible += int((is_cut | is_needed).sum())
+        if len(rows := np.flatnonzero(is_cut & ~np.isnan(outputs).all(axis=1))):
+            lenient = self._lenient_misfit
+            found = misfit_without(lenient, lenient, position[rows], outputs[rows])[0][:, 0]
+            if len(rows := rows[np.isfinite(without_huge_markers(found))]):
+                missing.note_unread(
+                    outputs[rows], missing.example or self.describe(position[rows[0]])
+                )
+
+    def _opened_misfit(self, is_lenient: bool) -> Evaluator:
+        if is_lenient not in self._misfits:
+            assert self.account.codec is not None
+            self._misfits[is_lenient] = self._open_misfit(self.account.codec.layout, is_lenient)
+        return self._misfits[is_lenient]
+
+    def _strict_misfit(self, position: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        return self.misfit_evaluator(np.hstack([position, outputs]))
+
+    def _lenient_misfit(self, position: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """NaN where it fails, as a misfit that was not written for such outputs may."""
+        evaluator, failed = self._opened_misfit(is_lenient=True), np.zeros(len(position), bool)
+        try:
+            rows = evaluator(np.hstack([position, outputs]), lambda at, _, bad: failed.put(at, bad))
+        except (LikelihoodError, ModelError):
+            return np.full((len(position), 1), np.nan)
+        return np.where(failed[:, None], np.nan, rows)
 
     def _keep_whole(self, position: np.ndarray, outputs: np.ndarray) -> None:
         if self.account.codec is not None and self.account.codec.basis is not None:

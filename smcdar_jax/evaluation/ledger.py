@@ -11,6 +11,7 @@ from smcdar_jax.core.particles import Array, first_copies
 from smcdar_jax.errors import LikelihoodError
 from smcdar_jax.evaluation.account import Account, Evaluations, appended, find_rows
 from smcdar_jax.evaluation.compiled.inline import Bill
+from smcdar_jax.evaluation.crosstalk import CROSSTALK, Call, first_disturbed, twins
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.interrupts import stop_if_interrupted
 from smcdar_jax.evaluation.layout import Layout
@@ -64,9 +65,11 @@ class Ledger:
         self.announcers: list[Callable[[np.ndarray], None]] = []
         # Called with (positions, the evaluator's rows, failed) as full evaluations arrive.
         self.listeners: list[Callable[[np.ndarray, np.ndarray, np.ndarray], None]] = []
+        self.alert: Callable[[str], None] = lambda message: None  # warns at once
         self.replay: Replay | None = None
         self.account = Account()
         self._warm: set[str] = set()
+        self._is_disturbed = False
 
     def log_likelihood(self, position: Array, *, remember: bool = False) -> np.ndarray:
         """The full log-likelihood, with -inf for NaN. `remember` adds it to the history."""
@@ -118,6 +121,12 @@ class Ledger:
         """The "likelihood" or the summed "surrogate", with nothing counted or kept."""
         rows = getattr(self, f"{role}_evaluator")(position)
         return rows[:, 0] if role == "likelihood" else rows.sum(axis=1)
+
+    def check_alone(self, call: Call, position: np.ndarray, seen: np.ndarray) -> None:
+        """Warn if the values that were `seen` in a batch came from calls that ran beside them."""
+        if not self._is_disturbed and (row := first_disturbed(call, position, seen)) is not None:
+            self._is_disturbed = True
+            self.alert(CROSSTALK.format(where=self.describe(position[row])))
 
     def derived_at(self, position: np.ndarray) -> np.ndarray | None:
         """The derived values at points that have been evaluated. None if there are none."""
@@ -273,6 +282,8 @@ class Ledger:
             for announce in self.announcers:
                 announce(position[rows])
             values = self._timed("likelihood", evaluator, position[rows], arrive)
+            if evaluator.is_parallel and not account.num_full and len(pair := twins(values)):
+                self.check_alone(evaluator, position[rows[pair]], values[pair])
         if replay is not None and is_saved.any():
             fresh, saved = values, replay.rows[entries[is_saved]]
             values = np.empty((len(position), max(saved.shape[1], fresh.shape[1])))

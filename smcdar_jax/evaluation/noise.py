@@ -1,5 +1,7 @@
 """Noticing that a black box is random, and measuring by how much."""
 
+from functools import partial
+
 import numpy as np
 
 from smcdar_jax.core.particles import Array
@@ -21,7 +23,8 @@ def measure_noise(ledger: Ledger, position: Array, pairs: int) -> None:
         return
     gaps, position = np.empty(0), np.asarray(position)
     if np.isnan(account.noise):
-        gaps, position = _gaps(ledger, position[:_FIRST_PAIRS]), position[_FIRST_PAIRS:]
+        tried, position = position[:_FIRST_PAIRS], position[_FIRST_PAIRS:]
+        gaps = _gaps(ledger, tried, looks_for_cause=ledger.likelihood_evaluator.is_parallel)
     if not len(gaps) or abs(gaps).max() > JITTER:
         gaps = np.append(gaps, _gaps(ledger, position[: pairs - len(gaps)]))
     if len(gaps):
@@ -30,11 +33,15 @@ def measure_noise(ledger: Ledger, position: Array, pairs: int) -> None:
         account.noise = max(float(np.sqrt(np.mean(gaps**2) / 2)), least)
 
 
-def _gaps(ledger: Ledger, position: np.ndarray) -> np.ndarray:
+def _gaps(ledger: Ledger, position: np.ndarray, looks_for_cause: bool = False) -> np.ndarray:
     """Both calls are new: a value for which the point was chosen would be too high."""
     steps = _NUDGE * (1 + ledger.num_full % 8) * (abs(position) + 1e-3)
-    first, second = np.split(
-        ledger.log_likelihood(np.vstack([position + steps, position - steps])), 2
-    )
+    # Back in reverse, so that a point's two calls have other neighbours on the workers.
+    both = np.vstack([position + steps, (position - steps)[::-1]])
+    values = ledger.log_likelihood(both)
+    first, second = values[: len(position)], values[len(position) :][::-1]
     possible = np.isfinite(first) & np.isfinite(second)
-    return first[possible] - second[possible]
+    gaps = first[possible] - second[possible]
+    if looks_for_cause and (abs(gaps) > JITTER).any():
+        ledger.check_alone(partial(ledger.recomputed, "likelihood"), both, values)
+    return gaps

@@ -22,6 +22,8 @@ def split_return(value: Any, role: Role) -> tuple[Any, dict[str, Any]]:
             return None, _named(value, "outputs")
         if isinstance(value, tuple) and hasattr(value, "_asdict"):
             return None, _named(value._asdict(), "outputs")
+        if fields := getattr(getattr(value, "dtype", None), "names", None):
+            return None, _named({name: value[name] for name in fields}, "outputs")
         return None, {"": value}
     if role != "likelihood" or not isinstance(value, tuple) or len(value) < 2:
         return value, {}
@@ -40,7 +42,7 @@ def remedy_for(value: Any, role: Role) -> str:
     return {
         "likelihood": 'Return the log density, or (log density, {"name": derived value}).',
         "surrogate": "Return the log density alone.",
-        "forward": "Return an array of real numbers, or a flat dict of them.",
+        "forward": "Return an array of real numbers, or a flat dict or a table of them.",
         "constraint": "Return True where the parameters are allowed.",
         "transform": "Return the vector of parameters.",
     }[role]

@@ -126,6 +126,7 @@ class Conclusion(NamedTuple):
     emulation_test: EmulationTest | None = None  # if the likelihood has not confirmed them
     output_codes: np.ndarray | None = None  # a forward model's emulated outputs at them
     ancestral_ess: float = np.nan
+    allowance: float = 0.0  # the part of the evidence's error bar that is for bias
 
 
 class Route(Protocol):
@@ -175,9 +176,10 @@ def stalled(powers: Powers, when: str = "") -> SamplingError:
 
 def nothing_finite(ledger: Ledger, position: np.ndarray) -> SamplingError:
     failure = ledger.account.failure_example
+    num_nan = ledger.account.num_nan + ledger.account.missing.num_impossible
     return SamplingError(
         f"The log-likelihood is -inf or NaN at all {len(position)} starting points "
-        f"({ledger.account.num_nan} were NaN; a marker like -1e300 counts as -inf), "
+        f"({num_nan} were NaN; a marker like -1e300 counts as -inf), "
         f"such as {ledger.describe(position[0])}. "
         "Check the likelihood there and the data for missing values, or narrow the prior to "
         "where the model is defined." + (f" The first error:\n{failure}" if failure else "")

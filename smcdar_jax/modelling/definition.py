@@ -17,11 +17,14 @@ class Forward(NamedTuple):
     function: Any
     inputs: tuple[str, ...] | None  # None is all
     coarse: tuple[Any, ...]  # from the coarsest to the finest
+    unread_nan: str = "reject"
 
     @classmethod
-    def of(cls, function: Any, inputs: Any, coarse: Any) -> "Forward":
+    def of(cls, function: Any, inputs: Any, coarse: Any, unread_nan: Any) -> "Forward":
+        if unread_nan not in ("reject", "ignore"):
+            raise ModelError(f'unread_nan must be "reject" or "ignore", not {unread_nan!r}.')
         levels = coarse if isinstance(coarse, list | tuple) else () if coarse is None else (coarse,)
-        return cls(function, None if inputs is None else listed(inputs), tuple(levels))
+        return cls(function, None if inputs is None else listed(inputs), tuple(levels), unread_nan)
 
     def reads(self, name: str) -> bool:
         return self.inputs is None or name in self.inputs

@@ -19,6 +19,8 @@ from smcdar_jax.evaluation.layout import Layout, unpack, width
 from smcdar_jax.evaluation.returns import Role
 from smcdar_jax.evaluation.workers.blackbox import BlackBox
 from smcdar_jax.evaluation.workers.evaluator import HIDDEN, VECTOR, BlackBoxEvaluator
+from smcdar_jax.evaluation.workers.private_data import PrivateData
+from smcdar_jax.evaluation.workers.tables import is_read_by_name
 from smcdar_jax.modelling.definition import is_black_box
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.parameters import Parameters, of_vector
@@ -37,6 +39,7 @@ class Evaluators:
         self._batch_size, self._reject_errors = batch_size, reject_errors
         self._opened: list[Any] = [self.parameters]
         self._constraint: Evaluator | None = None
+        self._is_read_by_name: bool | None = None
 
     def scalar(self, role: Role, chunk_limit: int) -> Evaluator:
         """Of the "likelihood" or the "surrogate"."""
@@ -68,8 +71,8 @@ class Evaluators:
         )
         return self._compiled(program, name, chunk_limit)
 
-    def misfit(self, layout: Layout) -> Evaluator:
-        """Of positions with their outputs appended."""
+    def misfit(self, layout: Layout, is_lenient: bool = False) -> Evaluator:
+        """Of positions with their outputs appended. A lenient black box rejects what raises."""
         function, space = self.model.log_likelihood, self.model.space
         size = space.dimension
         if is_black_box(function):
@@ -78,6 +81,7 @@ class Evaluators:
                 lambda rows: self.parameters.at(rows[:, :size]) | {_OUTPUT: rows[:, size:]},
                 "likelihood",
                 is_dear=False,
+                is_lenient=is_lenient,
             )
 
         def arguments(row: jax.Array) -> tuple[Any, ...]:
@@ -138,6 +142,7 @@ class Evaluators:
         role: Role,
         name: str | None = None,
         is_dear: bool | None = None,
+        is_lenient: bool = False,
     ) -> Evaluator:
         evaluator = BlackBoxEvaluator(
             box,
@@ -146,10 +151,23 @@ class Evaluators:
             role=role,
             name=name,
             is_dear=is_dear,
-            reject_errors=self._reject_errors,
+            reject_errors=self._reject_errors or is_lenient,
+            reads_by_name=self._reads_by_name,
         )
         self._opened.append(evaluator)
         return evaluator
+
+    def _reads_by_name(self, table: np.ndarray) -> bool:
+        """Whether the misfit takes a forward model's table by its columns' names."""
+        if self._is_read_by_name is None:
+            model = self.model
+            somewhere = self.parameters.at(np.zeros((1, model.space.dimension)))
+            params = {name: column[0] for name, column in somewhere.items()}
+            data = () if model.data is None else (PrivateData(model.data).for_one_call(),)
+            self._is_read_by_name = is_read_by_name(
+                lambda output: model.log_likelihood(params, output, *data), table
+            )
+        return self._is_read_by_name
 
     def _compiled(self, program: Program, name: str, chunk_limit: int) -> Evaluator:
         return CompiledEvaluator(

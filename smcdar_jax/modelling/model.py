@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from smcdar_jax.errors import MissingExtraError, ModelError
 from smcdar_jax.modelling.definition import Definition, Forward, is_black_box, names_keyword
@@ -82,6 +82,7 @@ class Model:
         *,
         periodic: Names = None,
         constraint: Any = None,
+        unread_nan: Literal["reject", "ignore"] = "reject",
     ) -> "Model":
         """An expensive model of the observations, and a cheap misfit.
 
@@ -89,8 +90,9 @@ class Model:
         Each function is one that JAX can trace, or a `BlackBox`.
 
         Args:
-            forward: `forward(params)` returns an array or a dict of arrays. A NaN among them marks
-                an impossible point. Each call is one full evaluation.
+            forward: `forward(params)` returns an array, a dict of arrays or a table. A NaN among
+                them marks an impossible point, unless that output is NaN in every run. Each call
+                is one full evaluation.
             log_likelihood: `log_likelihood(params, output)` returns a scalar. It runs some
                 hundred thousand times.
             inputs: The names that `forward` reads, and the only ones that it is given. Changing
@@ -98,8 +100,9 @@ class Model:
             coarse: A cheaper `forward` with the same outputs, or a list of them from the coarsest
                 to the finest.
             data: If given, it is passed to each function last.
+            unread_nan: With "ignore", a NaN that `log_likelihood` does not read rules nothing out.
         """
-        parts = Forward.of(forward, inputs, coarse)
+        parts = Forward.of(forward, inputs, coarse, unread_nan)
         return cls._of(Definition(prior, log_likelihood, None, data, periodic, constraint, parts))
 
     @classmethod

@@ -28,7 +28,8 @@ class Combined:
     samples: dict[str, np.ndarray]  # every run's draws, one run after another
     r_hat: dict[str, float]  # by label, as in "ar[0]"; NaN for a constant
     log_evidence: float
-    log_evidence_se: float  # the larger of what the error bars and the spread imply
+    log_evidence_se: float  # by the runs' errors or their spread, whichever is larger
+    log_evidence_allowance: float = 0.0  # its part for bias, which pooling does not shrink
     log_evidence_spread: float  # standard deviation between the runs
     expected_spread: float  # the same, according to the runs' own error bars
     diagnostics: tuple[str, ...]  # disagreements, then the runs' own warnings
@@ -40,6 +41,7 @@ class Combined:
         )
         notes += [
             summary.evidence_line(self.status, self.log_evidence, self.log_evidence_se),
+            *summary.allowance_notes(self.log_evidence_se, self.log_evidence_allowance),
             f"Its spread between runs: {self.log_evidence_spread:.2g}, where their own error bars "
             f"suggest {self.expected_spread:.2g}",
             summary.cost_line(
@@ -103,9 +105,10 @@ def combine(results: Iterable[Result]) -> Combined:
         column.label: agreement.r_hat(column.draws.reshape(len(runs), -1))
         for column in flatten(pooled, runs[0].periods)
     }
-    evidence = agreement.pool_evidence(
-        [run.log_evidence for run in runs], [run.log_evidence_se for run in runs], sizes
-    )
+    values = [run.log_evidence for run in runs]
+    evidence = agreement.pool_evidence(values, [run.log_evidence_se for run in runs], sizes)
+    by_chance = agreement.pool_evidence(values, [run.log_evidence_mc_error for run in runs], sizes)
+    allowance = float(np.mean(np.nan_to_num([run.log_evidence_allowance for run in runs])))
     doubts = list(_doubts(runs, r_hat, evidence))
     for message in doubts:
         warnings.warn(message, SmcWarning, stacklevel=2)
@@ -116,7 +119,8 @@ def combine(results: Iterable[Result]) -> Combined:
         samples={name: np.concatenate([run.particles[name] for run in runs]) for name in names},
         r_hat=r_hat,
         log_evidence=evidence.value,
-        log_evidence_se=evidence.error,
+        log_evidence_se=math.hypot(by_chance.error, allowance),
+        log_evidence_allowance=allowance,
         log_evidence_spread=evidence.spread,
         expected_spread=evidence.expected_spread,
         diagnostics=(*doubts, *inherited),

@@ -52,6 +52,7 @@ class Comparison:
         for row in self.rows:
             gap = "best" if row.rank == 1 else format_estimate(row.difference, row.difference_se)
             probability = f"{row.probability:.3f}" if row.probability >= 0.001 else "<0.001"
+            probability = "unknown" if math.isnan(row.probability) else probability
             evidence = format_estimate(row.log_evidence, row.log_evidence_se)
             name = str(row.name) + " (EMULATED)" * (row.status == "emulated")
             table.append([name, evidence, gap, probability])
@@ -84,7 +85,9 @@ class Comparison:
         return self.summary().markup
 
     def _verdicts(self) -> Iterator[str]:
-        if rivals := [str(row.name) for row in self.rows if row.within_error]:
+        if unknown := [str(row.name) for row in self.rows if row.log_evidence_se == math.inf]:
+            yield f"The evidence of {', '.join(unknown)} is unknown, so this is no ranking."
+        elif rivals := [str(row.name) for row in self.rows if row.within_error]:
             yield (
                 f"The lead of {self.best} over {', '.join(rivals)} is within error, so another "
                 "seed may reverse it. More particles narrow the error bars."
@@ -109,6 +112,8 @@ def compare(results: Mapping[Any, Result | Combined]) -> Comparison:
     ranked = sorted(results.items(), key=lambda item: -item[1].log_evidence)
     best = ranked[0][1]
     total = math.fsum(math.exp(result.log_evidence - best.log_evidence) for _, result in ranked)
+    if any(result.log_evidence_se == math.inf for _, result in ranked):
+        total = math.nan
     rows = []
     for rank, (name, result) in enumerate(ranked, start=1):
         difference = float(result.log_evidence - best.log_evidence)

@@ -1,5 +1,6 @@
 """What a run records about itself."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
@@ -59,8 +60,20 @@ class EmulationTest:
     """How the final emulator did on evaluations that it had not seen."""
 
     limit: ClassVar[float] = 0.3
+    reach: ClassVar[float] = 1.0  # from here up, so few draws cannot measure what it does
     size: int
-    error: float  # the sd of its error in log-likelihood, which bounds that of a mean in sds
+    error: float  # the typical size of its error in log-likelihood
+    num_impossible: int = 0  # of the tested draws
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether the test can say how far off the evidence is."""
+        return self.error < self.reach
+
+    @property
+    def unseen_share(self) -> float:
+        """The share of the draws that a test of this size misses one time in ten."""
+        return 1 - 0.1 ** (1 / max(self.size, 1))
 
     @property
     def passed(self) -> bool:
@@ -100,7 +113,8 @@ class RunRecord:
     particles: dict[str, np.ndarray]
     status: Status
     log_evidence: float  # NaN if the budget ran out; the surrogate's if approximate
-    log_evidence_se: float
+    log_evidence_se: float  # the whole error bar; inf if the evidence is unknown
+    log_evidence_allowance: float = float("nan")  # its part for bias; NaN if it was not recorded
     num_full_evaluations: int
     num_surrogate_evaluations: int
     stages: tuple[Stage, ...]
@@ -132,6 +146,12 @@ class RunRecord:
     def num_particles(self) -> int:
         """The number of draws."""
         return next((len(draws) for draws in self.particles.values()), 0)
+
+    @property
+    def log_evidence_mc_error(self) -> float:
+        """The part of the error bar that is Monte Carlo error. The two add in quadrature."""
+        whole, allowance = self.log_evidence_se, np.nan_to_num(self.log_evidence_allowance)
+        return whole if math.isinf(whole) else math.sqrt(max(whole**2 - allowance**2, 0))
 
     @property
     def search_share(self) -> float:

@@ -79,6 +79,7 @@ def _open_ledger(evaluators: Evaluators, request: Request) -> Ledger:
         [evaluators.forward(level, min(chunk_limit, _PROBE_CHUNK)) for level in levels],
         evaluators.misfit,
         input_coordinates(model),
+        forward.unread_nan == "ignore",
         **options,
     )
 
@@ -101,6 +102,7 @@ def _assemble(
     context = Context(method, size, start.base, draw, ledger, generator, ratio, alert)
     route: Route = _auto_route(model, context, request) if method.learns else PaperRoute(context)
     run = Run(context, route, evaluators.parameters, [], start.prior_error)
+    ledger.alert = alert
     if isinstance(model.prior, Translated):
         for doubt in model.prior.check_translation():
             alert(doubt)

@@ -94,7 +94,7 @@ def _with_journal(kept: KeptEvaluations | None, snapshot: Snapshot) -> KeptEvalu
             return kept
         old = np.empty((0, 0)) if kept is None or kept.output_codes is None else kept.output_codes
         codec, codes = codec.extended(old, values)
-        log_likelihood = np.where(np.isnan(values).any(axis=1), -np.inf, -np.finfo(float).max)
+        log_likelihood = np.where(np.isnan(values).all(axis=1), -np.inf, -np.finfo(float).max)
     if kept is not None:
         parameters = {k: np.concatenate([kept.parameters[k], v]) for k, v in parameters.items()}
         log_likelihood = np.append(kept.log_likelihood, log_likelihood)

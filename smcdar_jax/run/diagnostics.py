@@ -7,9 +7,12 @@ from scipy.special import expit
 
 from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.evidence import Estimate
+from smcdar_jax.evaluation.forward_ledger import ForwardLedger
+from smcdar_jax.evaluation.layout import describe_outputs
 from smcdar_jax.evaluation.noise import MAX_NOISE
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.results.records import FAR_COST_RATIO
+from smcdar_jax.results.reporting.text import count
 from smcdar_jax.run.stage_loop import Run
 from smcdar_jax.run.start import prior_start
 
@@ -47,7 +50,30 @@ def diagnose_evaluations(run: Run) -> Iterator[str]:
             f"The outputs did not compress well, so result.outputs may be off by "
             f"{account.codec.error:.0e} of their size. The likelihood saw them whole. Return fewer."
         )
+    if isinstance(run.context.ledger, ForwardLedger):
+        yield from _diagnose_missing(run.context.ledger)
     yield from _diagnose_cost_ratio(run)
+
+
+def _diagnose_missing(ledger: ForwardLedger) -> Iterator[str]:
+    missing, codec = ledger.account.missing, ledger.account.codec
+    if codec is None or ledger.ignores_unread:
+        return
+    if missing.unread is not None:
+        yield (
+            "A NaN that the misfit does not need ruled out "
+            f"{count(missing.num_unread, 'run')} of the model, so the posterior may lack a part. "
+            f"It was in {describe_outputs(missing.unread, codec.layout)}, first at "
+            f'{missing.example}. If such points are possible, pass unread_nan="ignore" to '
+            "Model.from_forward. If they are not, return a bare NaN for them."
+        )
+    if missing.returned is not None:
+        yield (
+            "An output that was taken for absent has since had a value: "
+            f"{describe_outputs(missing.returned, codec.layout)}. It was NaN in all the first "
+            "runs, so a NaN there ruled nothing out unless the misfit needed it. If that is right, "
+            'pass unread_nan="ignore" to Model.from_forward. If not, return a bare NaN there.'
+        )
 
 
 def _diagnose_cost_ratio(run: Run) -> Iterator[str]:

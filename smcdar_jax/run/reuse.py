@@ -10,17 +10,17 @@ from smcdar_jax.core.particles import Population, concatenated, distinct_rows
 from smcdar_jax.errors import SettingsError
 from smcdar_jax.evaluation.account import Evaluations, Runs
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
-from smcdar_jax.evaluation.layout import describe_layout
 from smcdar_jax.evaluation.ledger import Ledger
+from smcdar_jax.evaluation.missing import Missing
 from smcdar_jax.kernels.stage import Context
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.parameters import report
 from smcdar_jax.results.records import KeptEvaluations, RunRecord
 from smcdar_jax.results.result import load
 from smcdar_jax.run.checkpoint_evaluations import is_checkpoint, read_evaluations
+from smcdar_jax.run.reuse_check import check_outputs, check_values, spots
 
-_SPOT_CHECKS = 3
-_TOLERANCE = 1e-6  # of a value's size: rounded inputs move an adaptive solver by less
+_DECODED = 128  # runs whose outputs are in memory at once
 
 
 def kept_evaluations(
@@ -73,11 +73,8 @@ def adopt_evaluations(model: Model, context: Context, kept: KeptEvaluations) -> 
         old = _with_new_misfit(ledger, position, kept, rows)
     else:
         old = Evaluations(position, kept.log_likelihood[rows])
-        checked = _spots(old.values)
-        now = ledger.log_likelihood(position[checked])
-        _check_same(
-            "log-likelihood", ledger, position[checked], old.values[checked, None], now[:, None]
-        )
+        checked = spots(old.values)
+        check_values(ledger, position[checked], old.values[checked])
     ledger.account.history = concatenated(old, ledger.history(position.shape[1]))
     ledger.account.num_reused = len(old.values)
 
@@ -114,49 +111,11 @@ def _with_new_misfit(
     ledger: ForwardLedger, position: np.ndarray, kept: KeptEvaluations, rows: np.ndarray
 ) -> Evaluations:
     assert kept.codec is not None and kept.output_codes is not None
-    codes = kept.output_codes[rows]
-    checked = _spots(np.where(np.isfinite(codes).all(axis=1), kept.log_likelihood[rows], -np.inf))
-    ledger.log_likelihood(position[checked])
-    before, codec = kept.codec.decode(codes[checked]), ledger.account.codec
-    if codec is None or codec.layout != kept.codec.layout:
-        found = "NaN" if codec is None else describe_layout(codec.layout)
-        raise _refusal(f"outputs had {describe_layout(kept.codec.layout)} and now have {found}")
-    now = codec.decode(ledger.codes_at(position[checked]))
-    _check_same("output", ledger, position[checked], before, now, 100 * kept.codec.error)
-    ledger.account.codec = kept.codec
+    codes, checked = kept.output_codes[rows], spots(kept.log_likelihood[rows])
+    check_outputs(ledger, position[checked], codes[checked], kept.codec)
+    ledger.account.codec, ledger.account.missing = kept.codec, Missing()
+    for part in np.array_split(codes, -(-len(codes) // _DECODED)):
+        ledger.account.missing.observe(kept.codec.decode(part))
     values = ledger.misfit_of_codes(position, codes)
     ledger.account.runs = Runs(position, values, np.zeros(len(values), int), codes)
     return Evaluations(position, values)
-
-
-def _spots(values: np.ndarray) -> np.ndarray:
-    """The best evaluation, and others that span the better half."""
-    ranked = np.argsort(-values)[: max(np.isfinite(values).sum() // 2, 1)]
-    return ranked[np.unique(np.linspace(0, len(ranked) - 1, _SPOT_CHECKS).astype(int))]
-
-
-def _check_same(
-    what: str,
-    ledger: Ledger,
-    position: np.ndarray,
-    before: np.ndarray,
-    now: np.ndarray,
-    slack: float = 0.0,
-) -> None:
-    size = np.nan_to_num(abs(before), posinf=0)
-    allowed = (_TOLERANCE + slack) * (size + np.median(size, axis=1, keepdims=True)) + 1e-300
-    with np.errstate(invalid="ignore"):
-        same = (now == before) | (abs(now - before) <= allowed) | np.isnan(now) & np.isnan(before)
-    if not same.all():
-        row, column = np.argwhere(~same)[0]
-        raise _refusal(
-            f"{what} at {ledger.describe(position[row])} was {before[row, column]:.10g} and is "
-            f"now {now[row, column]:.10g}"
-        )
-
-
-def _refusal(reason: str) -> SettingsError:
-    return SettingsError(
-        f"The evaluations in reuse are not of this function: its {reason}. Leave out reuse. To "
-        "reuse runs under new observations or another misfit, make both with Model.from_forward."
-    )

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.black_boxes import POINTS, evaluate
+
 SCRIPT = """
 import os, sys
 import smcdar_jax as smc
@@ -54,3 +56,10 @@ def test_a_pool_gives_the_result_of_no_pool(name, tmp_path):
     command = [*(mpiexec(2) if "MPI" in name else []), sys.executable, "script.py"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert (done.returncode, done.stdout.strip()) == (0, "agreed"), done.stderr[-3000:]
+
+
+def test_submitit_jobs_give_the_values(tmp_path):
+    submitit = pytest.importorskip("submitit")
+    executor = submitit.LocalExecutor(tmp_path)
+    values = evaluate(lambda p: 1 / int(p["a"]), POINTS[:3], reject=True, executor=executor)
+    assert values[:, 0].tolist() == [-float("inf"), 1, 0.5]

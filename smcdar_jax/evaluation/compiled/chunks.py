@@ -11,7 +11,7 @@ from smcdar_jax.evaluation.compiled.lapack import safe_width
 from smcdar_jax.evaluation.compiled.staging import all_equations
 
 _LIVE_ARRAYS = 3  # XLA fuses most intermediate arrays away; a few large ones are alive at once
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**22, 2**29
+_CPU_BYTES, _MOST_BYTES = 2**22, 2**29
 _CPU_POINTS = 256
 _WHOLE, _RUNG = 1024, 1.05  # on an accelerator: a large batch, and the ratio between its sizes
 _LEAST_PIECE = 4
@@ -61,8 +61,13 @@ def is_cheap(workload: Workload, platform: str, num_devices: int) -> bool:
     return workload.operations <= (_CHEAP_ON_ACCELERATOR if is_alone else _CHEAP_ON_CPU)
 
 
+def points_in_memory(workload: Workload) -> int:
+    """The most points at which the function may run at once, on any device."""
+    return max(_MOST_BYTES // workload.point_bytes, 1)
+
+
 def largest_chunk(workload: Workload, batch_size: int | None, platform: str) -> int:
-    most = _ACCELERATOR_BYTES // workload.point_bytes
+    most = points_in_memory(workload)
     if platform == "cpu":
         most = max(_CPU_BYTES, workload.shared_bytes) // workload.point_bytes  # stay in the cache
         most = min(most, _CPU_POINTS, _CPU_OPERATIONS // workload.operations)

@@ -34,6 +34,7 @@ class CompiledEvaluator:
     """
 
     first_failure: str | None = None
+    is_parallel = False
 
     def __init__(
         self,

@@ -8,9 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jax.extend.linear_util import WrappedFun
+
+from smcdar_jax.evaluation.compiled.internals import internal
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_WRAPPED_FUNCTION = internal("jax.extend.linear_util", "WrappedFun") or ()
 
 
 def fingerprint(value: Any) -> Any:
@@ -23,8 +25,8 @@ def fingerprint(value: Any) -> Any:
         return type(value), *map(fingerprint, value)
     if isinstance(value, float | complex | np.ndarray | np.generic | jax.Array):
         return _of_numbers(value)
-    if isinstance(value, WrappedFun) and _is_from_jax(value):
-        return value.debug_info.func_src_info  # a derivative rule, wrapped anew at each trace
+    if isinstance(value, _WRAPPED_FUNCTION) and (source := _source_in_jax(value)):
+        return source  # a derivative rule, wrapped anew at each trace
     try:
         hash(value)
     except TypeError:
@@ -62,5 +64,7 @@ def _of_numbers(value: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
 
 
-def _is_from_jax(function: WrappedFun) -> bool:
-    return (function.debug_info.func_filename or "").startswith(_JAX_FOLDER)
+def _source_in_jax(function: Any) -> str | None:
+    details = getattr(function, "debug_info", None)
+    is_own = (getattr(details, "func_filename", None) or "").startswith(_JAX_FOLDER)
+    return getattr(details, "func_src_info", None) if is_own else None

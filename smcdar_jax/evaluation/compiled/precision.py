@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax._src import dtypes as jax_dtypes
 
 from smcdar_jax.errors import SmcWarning
+from smcdar_jax.evaluation.compiled.internals import internal
 
 # Also guards NumPyro's handler stack, which all threads share.
 _TRACING = threading.RLock()
@@ -26,6 +26,7 @@ def float64_tracing() -> Iterator[None]:
     cure is to drop every compiled function in the process.
     """
     with _TRACING, jax.enable_x64(True):
+        jax_dtypes = internal("jax._src.dtypes")
         convert = getattr(jax_dtypes, "canonicalize_value", None)
         if convert is None:
             yield
@@ -45,6 +46,11 @@ def float64_tracing() -> Iterator[None]:
             yield
         finally:
             jax_dtypes.canonicalize_value = convert
+
+
+def outside_any_trace() -> Any:
+    """A context in which JAX computes at once."""
+    return (internal("jax.core", "eval_context") or jax.ensure_compile_time_eval)()
 
 
 def is_numeric_array(value: Any) -> bool:
@@ -67,7 +73,7 @@ def widen(value: Any) -> Any:
     array = np.array(value, dtype=wide.get(value.dtype.kind, value.dtype), order="C")
     if not isinstance(value, jax.Array):
         return array[()] if isinstance(value, np.generic) else array
-    with jax.enable_x64(True), jax.core.eval_context():
+    with jax.enable_x64(True), outside_any_trace():
         return jax.device_put(array)
 
 

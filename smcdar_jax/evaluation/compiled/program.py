@@ -13,12 +13,12 @@ from jax.tree_util import Partial
 
 from smcdar_jax.evaluation.compiled.batched import Batched
 from smcdar_jax.evaluation.compiled.callbacks import protect_callbacks
-from smcdar_jax.evaluation.compiled.chunks import measure
+from smcdar_jax.evaluation.compiled.chunks import measure, points_in_memory
 from smcdar_jax.evaluation.compiled.data import SplitData
 from smcdar_jax.evaluation.compiled.devices import platform
 from smcdar_jax.evaluation.compiled.fingerprint import fingerprint
 from smcdar_jax.evaluation.compiled.precision import describe_rounded, float64_tracing
-from smcdar_jax.evaluation.compiled.staging import Staged, all_constants
+from smcdar_jax.evaluation.compiled.staging import Staged, all_constants, run_jaxpr
 from smcdar_jax.evaluation.layout import Layout
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -47,7 +47,7 @@ class Code:
 
         # JAX's caches hold these functions, so they must not hold `self`.
         def run(arrays: Sequence[Any], position: jax.Array) -> list[jax.Array]:
-            return jax.core.eval_jaxpr(jaxpr, [], *arrays, position)
+            return run_jaxpr(jaxpr, *arrays, position)
 
         def at_one(arrays: Sequence[Any], position: jax.Array) -> jax.Array:
             return run(arrays, position)[0]
@@ -58,10 +58,14 @@ class Code:
         )
 
         def at_each(arrays: Sequence[Any], positions: jax.Array) -> jax.Array:
-            at = partial(at_one, arrays)
+            at: Callable[..., Any] = partial(at_one, arrays)
             width = workload.lapack_width if platform() == "cpu" else None
             if not vectorises or width in (0, 1):
                 return jax.lax.map(at, positions)
+            if (room := points_in_memory(workload)) < len(positions):
+                width = min(room, width or room)
+                if not workload.has_foreign_calls:  # or a gradient would keep every chunk's arrays
+                    at = jax.checkpoint(at, prevent_cse=False)
             if width is None or width >= len(positions):
                 return jax.vmap(at)(positions)
             # A divisor, because a remainder would compile the function again.
@@ -87,7 +91,7 @@ class Code:
         original = self._original  # the rewritten callbacks would pass for constants
 
         def total(arrays: Sequence[Any], position: jax.Array) -> jax.Array:
-            return jax.core.eval_jaxpr(original, [], *arrays, position)[0].sum()
+            return run_jaxpr(original, *arrays, position)[0].sum()
 
         return self._traces(jax.grad(total, argnums=1))
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Var, jaxprs_in_params
-from jax.interpreters.partial_eval import dce_jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun, jaxprs_in_params
 
+from smcdar_jax.evaluation.compiled.internals import internal
 from smcdar_jax.evaluation.compiled.precision import float64_tracing
 
 
@@ -18,7 +18,7 @@ class Staged(NamedTuple):
     constants: list[Any]
 
     def __call__(self, *args: Any) -> list[jax.Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, [], *self.constants, *args)
+        return run_jaxpr(self.jaxpr, *self.constants, *args)
 
     def only(self, outputs: Sequence[int]) -> "Staged":
         """Just what these outputs need. Unlike XLA, this also drops callbacks that they do not."""
@@ -30,6 +30,8 @@ class Staged(NamedTuple):
                 equations.append(equation)
                 needed.update(var for var in equation.invars if isinstance(var, Var))
         jaxpr = _rebuild(self.jaxpr, self.jaxpr.invars, outvars, equations[::-1])
+        if (dce_jaxpr := internal("jax.interpreters.partial_eval", "dce_jaxpr")) is None:
+            return Staged(jaxpr, self.constants)  # with what nested calls compute needlessly
         is_argument = [index >= len(self.constants) for index in range(len(jaxpr.invars))]
         with jax.enable_x64(True):
             jaxpr, used = dce_jaxpr(jaxpr, True, instantiate=is_argument)
@@ -46,6 +48,12 @@ def stage(function: Callable[..., Sequence[Any]], *examples: Any) -> Staged:
     constants = [c.copy() if isinstance(c, np.ndarray) else c for c in closed.consts]
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     return Staged(_rebuild(jaxpr, inputs, jaxpr.outvars, jaxpr.eqns), constants)
+
+
+def run_jaxpr(jaxpr: Jaxpr, *inputs: Any) -> list[jax.Array]:
+    if (evaluate := internal("jax.core", "eval_jaxpr")) is None:
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*inputs)
+    return evaluate(jaxpr, [], *inputs)
 
 
 def vector(size: int) -> jax.ShapeDtypeStruct:
@@ -72,4 +80,5 @@ def all_constants(staged: Staged) -> Iterator[Any]:
 
 def _rebuild(like: Jaxpr, inputs: Any, outputs: Any, equations: Any) -> Jaxpr:
     effects = {effect for equation in equations for effect in equation.effects} & set(like.effects)
-    return Jaxpr([], inputs, outputs, equations, effects, like.debug_info.with_unknown_names())
+    unnamed = getattr(getattr(like, "debug_info", None), "with_unknown_names", None)
+    return Jaxpr([], inputs, outputs, equations, effects, *([unnamed()] if unnamed else []))

@@ -7,6 +7,7 @@ from typing import Any
 from smcdar_jax.errors import LikelihoodError
 from smcdar_jax.evaluation.workers import worker
 from smcdar_jax.evaluation.workers.job import Job, Reply
+from smcdar_jax.evaluation.workers.polled_job import PolledJob, as_future
 from smcdar_jax.evaluation.workers.pools import POLL_SECONDS, Crash, Finished, Task, pickled
 
 _UNKNOWN_SIZE = 128  # too many only queue; too few would leave workers idle
@@ -40,11 +41,16 @@ class BorrowedPool:
             call = (worker.run_remembered, self._token, self._payload if self._requests else None)
             self._requests = max(self._requests - 1, 0)
         try:
-            self._running[self._executor.submit(*call, *task.arguments)] = task
+            submitted = self._executor.submit(*call, *task.arguments)
         except Exception as error:
             raise lost(error) from error
+        self._running[future := as_future(submitted)] = task
+        self._requests += isinstance(future, PolledJob)  # each may have a process of its own
 
     def wait(self, demand: int) -> list[Finished]:
+        for future in self._running:
+            if isinstance(future, PolledJob):
+                future.poll()
         wait(self._running, POLL_SECONDS, FIRST_COMPLETED)
         done = [future for future in self._running if future.done()]
         # Values first, so that they are saved before a broken executor ends the run.

@@ -17,7 +17,9 @@ from smcdar_jax.evaluation.workers.job import Batch, Failure, Job, layout_of
 from smcdar_jax.evaluation.workers.map_pool import MapPool
 from smcdar_jax.evaluation.workers.pools import InlinePool, Pool
 from smcdar_jax.evaluation.workers.private_data import PrivateData
+from smcdar_jax.evaluation.workers.process_pool import ProcessPool, is_process_pool
 from smcdar_jax.evaluation.workers.scheduler import Scheduler
+from smcdar_jax.evaluation.workers.tables import is_table, repacked
 
 _DEAR_PIECE, _CHEAP_PIECE = 32, 256  # points in a call of a vectorized function
 _NEAR_SECONDS, _REMOTE_SECONDS = 0.01, 0.05  # of cheap calls that make one task
@@ -41,7 +43,9 @@ class BlackBoxEvaluator:
         name: str | None = None,
         is_dear: bool | None = None,
         reject_errors: bool = False,
+        reads_by_name: Callable[[np.ndarray], bool] = lambda table: True,
     ) -> None:
+        self._reads_by_name = reads_by_name
         self._decode, self._reject_errors, self._role = decode, reject_errors, role
         self._name = name or ("log-likelihood" if role == "likelihood" else role)
         is_dear = role in ("likelihood", "forward") if is_dear is None else is_dear
@@ -69,6 +73,10 @@ class BlackBoxEvaluator:
         for rows, block in blocks:
             values[rows.start : rows.stop] = block
         return values
+
+    @property
+    def is_parallel(self) -> bool:
+        return self._pool.size > 1
 
     def prepare(self, count: int) -> bool:
         return False  # the first batch starts the workers
@@ -105,6 +113,8 @@ class BlackBoxEvaluator:
 
     def _shaped(self, values: np.ndarray) -> np.ndarray | Failure:
         """`(points, components)`, or one column if the values are bare infinities or NaN."""
+        if is_table(values):
+            values = repacked(values, self._reads_by_name(values))
         layout, shape = layout_of(values), values.shape[1:]
         block = (np.ascontiguousarray(values).view(float) if layout else values).reshape(
             len(values), -1
@@ -166,6 +176,8 @@ def _open_pool(box: BlackBox, job: Job) -> Pool:
         from smcdar_jax.evaluation.workers.dask_pool import DaskPool
 
         return DaskPool(job, box.executor)
+    if is_process_pool(box.executor):
+        return ProcessPool(job, box.executor)
     if box.executor is not None:
         return (BorrowedPool if hasattr(box.executor, "submit") else MapPool)(job, box.executor)
     if box.workers > 1 or box.timeout is not None:

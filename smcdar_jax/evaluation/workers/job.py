@@ -16,6 +16,7 @@ from smcdar_jax.evaluation.interrupts import stop_if_interrupted
 from smcdar_jax.evaluation.layout import Field, Layout
 from smcdar_jax.evaluation.returns import BadReturn, Role, remedy_for, split_return
 from smcdar_jax.evaluation.workers.private_data import PrivateData
+from smcdar_jax.evaluation.workers.tables import COLUMN, columns_of
 
 Batch = dict[str, np.ndarray]  # with the points on the leading axis
 _MAIN = "value"  # the field of a likelihood's own value; the others begin with a dot
@@ -134,7 +135,9 @@ def _packed(value: Any, role: Role, leading: tuple[int, ...]) -> np.ndarray:
     parts = {} if role == "forward" else {_MAIN: _as_numbers(main, role, role == "constraint")}
     if parts and not (named and np.isfinite(parts[_MAIN]).any()):
         return parts[_MAIN]
-    parts |= {f".{name}": _as_numbers(part, role, True) for name, part in named.items()}
+    columns = columns_of(value) if role == "forward" else None
+    mark, named = (".", named) if columns is None else (COLUMN, columns)
+    parts |= {mark + name: _as_numbers(part, role, True) for name, part in named.items()}
     if role == "forward" and all(not part.ndim and np.isnan(part) for part in parts.values()):
         if not parts:
             raise BadReturn(f"returned no outputs. {remedy_for(value, role)}")
@@ -178,6 +181,8 @@ def _as_array(value: Any, role: Role) -> np.ndarray:
         value = value.double() if value.is_floating_point() else value
     elif hasattr(value, "__cuda_array_interface__") and hasattr(value, "get"):  # CuPy
         value = value.get()
+    elif hasattr(getattr(value, "dtype", None), "na_value") and value.dtype.kind in "fiu":
+        value = value.to_numpy(float, na_value=np.nan)  # pandas' own numbers, which can be NA
     array = np.asarray(value)
     return array.astype(float) if array.dtype.name.startswith(("bfloat", "float8")) else array
 

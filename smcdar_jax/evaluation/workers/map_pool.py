@@ -1,6 +1,8 @@
-"""The user's pool that has only a `map`, as multiprocessing's and schwimmbad's do."""
+"""The user's pool that has only a `map`, as schwimmbad's for MPI does."""
 
+import threading
 import uuid
+from concurrent.futures import Future
 from typing import Any
 
 from smcdar_jax.evaluation.workers import worker
@@ -11,6 +13,7 @@ from smcdar_jax.evaluation.workers.pools import Finished, Task, pickled
 _TASKS_EACH = (
     4  # in one map: with more, fewer workers idle at its end; with fewer, a kill loses less
 )
+_START_SECONDS, _SLACK_SECONDS = 600.0, 30.0  # beyond the timeouts: at first, and later
 
 
 class MapPool:
@@ -22,6 +25,7 @@ class MapPool:
         self._pool, self._token, self._payload = pool, uuid.uuid4().hex, pickled(job)
         self.size, self._is_wanted = size_of(pool), True
         self._wave: list[Task] = []
+        self._timeout, self._slack = job.timeout, _START_SECONDS
 
     def has_room(self) -> bool:
         return len(self._wave) < _TASKS_EACH * self.size
@@ -34,7 +38,7 @@ class MapPool:
         payload = self._payload if self._is_wanted else None
         calls = [(self._token, payload, *task.arguments) for task in wave]
         try:
-            replies = list(self._pool.map(worker.run_packed, calls))
+            replies = self._map(calls) if self._timeout is None else self._map_in_time(calls)
         except Exception as error:  # the function's own exceptions come back as values
             raise lost(error) from error
         if len(replies) != len(wave):
@@ -44,3 +48,24 @@ class MapPool:
 
     def close(self) -> None:
         self._wave.clear()
+
+    def _map(self, calls: list[Any]) -> list[Reply | None]:
+        return list(self._pool.map(worker.run_packed, calls))
+
+    def _map_in_time(self, calls: list[Any]) -> list[Reply | None]:
+        """A map that has lost a worker may never return, and cannot be interrupted."""
+        assert self._timeout is not None
+        replies, seconds = Future[list[Reply | None]](), self._slack + self._timeout * len(calls)
+
+        def run() -> None:
+            try:
+                replies.set_result(self._map(calls))
+            except BaseException as error:
+                replies.set_exception(error)
+
+        (thread := threading.Thread(target=run, daemon=True)).start()
+        thread.join(seconds)
+        if not replies.done():
+            raise TimeoutError(f"its map gave no answer in {seconds:g} s, so a worker may be dead")
+        self._slack = _SLACK_SECONDS
+        return replies.result()

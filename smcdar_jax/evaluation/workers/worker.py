@@ -5,6 +5,7 @@ import pickle
 import signal
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
@@ -114,6 +115,16 @@ def run_remembered(
     if isinstance(job, Job):
         return job.run_borrowed(batch, count, seconds)
     return None if job is None else Reply([job])
+
+
+def run_signed(signature: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Leave this process's id in a file first. The folder has gone if the task was abandoned."""
+    try:
+        with open(signature, "w") as file:
+            file.write(str(os.getpid()))
+    except FileNotFoundError:
+        return None
+    return function(*arguments)
 
 
 def run_packed(call: tuple[str, bytes | None, Batch, int, float]) -> Reply | None:

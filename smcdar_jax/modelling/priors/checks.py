@@ -12,8 +12,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints, transforms
 
 from smcdar_jax.errors import ModelError
-from smcdar_jax.evaluation.compiled.precision import widen
-from smcdar_jax.modelling.priors.rounding import check_rounding
+from smcdar_jax.evaluation.compiled.precision import outside_any_trace, widen
+from smcdar_jax.modelling.priors.rounding import check_rounding, rederived
 from smcdar_jax.modelling.priors.scipy_priors import from_scipy
 from smcdar_jax.modelling.priors.unconstrained import innermost, unconstrained
 
@@ -44,6 +44,7 @@ def prepare_priors(prior: Any) -> tuple[dict[str, dist.Distribution], dict[str, 
             continue
         is_numpyro = isinstance(given, dist.Distribution)
         if is_numpyro:
+            given = rederived(given)
             check_rounding(name, given)
         prepared[name] = _widened(given if is_numpyro else from_scipy(name, given))
         if any(isinstance(part, dist.MaskedDistribution) for part in _nested(prepared[name])):
@@ -122,7 +123,7 @@ def _invalid_parameter(distribution: Any) -> str | None:
         if np.isnan(value).any() or (np.isinf(value).any() and not may_be_infinite):
             return f"{name} is {value}"
         if not may_be_infinite and not constraints.is_dependent(constraint):
-            with jax.core.eval_context():
+            with outside_any_trace():
                 if not np.all(constraint(value)):
                     return f"{name} is {value}, outside {constraint}"
     if "low" in known and "high" in known and not (known["low"] < known["high"]).all():

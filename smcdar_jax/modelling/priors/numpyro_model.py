@@ -5,14 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
+from numpyro.infer.util import log_density
 
 from smcdar_jax.errors import ModelError
+from smcdar_jax.evaluation.compiled.devices import crossing
 from smcdar_jax.evaluation.compiled.precision import describe_rounded, warn_of_rounding, widen
+from smcdar_jax.evaluation.compiled.program import Program, jit_by_code
+from smcdar_jax.evaluation.compiled.staging import stage, vector
 from smcdar_jax.modelling.priors.checks import fixed_values
+from smcdar_jax.modelling.priors.mixtures import log_prob_of
 from smcdar_jax.modelling.priors.space import ParameterSpace, Site, is_latent
 from smcdar_jax.modelling.priors.unconstrained import innermost
+from smcdar_jax.modelling.translation import require_agreement
+
+_CHECKED_POINTS = 2
 
 
 class NumpyroModel:
@@ -38,6 +47,7 @@ class NumpyroModel:
                 f"{type(function).__name__}. Pass the function itself, and then its arguments."
             )
         self._function, self._surrogate_of = function, surrogate_of
+        self._is_checked = False
         rounded: list[str] = []
         self._args, self._kwargs = _widened((args, dict(kwargs)), rounded)
         self._periodic, self._fixed = periodic, dict[str, Any]()
@@ -66,6 +76,44 @@ class NumpyroModel:
     def log_likelihood(self, params: Mapping[str, jax.Array]) -> jax.Array:
         return jnp.sum(self.components(params))
 
+    def check_translation(self) -> list[str]:
+        """The joint density, against NumPyro's. Every prior's draws are checked elsewhere."""
+        if self._is_checked:
+            return []
+        space = self.space
+        position = space.draw(np.random.default_rng(0), _CHECKED_POINTS)
+        both = Program(stage(self._both_densities, vector(space.dimension)))
+        try:
+            with crossing():
+                ours, theirs = np.array([_call(both.at_one(), point) for point in position]).T
+        except jax.errors.JaxRuntimeError:  # the run will meet it too, and explain it
+            return []
+        is_fair = np.isfinite(theirs)
+        require_agreement(
+            "The model's log density",
+            "NumPyro",
+            ours[is_fair],
+            theirs[is_fair],
+            lambda _: "a draw of the prior",
+            "Write it as Model(prior, log_likelihood), or simplify its handlers.",
+        )
+        self._is_checked = True
+        return []
+
+    def _both_densities(self, position: jax.Array) -> list[jax.Array]:
+        space, params = self.space, self.space.constrain(position)
+        log_prior = space.log_density(position) - space.log_jacobian(position)
+        with jax.numpy_rank_promotion("allow"):
+            theirs, sites = log_density(self._run, (), {}, params)
+            theirs += sum(_departure(site) for site in sites.values() if is_latent(site))
+        # A vague prior's draws may have lost digits in natural units.
+        is_whole = jnp.allclose(space.unconstrain(params), position, rtol=0, atol=1e-8)
+        return [
+            jnp.stack(
+                [log_prior + self.log_likelihood(params), jnp.where(is_whole, theirs, np.nan)]
+            )
+        ]
+
     def _run(self) -> None:
         function = self._function
         if self._fixed:  # hidden, so that they count in neither the prior nor the likelihood
@@ -80,6 +128,11 @@ class NumpyroModel:
         return NumpyroModel, (*call, self._surrogate_of, self._periodic, self._fixed or None)
 
 
+@jit_by_code
+def _call(function: Any, position: Any) -> jax.Array:
+    return function(position)
+
+
 def _likelihood_term(site: Site) -> jax.Array | None:
     distribution, value, scale = site["fn"], site["value"], site["scale"]
     if not is_latent(site):
@@ -88,6 +141,14 @@ def _likelihood_term(site: Site) -> jax.Array | None:
     if _is_switched_off(distribution):
         return -innermost(distribution).log_prob(value)
     return None if scale is None else (scale - 1.0) * distribution.log_prob(value)
+
+
+def _departure(site: Site) -> Any:
+    """What is ours on purpose: masked entries keep their density, and mixtures their supports."""
+    distribution, value = site["fn"], site["value"]
+    if _is_switched_off(distribution):
+        return 0.0
+    return log_prob_of(innermost(distribution), value).sum() - distribution.log_prob(value).sum()
 
 
 def _is_switched_off(distribution: Any) -> bool:

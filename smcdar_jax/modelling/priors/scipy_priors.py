@@ -1,5 +1,6 @@
 """Frozen `scipy.stats` distributions as NumPyro distributions."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,9 @@ import numpyro.distributions as dist
 from numpyro.distributions.transforms import AffineTransform
 
 from smcdar_jax.errors import ModelError
+from smcdar_jax.modelling.translation import require_agreement
+
+_LEVELS = (0.1, 0.5, 0.9)
 
 
 def _moved(standard: Any, loc: Any, scale: Any = 1.0) -> Any:
@@ -97,12 +101,45 @@ def from_scipy(name: str, given: Any) -> Any:
         )
     try:
         with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
-            return _FAMILIES[kind](*_parameters(given)) if is_own else _CLASSES[kind](given)
+            found = _FAMILIES[kind](*_parameters(given)) if is_own else _CLASSES[kind](given)
     except ValueError as error:
         raise ModelError(
             f"{subject}, SciPy's {kind}, is invalid or improper: {error}. Give it finite, valid "
             "parameters."
         ) from error
+    _check_density(subject, given, found)
+    return found
+
+
+def _check_density(subject: str, given: Any, found: Any) -> None:
+    """Against SciPy's own, at a few of its own points."""
+    with np.errstate(all="ignore"):
+        if found.event_shape:
+            points = given.rvs(len(_LEVELS), random_state=np.random.default_rng(0))
+        else:
+            points = [(getattr(given, "ppf", None) or given.icdf)(level) for level in _LEVELS]
+        points = np.reshape(points, (len(_LEVELS), *found.shape()))
+        try:
+            theirs = np.array([given.logpdf(point) for point in points])
+        except ValueError:  # a Dirichlet refuses its own draws if they were rounded onto an edge
+            return
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        ours = np.asarray(found.log_prob(points))
+    # On an edge, the two may differ about what is inside.
+    theirs = theirs.reshape(ours.shape)
+    is_fair = np.isfinite(theirs) & np.isfinite(ours)
+    require_agreement(
+        subject,
+        "SciPy",
+        np.where(is_fair, ours, 0),
+        np.where(is_fair, theirs, 0),
+        lambda row: f"{points[row].tolist()}, in log density,",
+        "Give a distribution from numpyro.distributions, or use Model.from_transform with its ppf.",
+    )
 
 
 def _parameters(frozen: Any) -> list[np.ndarray]:

@@ -176,9 +176,8 @@ class ParameterSpace:
                 with _broadcasting():
                     view = _view(site)
                 self.shapes[name], self.free_shapes[name] = view.natural_shape, view.shape
-                self._kinds += [
-                    (view.is_bounded, view.is_circular, turn) for turn in view.spans_a_turn.flat
-                ]
+                elements = zip(view.is_bounded.flat, view.spans_a_turn.flat, strict=True)
+                self._kinds += [(bounded, view.is_circular, turn) for bounded, turn in elements]
             elif site["type"] == "sample":
                 self.has_observations = True
             elif site["type"] == "deterministic" and _is_array(site["value"]):

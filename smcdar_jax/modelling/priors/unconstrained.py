@@ -9,6 +9,12 @@ import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from numpyro.distributions import constraints, transforms
 
+from smcdar_jax.modelling.priors.half_lines import (
+    MixedEnds,
+    finite_ends,
+    has_mixed_ends,
+    open_ended,
+)
 from smcdar_jax.modelling.priors.mixtures import log_prob_of, support_of
 
 _LARGEST_EXPONENT = 700.0
@@ -41,13 +47,14 @@ class Unconstrained:
 
     def __init__(self, distribution: Any) -> None:
         self.base, self.natural_shape = innermost(distribution), tuple(distribution.shape())
-        self.support = _open_ended(support_of(self.base))
+        self.support = open_ended(support_of(self.base))
         self.transform = self._bijection()
         self.shape = tuple(self.transform.inverse_shape(self.natural_shape))
 
     @property
-    def is_bounded(self) -> bool:
-        return hasattr(self.support, "lower_bound") and hasattr(self.support, "upper_bound")
+    def is_bounded(self) -> np.ndarray:
+        """Which elements have two ends."""
+        return np.broadcast_to(np.logical_and(*finite_ends(self.support)), self.shape)
 
     @property
     def is_circular(self) -> bool:
@@ -88,7 +95,7 @@ class Unconstrained:
         return self.unconstrain(self.base.expand(batch).sample(key).astype(np.float64))
 
     def _bijection(self) -> Any:
-        return dist.biject_to(self.support)
+        return (MixedEnds if has_mixed_ends(self.support) else dist.biject_to)(self.support)
 
 
 # Vague priors such as Gamma(0.001, 0.001) or Beta(0.01, 0.01) put much of their mass closer to the
@@ -170,17 +177,3 @@ def _log_gamma_draws(key: jax.Array, shape: jax.Array) -> jax.Array:
 
 def _floats(value: Any) -> jax.Array:
     return jnp.asarray(value, np.float64)
-
-
-def _open_ended(support: Any) -> Any:
-    """An interval with an infinite end, as a truncated distribution may have, is a half-line."""
-    if not isinstance(support, constraints.interval):
-        return support
-    low, high = support.lower_bound, support.upper_bound
-    no_low, no_high = (
-        not isinstance(bound, jax.core.Tracer) and bool(np.isinf(bound).all())
-        for bound in (low, high)
-    )
-    if no_low:
-        return constraints.real if no_high else constraints.less_than(high)
-    return constraints.greater_than(low) if no_high else support

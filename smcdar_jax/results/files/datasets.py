@@ -83,6 +83,7 @@ def result_attributes(result: RunRecord) -> dict[str, Any]:
         "seed": str(result.seed),  # may not fit 64 bits
         "log_evidence": float(result.log_evidence),
         "log_evidence_se": float(result.log_evidence_se),
+        "log_evidence_allowance": float(result.log_evidence_allowance),
         "num_full_evaluations": int(result.num_full_evaluations),
         "num_surrogate_evaluations": int(result.num_surrogate_evaluations),
     }

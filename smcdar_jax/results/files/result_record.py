@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from smcdar_jax.evaluation.codec import Codec
+from smcdar_jax.evaluation.codec_gaps import Gaps
 from smcdar_jax.evaluation.layout import Field
 from smcdar_jax.results.records import (
     EmulationTest,
@@ -75,6 +76,8 @@ def evaluations_to_record(kept: KeptEvaluations) -> tuple[dict[str, Any], dict[s
     if (codec := kept.codec) is not None:
         meta |= {"layout": codec.layout, "compression_error": codec.error}
         arrays |= {"basis": codec.basis, "scale": codec.scale}
+        if codec.gaps is not None:
+            meta["gap_column"], arrays["gaps"] = codec.gaps
     return meta, {key: value for key, value in arrays.items() if value is not None}
 
 
@@ -87,6 +90,8 @@ def evaluations_from_record(
     if "layout" in meta:
         layout = [Field(*field) for field in meta["layout"]]
         codec = Codec(layout, arrays.get("basis"), arrays.get("scale"), meta["compression_error"])
+        if "gap_column" in meta:
+            codec = codec._replace(gaps=Gaps(meta["gap_column"], arrays["gaps"]))
     parameters = {name: arrays[f"parameter_{i}"] for i, name in enumerate(meta["parameters"])}
     return KeptEvaluations(parameters, arrays["log_likelihood"], arrays.get("output_codes"), codec)
 

@@ -75,7 +75,8 @@ def pool_evidence(
     weighted = values + np.log(np.divide(sizes, sum(sizes)))
     shares, spread = softmax(weighted), float(values.std(ddof=1))
     # The delta method, with each run's own error and with the observed one: report the larger.
-    error = np.fmax(np.linalg.norm(shares * bars), np.linalg.norm(shares) * spread)
+    own = np.inf if np.isinf(bars).any() else np.linalg.norm(shares * bars)
+    error = np.fmax(own, np.linalg.norm(shares) * spread)
     precision = np.maximum(bars, _LEAST_ERROR) ** -2
     with np.errstate(invalid="ignore"):
         centre = precision @ values / precision.sum()

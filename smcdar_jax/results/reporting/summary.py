@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _NOTABLE_NOISE = 0.2  # it shifts a log evidence by half its square
+_NOTABLE_ALLOWANCE = 0.3  # of an error bar, which it then widens by a twentieth
 
 # Shown wherever such draws go: in tables, files and plots.
 BANNERS: dict[Status, str] = {
@@ -53,6 +54,7 @@ def summarise(result: RunRecord, max_rows: int | None) -> Report:
     if result.emulation_test is not None:
         notes.append(emulation_line(result.emulation_test))
     notes.append(evidence_line(result.status, result.log_evidence, result.log_evidence_se))
+    notes += allowance_notes(result.log_evidence_se, result.log_evidence_allowance)
     cost = cost_line(result.num_full_evaluations, result.num_surrogate_evaluations, result.seconds)
     if math.isfinite(result.function_seconds) and result.seconds > 0:
         cost += f" ({min(result.function_seconds / result.seconds, 1):.0%} in the model)"
@@ -76,7 +78,16 @@ def emulation_line(test: EmulationTest) -> str:
     return (
         f"Test of the emulator: {'passed' if test.passed else 'FAILED'}, with an error of "
         f"{test.error:.2g} in log-likelihood at {test.size} fresh evaluations ({test.limit} passes)"
-    )
+    ) + f". It could miss a fault in {test.unseen_share:.0%} of the draws" * test.passed
+
+
+def allowance_notes(error: float, allowance: float) -> Iterator[str]:
+    """For an error bar that owes a visible part to an allowance for bias."""
+    if _NOTABLE_ALLOWANCE * error < allowance <= error < math.inf:
+        yield (
+            f"That error bar joins a Monte Carlo error of {(error**2 - allowance**2) ** 0.5:.2g} "
+            f"and an allowance of {allowance:.2g} for bias, which more particles would not shrink"
+        )
 
 
 def _cost_notes(result: RunRecord) -> Iterator[str]:
@@ -85,6 +96,9 @@ def _cost_notes(result: RunRecord) -> Iterator[str]:
         yield f"Rounds of evaluations: {result.num_rounds:,}" + f"; reused {reused}" * bool(
             result.num_reused_evaluations
         )
+    causes = {"failed": result.num_failed_evaluations, "gave NaN": result.num_nan_evaluations}
+    if listed := [f"{number:,} {cause}" for cause, number in causes.items() if number]:
+        yield f"Evaluations taken for impossible points: {', '.join(listed)}"
     if result.likelihood_noise > _NOTABLE_NOISE:
         yield (
             f"The log-likelihood is random, with an sd of {result.likelihood_noise:.2g}; its "
@@ -139,6 +153,8 @@ def _format_row(statistics: dict[str, float]) -> list[str]:
 def evidence_line(status: Status, value: float, error: float) -> str:
     if status in UNFINISHED:
         return "Log evidence: not available"
+    if error == math.inf:
+        return "Log evidence: unknown, since the emulator was too far off for its test to measure"
     whose = " of the surrogate, not of the model" if status == "approximate" else ""
     return f"Log evidence{whose}: {format_estimate(value, error)}"
 
@@ -157,16 +173,20 @@ def json_number(value: float) -> float | None:
 
 
 def to_dict(result: RunRecord) -> dict[str, Any]:
-    test = result.emulation_test
+    test, is_known = result.emulation_test, result.log_evidence_se != math.inf
     return {
         "status": result.status,
         "method": result.method,
         "seed": int(result.seed),
         "num_particles": result.num_particles,
-        "log_evidence": json_number(result.log_evidence),
+        "log_evidence": json_number(result.log_evidence) if is_known else None,
         "log_evidence_se": json_number(result.log_evidence_se),
+        "log_evidence_mc_error": json_number(result.log_evidence_mc_error),
+        "log_evidence_allowance": json_number(result.log_evidence_allowance),
         "num_full_evaluations": int(result.num_full_evaluations),
         "num_surrogate_evaluations": int(result.num_surrogate_evaluations),
+        "num_failed_evaluations": int(result.num_failed_evaluations),
+        "num_nan_evaluations": int(result.num_nan_evaluations),
         "num_rounds": int(result.num_rounds),
         "effective_sample_size": json_number(effective_size(result)),
         "emulation_test": test

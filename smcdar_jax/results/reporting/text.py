@@ -71,6 +71,8 @@ def format_to_scale(value: float, scale: float) -> str:
 
 
 def format_estimate(value: float, error: float) -> str:
+    if error == math.inf:
+        return "unknown"
     if not (math.isfinite(error) and error > 0):
         return f"{value:.3f} ± {'0' if error == 0 else 'unknown'}"
     decimals = min(max(1 - math.floor(math.log10(error)), 1), 6)

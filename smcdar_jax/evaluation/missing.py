@@ -1,0 +1,69 @@
+"""NaN among a forward model's outputs: which runs it rules out, and whether the misfit cares."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+Misfit = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of positions and outputs, by rows
+
+FILL, _OTHER_FILL = 1.0, 1e100  # a misfit that cannot tell these apart does not read the output
+
+
+@dataclass
+class Missing:
+    """What a run has seen of NaN outputs. The arrays have an entry for each output."""
+
+    absent: np.ndarray | None = None  # NaN in every run so far
+    is_settled: bool = False  # from the first possible point on, so that the target never changes
+    needs_fill: bool = False  # whether the misfit lets a NaN through that it does not read
+    num_impossible: int = 0  # runs that a NaN ruled out
+    num_unread: int = 0  # those of them whose misfit was finite all the same
+    unread: np.ndarray | None = None  # NaN in one of those
+    example: str = ""
+    returned: np.ndarray | None = None  # taken for absent, and since seen with a value
+
+    def observe(self, outputs: np.ndarray) -> None:
+        """Take in new runs, before they are judged."""
+        is_nan = np.isnan(outputs)
+        if is_nan.all():
+            return
+        always = np.asarray(is_nan.all(axis=0))
+        if self.absent is None:
+            self.absent = always & (not self.is_settled)
+        elif not self.is_settled:
+            self.absent = self.absent & always
+        elif (returned := self.absent & ~always).any():
+            self.returned = returned if self.returned is None else self.returned | returned
+
+    def unexpected(self, outputs: np.ndarray) -> np.ndarray:
+        """The NaNs that are not of absent outputs."""
+        return np.isnan(outputs) if self.absent is None else np.isnan(outputs) & ~self.absent
+
+    def note_unread(self, outputs: np.ndarray, example: str) -> None:
+        unread = self.unexpected(outputs).any(axis=0)
+        self.unread = unread if self.unread is None else self.unread | unread
+        self.num_unread, self.example = self.num_unread + len(outputs), self.example or example
+
+
+def misfit_without(
+    misfit: Misfit, lenient: Misfit, position: np.ndarray, outputs: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """The misfit of outputs with NaNs, or -inf where it needs them; and whether a fill served.
+
+    A weight of 0 does not stop a NaN, as in `selection @ outputs`, so numbers are tried in its
+    place. `lenient` gives NaN where `misfit` would raise.
+    """
+    rows = lenient(position, outputs)
+    if not len(again := np.flatnonzero(np.isnan(rows[:, 0]))):
+        return rows, False
+    first, second = (
+        function(position[again], np.where(np.isnan(outputs[again]), fill, outputs[again]))
+        for function, fill in ((misfit, FILL), (lenient, _OTHER_FILL))
+    )
+    is_unread = np.isfinite(first[:, 0]) & (first[:, 0] == second[:, 0])
+    if rows.shape[1] < first.shape[1]:  # a black box that only failed has shown no derived values
+        rows = rows.repeat(first.shape[1], axis=1)
+    derived = np.where(first == second, first, np.nan)
+    rows[again] = np.where(is_unread[:, None], derived, -np.inf)
+    return rows, bool(is_unread.any())
