@@ -54,7 +54,7 @@ def prepared(name: str) -> tuple[targets.Target, smc.Model, np.ndarray]:
 
 def run(name: str, particles: int, seed: int) -> Record:
     target, model, (low, high) = prepared(name)
-    controls, guides = [], []
+    controls = []
 
     def tail_share(samples: dict[str, np.ndarray], weights: np.ndarray | None = None) -> float:
         x = target.x(samples)
@@ -71,15 +71,11 @@ def run(name: str, particles: int, seed: int) -> Record:
             controls.append([share, np.exp(draws.log_mass.value + log_mean - target.log_evidence)])
         return confirmed
 
-    def counted(*arguments: Any) -> Any:
-        guides.append(None)
-        return new_sample(*arguments)
-
-    resampled, new_sample = confirm._resampled, confirm._Sample
-    with mock.patch.multiple(confirm, _resampled=with_controls, _Sample=counted):
+    resampled = confirm._resampled
+    with mock.patch.object(confirm, "_resampled", with_controls):
         result = smc.sample(model, particles, seed, progress=False)
     found = [tail_share(result.samples), np.exp(result.log_evidence - target.log_evidence)]
-    return {"found": found, "controls": controls, "samples": len(guides), "seconds": result.seconds}
+    return {"found": found, "controls": controls, "full": result.num_full_evaluations}
 
 
 def percent(ratios: np.ndarray) -> str:
@@ -109,7 +105,7 @@ def main() -> None:
             yield [
                 name,
                 f"{len(confirmed)} of {len(runs)}",
-                str(sum(each["samples"] > 1 for each in confirmed)),
+                f"{np.median([each['full'] for each in runs]):,.0f}",
                 *(
                     percent(gap[:, column])
                     for column in (0, 1)
@@ -118,7 +114,7 @@ def main() -> None:
             ]
 
     header = (
-        *("Target", "Confirmed", "Drew again"),
+        *("Target", "Confirmed", "Evaluations"),
         *("Tail mass, % from the truth", "From the control"),
         *("Evidence, % from the truth", "From the control"),
     )

@@ -1,4 +1,4 @@
-"""Exact posteriors and evidence for expensive likelihoods, by delayed-acceptance SMC."""
+"""Exact posteriors and evidence for expensive likelihoods, by learnt surrogates and SMC."""
 
 import os
 from importlib import import_module

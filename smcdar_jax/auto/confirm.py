@@ -25,6 +25,7 @@ from smcdar_jax.kernels.stage import Place, Step
 _SPARE = 1.05
 _MARGIN = 1.005  # over the draws that seem needed, which spares a last tiny round
 _MOST_MORE = 3  # times the draws so far, before the guide is judged again
+_JUDGED_SHARE = 0.5  # of a sample, for judging a guide by draws that are then set aside
 _WANDERERS = 1024  # draws among which the frontier is sought, at the least
 _LEAST_EFFICIENCY = 0.25  # below this the weights' tail is too heavy to be trusted
 # Shares of the draws in poor patches, and by how much they multiply the draws that are needed.
@@ -104,10 +105,26 @@ class _Sample:
             _dilution(self.learner) * allowed + 2 * len(self), len(self) + self.learner.plan.spare
         )
 
-    def complete(self, allowed: float) -> bool:
-        """Draw until there are enough, unless the guide turns out too poor."""
+    def completed(self, allowed: float) -> "_Sample | None":
+        return self if self._reaches(1.0, allowed) else None
+
+    def replaced(self, allowed: float) -> "_Sample | None":
+        """New draws, kept whatever their weights, if these show the guide to be good enough.
+
+        Where weights can be heavy, a sample that was kept for having none lacks the tails.
+        """
+        if not self._reaches(_JUDGED_SHARE, allowed):
+            return None
+        plan, count = self.learner.plan, math.ceil(self.needed())
+        if count > plan.spare:
+            return self.completed(allowed)
+        fresh = _Sample(self.learner, self.draws, count + plan.top_up(count))
+        return fresh if efficiency(fresh.steady) >= _LEAST_EFFICIENCY else None
+
+    def _reaches(self, share: float, allowed: float) -> bool:
+        """Draw this share of what is needed, unless the guide turns out too poor."""
         while self.is_affordable(allowed):
-            if len(self) >= (needed := self.needed()):
+            if len(self) >= (needed := share * self.needed()):
                 return True
             plan = self.learner.plan
             count = min(_MARGIN * needed + 1 - len(self), _MOST_MORE * len(self), plan.spare)
@@ -178,9 +195,10 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
                 else 1.0
             )
             growth = sample.log_covered - lacking - 2 * sample.evidence.standard_error
-            if lost <= MAX_LOST and growth <= _MAX_GROWTH and sample.complete(allowed):
+            finish = sample.replaced if np.isfinite(lacking) else sample.completed
+            if lost <= MAX_LOST and growth <= _MAX_GROWTH and (kept := finish(allowed)):
                 unseen = UNDERSTATEMENT * lost, max(growth, 0), _HIDDEN * np.isfinite(lacking)
-                return _resampled(sample, rounds, math.hypot(*unseen))
+                return _resampled(kept, rounds, math.hypot(*unseen))
         if lost > MAX_LOST or sample.is_heavy or np.isfinite(lacking):
             lacking = sample.log_covered
         count = plan.round(guide, spent, np.inf)[0]

@@ -118,11 +118,11 @@ def about_surrogate(surrogate: np.ndarray, values: np.ndarray, agrees: bool) -> 
         yield (
             "The surrogate did not help in part of the posterior: it is NaN, infinite or far too "
             "low there, so one learned from the evaluations took its place. That cost "
-            "evaluations, not accuracy. Mend it there."
+            "evaluations, and a mode may hide where it fails. Mend it there."
         )
     elif not agrees and not np.std(finite) < np.std(values) / 2 + 1e-9:
         yield (
             "The surrogate did not help: it disagrees with the likelihood, so one learned from the "
-            "evaluations took its place. That cost time, not accuracy. Check that it approximates "
+            "evaluations took its place. That cost time. Check that it approximates "
             "the log-likelihood (result.plot_surrogate()), or leave it out."
         )

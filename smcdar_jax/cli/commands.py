@@ -18,7 +18,7 @@ Exit codes:
 @click.group(context_settings={"help_option_names": ["-h", "--help"]}, epilog=_EXIT_CODES)
 @click.version_option(__version__, prog_name="smcdar")
 def main() -> None:
-    """Exact posteriors and evidence for expensive likelihoods, by delayed-acceptance SMC.
+    """Exact posteriors and evidence for expensive likelihoods, by learnt surrogates and SMC.
 
     Results go to standard output; progress and messages go to standard error.
     """

@@ -26,7 +26,8 @@ class Model:
             pair of that and a dict of derived values. It is a function that JAX can trace, or a
             `BlackBox`.
         surrogate: A cheap approximation of it, which returns a scalar or an array of components
-            that sum to one. It affects the speed of a run, and not the posterior.
+            that sum to one. The likelihood corrects its errors. But it narrows the search of the
+            prior, so a mode that it lacks is likelier to be missed.
         data: If given, both functions are called as `function(params, data)`.
         periodic: The parameters whose prior's two ends are the same point.
         constraint: Takes the parameters and says whether they are allowed. The prior is

@@ -41,7 +41,7 @@ def doubts(
         yield (
             "The surrogate did not help on the way to the posterior: it is NaN or infinite "
             "somewhere that the likelihood is high, so surrogate-first annealing was skipped. "
-            "That cost evaluations, not accuracy. Mend it there."
+            "That cost evaluations, and a mode may hide where it fails. Mend it there."
         )
     elif (
         method.kernel == "delayed"
