@@ -1,6 +1,7 @@
 """A prior that is given as a transform of the unit cube, as nested samplers take it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from enum import Enum
 from numbers import Integral
 from typing import Any
 
@@ -17,6 +18,12 @@ CUBE = "unit cube"  # the name of the one parameter that is sampled
 _EDGE = np.finfo(np.float64).epsneg  # a quantile function is infinite at 0 and 1
 
 
+class Fixed(Enum):
+    """In place of a value: the parameter has no coordinate, and follows from the others."""
+
+    BY_TRANSFORM = "by the transform"
+
+
 class UnitCube:
     def __init__(self, transform: Any, names: Any, fixed: Any) -> None:
         if isinstance(names, Integral) and not isinstance(names, bool):
@@ -29,8 +36,13 @@ class UnitCube:
                 "names must be the number of parameters, or a list with a different name for "
                 f"each, but it is {names!r:.200}."
             )
+        unsampled = fixed if isinstance(fixed, Mapping) else {}
+        if unsampled:
+            fixed = {
+                name: value for name, value in fixed.items() if value is not Fixed.BY_TRANSFORM
+            }
         self.fixed = fixed_values(fixed, self.names)
-        self.sampled = [name for name in self.names if name not in self.fixed]
+        self.sampled = [name for name in self.names if name not in unsampled]
 
     def space(self, periodic: Any) -> ParameterSpace:
         labels = [f"{CUBE}[{self.sampled.index(self._name(each))}]" for each in listed(periodic)]
@@ -44,7 +56,7 @@ class UnitCube:
     def whole_cube(self, sampled: np.ndarray) -> np.ndarray:
         """The transform's arguments. A fixed parameter's coordinate is the middle."""
         cube = np.full((len(sampled), len(self.names)), 0.5)
-        cube[:, [name not in self.fixed for name in self.names]] = sampled
+        cube[:, [name in self.sampled for name in self.names]] = sampled
         return np.clip(cube, np.finfo(np.float64).tiny, 1 - _EDGE)
 
     def with_fixed(self, vectors: np.ndarray) -> np.ndarray:

@@ -1,23 +1,27 @@
 """A Cobaya sampler: `sampler: {smcdar_jax.integrations.cobaya.Smcdar: {num_particles: 2000}}`."""
 
+import math
 import re
 import uuid
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
 from cobaya import mpi
 from cobaya.collection import SampleCollection
 from cobaya.log import LoggedError
-from cobaya.model import get_model
 from cobaya.sampler import Sampler
 
 import smcdar_jax as smc
+from smcdar_jax.core.evidence import Estimate
+from smcdar_jax.integrations.cobaya.checks import check_translation
+from smcdar_jax.integrations.cobaya.posterior import PARTS, Posterior, lent
+from smcdar_jax.integrations.cobaya.priors import PriorTransform, log_prior_mass
 from smcdar_jax.run.checkpoint import stored_seed
 
 _CHECKPOINT, _RESULT, _EVIDENCE = ".smcdar.checkpoint", ".smcdar.nc", ".logZ"
-_models: dict[str, Any] = {}  # this process's own, since a theory code cannot be pickled
+_SURE = 4.0  # standard errors
 
 
 class Smcdar(Sampler):
@@ -40,16 +44,13 @@ class Smcdar(Sampler):
     def initialize(self) -> None:
         self.result: smc.Result | None = None
         self.collection: SampleCollection | None = None
+        self._prior_mass = Estimate(0.0, 0.0)  # its log
 
     def run(self) -> None:
-        posterior = _Posterior(mpi.share_mpi(uuid.uuid4().hex), self.model.info())
-        _models[posterior.token] = self.model
-        try:
-            with self._other_processes() as executor:
-                if mpi.is_main_process():
-                    self.result = self._sample(posterior, executor)
-        finally:
-            del _models[posterior.token]
+        token, cache_size = mpi.share_mpi(uuid.uuid4().hex), self._get_requested_cache_size()
+        with lent(self.model, token, cache_size) as posterior, self._other_processes() as executor:
+            if mpi.is_main_process():
+                self.result = self._sample(posterior, executor)
         if self.result is not None:
             self._write(self.result)
 
@@ -59,10 +60,10 @@ class Smcdar(Sampler):
         return self.collection.to_getdist(model=self.model)
 
     def products(self, **options: Any) -> dict[str, Any]:
-        """The "sample", "logZ" and "logZstd", and our own "result". Empty on other processes."""
+        """The "sample", the evidence, and our own "result". Empty on other processes."""
         if self.result is None:
             return {}
-        evidence = {"logZ": self.result.log_evidence, "logZstd": self.result.log_evidence_se}
+        evidence = self._evidence(self.result)
         return {"sample": self.samples(**options), "result": self.result, **evidence}
 
     @classmethod
@@ -87,14 +88,16 @@ class Smcdar(Sampler):
     def _path(self, end: str) -> Path | None:
         return Path(self.output.folder, self.output.prefix + end) if self.output else None
 
-    def _sample(self, posterior: "_Posterior", executor: Any) -> "smc.Result":
-        priors, sampled = self.model.prior.pdf, self.model.parameterization.sampled_params_info()
-
-        def transform(cube: np.ndarray) -> np.ndarray:
-            return np.column_stack(
-                [prior.ppf(column) for prior, column in zip(priors, cube.T, strict=True)]
-            )
-
+    def _sample(self, posterior: Posterior, executor: Any) -> "smc.Result":
+        sampled = self.model.parameterization.sampled_params_info()
+        if not sampled:
+            raise LoggedError(self.log, "No parameter is sampled. Give at least one a prior.")
+        transform = PriorTransform(self.model)
+        doubts = check_translation(self.model, transform, posterior)
+        self._prior_mass = log_prior_mass(self.model, transform)
+        doubts += _doubts_of_mass(self._prior_mass)
+        for doubt in doubts:
+            self.log.warning("%s", doubt)
         where = {"workers": self.workers} if executor is None else {"executor": executor}
         model = smc.Model.from_transform(
             smc.BlackBox(transform, vectorized=True, batch_size=16_384),
@@ -105,7 +108,7 @@ class Smcdar(Sampler):
         checkpoint, seed = self._path(_CHECKPOINT), self.seed
         if seed is None and checkpoint is not None:
             seed = stored_seed(checkpoint)
-        return smc.sample(
+        result = smc.sample(
             model,
             self.num_particles,
             int(self.random_state.integers(2**31)) if seed is None else seed,
@@ -115,6 +118,17 @@ class Smcdar(Sampler):
             round_size=self.round_size,
             max_evaluations=self.max_evaluations,
         )
+        return replace(result, diagnostics=(*doubts, *result.diagnostics))
+
+    def _evidence(self, result: "smc.Result") -> dict[str, float]:
+        found, mass = (
+            {"logZ": result.log_evidence, "logZstd": result.log_evidence_se},
+            self._prior_mass,
+        )
+        if self.model.prior.external:
+            found["logZ_normalised"] = result.log_evidence - mass.value
+            found["logZstd_normalised"] = math.hypot(result.log_evidence_se, mass.standard_error)
+        return found
 
     def _write(self, result: "smc.Result") -> None:
         if result.status != "complete":
@@ -122,29 +136,25 @@ class Smcdar(Sampler):
         samples, names = result.samples, self.model.parameterization.sampled_params()
         self.collection = SampleCollection(self.model, self.output, name="1", sample_type="nested")
         for row in range(result.num_particles):
-            parts = {part: samples[f"cobaya {part}"][row] for part in _PARTS}
+            parts = {part: samples[f"cobaya {part}"][row] for part in PARTS}
             self.collection.add([samples[name][row] for name in names], **parts)
         self.collection.out_update()
         self.log.info("log(Z) = %g +/- %g", result.log_evidence, result.log_evidence_se)
         if (path := self._path(_EVIDENCE)) and (saved := self._path(_RESULT)):
-            path.write_text(f"logZ: {result.log_evidence}\nlogZstd: {result.log_evidence_se}\n")
+            path.write_text("".join(f"{k}: {v}\n" for k, v in self._evidence(result).items()))
             result.save(saved)
 
 
-_PARTS = ("logpriors", "loglikes", "derived")
-
-
-class _Posterior:
-    """The likelihoods and any external priors, with all that a chain's row needs."""
-
-    def __init__(self, token: str, info: Any) -> None:
-        self.token, self.info = token, info
-
-    def __call__(self, point: np.ndarray) -> Any:
-        if self.token not in _models:
-            _models[self.token] = get_model(self.info)
-        found = _models[self.token].logposterior(point)
-        if not np.isfinite(found.logpost):
-            return found.logpost
-        value = np.sum(found.logpriors[1:]) + np.sum(found.loglikes)
-        return value, {f"cobaya {part}": np.array(getattr(found, part), float) for part in _PARTS}
+def _doubts_of_mass(mass: Estimate) -> list[str]:
+    if math.isnan(mass.value):
+        return [
+            "The external priors allowed too few draws to be normalised, and logZ holds them as "
+            "they are. To compare models, narrow the parameters' own priors."
+        ]
+    if abs(mass.value) <= _SURE * mass.standard_error + 1e-9:
+        return []
+    return [
+        f"With its external priors, the prior is not normalised: the log of its mass is "
+        f"{mass.value:.3f} +/- {mass.standard_error:.3f}, and logZ includes that. To compare "
+        "models, use logZ_normalised."
+    ]

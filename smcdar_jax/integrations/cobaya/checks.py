@@ -1,0 +1,87 @@
+"""Our translation against Cobaya's own quantiles, draws, prior density and posterior."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from smcdar_jax.integrations.cobaya.posterior import Posterior
+from smcdar_jax.integrations.cobaya.priors import PriorTransform, log_external
+from smcdar_jax.integrations.comparisons import (
+    NUM_DRAWS,
+    described,
+    draws_differ,
+    require_same_value,
+)
+from smcdar_jax.modelling.translation import require_agreement
+
+_POINTS = 8
+_ROUNDING = 1e-11  # of a value's size: no more than a checkpoint forgives
+_REMEDY = "Please report this, with the input, and use another sampler meanwhile."
+
+
+def check_translation(model: Any, transform: PriorTransform, posterior: Posterior) -> list[str]:
+    """Raise if the model is not Cobaya's, and return any doubts. `posterior` keeps what it saw."""
+    names, generator = list(model.parameterization.sampled_params()), np.random.default_rng(1)
+    cube = generator.random((NUM_DRAWS, len(names)))
+    points = transform(cube)
+    _check_prior(model, transform, names, cube[:_POINTS], points[:_POINTS])
+    point = next((point for point in points if log_external(model, point) > -np.inf), None)
+    if point is not None:
+        _check_posterior(model, posterior, names, point)
+    draws = model.prior.sample(NUM_DRAWS, ignore_external=True, random_state=generator)
+    return list(_check_draws(names, points, draws))
+
+
+def _check_prior(
+    model: Any, transform: PriorTransform, names: list[str], cube: np.ndarray, points: np.ndarray
+) -> None:
+    prior = model.prior
+    for axis, name in enumerate(names):
+        require_agreement(
+            f"The prior of {name}",
+            "Cobaya",
+            points[:, axis],
+            [prior.pdf[prior.params.index(name)].ppf(level) for level in cube[:, axis]],
+            lambda row: f"the unit cube's point {described(names, cube[row])}",
+            _REMEDY,
+        )
+    require_agreement(
+        "The log prior",
+        "Cobaya",
+        transform.log_density(points),
+        [prior.logps_internal(point) for point in points],
+        lambda row: described(names, points[row]),
+        _REMEDY,
+    )
+
+
+def _check_posterior(model: Any, posterior: Posterior, names: list[str], point: np.ndarray) -> None:
+    def ours() -> float:
+        found = posterior(point)
+        return found[0] if isinstance(found, tuple) else found
+
+    def theirs() -> float:
+        named = dict(zip(names, point, strict=True))
+        return model.logposterior(named, cached=False).logpost - model.prior.logps_internal(point)
+
+    first, second = require_same_value(
+        "The log-likelihood, with any external priors,",
+        "Cobaya",
+        ours,
+        theirs,
+        described(names, point),
+        _REMEDY,
+    )
+    posterior.is_random = not np.isclose(first, second, _ROUNDING, _ROUNDING, equal_nan=True)
+    if np.isfinite(first) and not posterior.is_random:
+        posterior.witness = point, first
+
+
+def _check_draws(names: list[str], ours: np.ndarray, theirs: np.ndarray) -> Iterator[str]:
+    if differing := [n for at, n in enumerate(names) if draws_differ(ours[:, at], theirs[:, at])]:
+        yield (
+            f"The prior of {', '.join(differing)} draws from another distribution than its "
+            "quantiles describe. The posterior and the evidence follow the quantiles. If that is "
+            "not the prior you meant, choose another."
+        )
