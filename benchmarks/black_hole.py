@@ -54,7 +54,7 @@ def problem() -> tuple[Counted, Any]:
         "phase": Uniform(0, 2 * np.pi, boundary="periodic"),
         "psi": Uniform(0, np.pi, boundary="periodic"),
     }
-    return Counted(detectors, waveforms), bilby.core.prior.PriorDict(INJECTION | free)
+    return Counted(detectors, waveforms), bilby.gw.prior.BBHPriorDict(INJECTION | free)
 
 
 def run(sampler: str, seed: int) -> Record:

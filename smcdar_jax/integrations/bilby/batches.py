@@ -1,12 +1,10 @@
 """Calling a user's function on many points at once, where that is seen to change nothing."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 OfColumns = Callable[[np.ndarray], np.ndarray]  # a point, or columns of points, to the same
-OfRows = Callable[[np.ndarray], np.ndarray]
 
 
 def one_by_one(function: OfColumns, rows: np.ndarray) -> np.ndarray:
@@ -26,8 +24,8 @@ def is_vectorized(function: OfColumns, probes: np.ndarray) -> bool:
     return found.shape == expected.shape and np.allclose(found, expected, 1e-12, 0, equal_nan=True)
 
 
-def of_rows(function: OfColumns, together: bool) -> OfRows:
-    return partial(all_at_once if together else one_by_one, function)
+def at_rows(function: OfColumns, rows: np.ndarray, together: bool) -> np.ndarray:
+    return (all_at_once if together else one_by_one)(function, rows)
 
 
 def _at_one(function: OfColumns, row: np.ndarray) -> np.ndarray:

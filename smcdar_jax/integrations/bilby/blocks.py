@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from bilby.core.prior import ConditionalPriorDict, DeltaFunction, JointPrior, PriorDict
+from bilby.core.prior import ConditionalPriorDict, JointPrior, PriorDict
 
 from smcdar_jax.errors import ModelError
 from smcdar_jax.integrations.bilby import gaussians
@@ -74,15 +74,18 @@ class Whole:
         return np.concatenate([np.ravel(part) for part in parts]).reshape(cube.shape)
 
     def log_density(self, point: Values) -> float:
-        return self.priors.ln_prob({key: point[key] for key in self.keys})
+        sample = {key: point[key] for key in self.keys}
+        try:
+            return self.priors.ln_prob(sample, normalized=False)
+        except TypeError:  # an override need not have the option
+            return self.priors.ln_prob(sample)
 
 
 Block = Single | Joint | Whole
 
 
-def blocks_of(priors: Any, keys: list[str]) -> list[Block]:
+def blocks_of(priors: Any, keys: list[str], sampled: list[str]) -> list[Block]:
     """It changes the state of joint priors."""
-    sampled = [key for key in keys if not isinstance(priors[key], DeltaFunction)]
     blocks: list[Block] = [Whole(priors, sampled)] if is_overridden(priors, "rescale") else []
     for key in in_order(priors):
         if key in keys and not any(key in block.keys for block in blocks):

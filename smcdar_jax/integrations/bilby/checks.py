@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
-from bilby.core.prior import ConditionalPriorDict, DeltaFunction, MultivariateGaussianDist
+from bilby.core.prior import ConditionalPriorDict, MultivariateGaussianDist
 
 from smcdar_jax.errors import ModelError
 from smcdar_jax.integrations.bilby.blocks import (
@@ -82,7 +82,7 @@ def _bilbys_transform(transform: PriorTransform, cube: np.ndarray) -> dict[str, 
     priors = transform.priors
     found: dict[str, list[float]] = {}
     units = [dict(zip(transform.keys, row, strict=True)) for row in cube]
-    sampled = [key for key in transform.keys if not isinstance(priors[key], DeltaFunction)]
+    sampled = transform.sampled_keys
     joints = [block for block in transform.blocks if isinstance(block, Joint)]
     # It hands joint values to the wrong keys, and never moves a conditional delta function.
     unserved = [key for block in joints for key in block.keys] + [*{*transform.keys} - {*sampled}]
@@ -151,12 +151,11 @@ def _check_density(
 ) -> Iterator[str]:
     priors, blocks, kept = transform.priors, transform.blocks, constraints.is_in_bounds(points)
     if is_overridden(priors, "ln_prob") or isinstance(blocks[0], Whole):
-        sampled = [key for key in transform.keys if not isinstance(priors[key], DeltaFunction)]
-        blocks, kept = [Whole(priors, sampled)], constraints.allows(points)
+        blocks, kept = [Whole(priors, transform.sampled_keys)], constraints.allows(points)
     differing = []
     for block in blocks:
         is_function = not transform.random_keys.intersection(block.keys)
-        if is_function and kept.any() and not isinstance(priors[block.keys[0]], DeltaFunction):
+        if is_function and kept.any() and block.keys[0] in transform.sampled_keys:
             with suppress(Exception):  # a prior need have no density
                 ratios = _density_ratios(transform, block, cube[kept], points[kept])
                 # A constant above 1 does no harm: a transform may fold, or a density lack its norm.

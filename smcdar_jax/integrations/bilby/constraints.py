@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from bilby.core.prior import DeltaFunction, JointPrior
 
-from smcdar_jax.integrations.bilby.batches import is_vectorized, of_rows
+from smcdar_jax.integrations.bilby.batches import at_rows, is_vectorized
 from smcdar_jax.integrations.bilby.blocks import is_overridden, parents
 from smcdar_jax.integrations.bilby.transform import PriorTransform
 
@@ -23,30 +23,30 @@ class Constraints:
                 for key in self.keys
             ]
         )
-        self._has_rules = bool(priors.constraint_keys) or is_overridden(
+        self.has_rules = bool(priors.constraint_keys) or is_overridden(
             priors, "evaluate_constraints"
         )
         self._moving_peaks = [
             key for key in priors if isinstance(priors[key], DeltaFunction) and parents(priors, key)
         ]
+        self.is_vectorized = True
         self.unused_keys: list[str] = []
-        if self._has_rules:
-            probes = transform(transform.probes)
-            together = all(is_vectorized(each, probes) for each in (self._obeys, self._constrained))
-            self._rows_obey = of_rows(self._obeys, together)
-            is_unused = np.isnan(of_rows(self._constrained, together)(probes)).all(axis=0)
+        if self.has_rules:
+            probes, functions = transform(transform.probes), (self._obeys, self._constrained)
+            self.is_vectorized = all(is_vectorized(each, probes) for each in functions)
+            is_unused = np.isnan(at_rows(self._constrained, probes, self.is_vectorized)).all(axis=0)
             self.unused_keys = np.array(priors.constraint_keys)[is_unused].tolist()
 
     def __bool__(self) -> bool:
-        return self._has_rules or bool(np.isfinite([self._low, self._high]).any())
+        return self.has_rules or bool(np.isfinite([self._low, self._high]).any())
 
     def __call__(self, params: dict[str, np.ndarray]) -> np.ndarray:
         return self.allows(np.column_stack([params[key] for key in self.keys]))
 
     def allows(self, rows: np.ndarray) -> np.ndarray:
         allowed = self.is_in_bounds(rows)
-        if self._has_rules and allowed.any():
-            allowed[allowed] = self._rows_obey(rows[allowed])
+        if self.has_rules and allowed.any():
+            allowed[allowed] = at_rows(self._obeys, rows[allowed], self.is_vectorized)
         return allowed
 
     def is_in_bounds(self, rows: np.ndarray) -> np.ndarray:

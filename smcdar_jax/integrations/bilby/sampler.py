@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from bilby.core.prior import ConditionalPriorDict, DeltaFunction
+from bilby.core.prior import ConditionalPriorDict
 from bilby.core.sampler.base_sampler import NestedSampler, Sampler
 from bilby.core.utils import command_line_args, logger, random
 
@@ -17,6 +17,7 @@ from smcdar_jax.integrations.bilby.blocks import Single, in_order, parents, with
 from smcdar_jax.integrations.bilby.checks import check_translation
 from smcdar_jax.integrations.bilby.constraints import Constraints
 from smcdar_jax.integrations.bilby.likelihood import POINT, LogLikelihood, with_infinity
+from smcdar_jax.integrations.bilby.log_prior import log_priors
 from smcdar_jax.integrations.bilby.side_effects import (
     alarm_as_sigterm,
     own_randomness,
@@ -86,7 +87,8 @@ class Smcdar(Sampler):
 
     def _initialise_parameters(self) -> None:
         """bilby would leave a conditional delta function where it was made."""
-        super()._initialise_parameters()
+        with own_randomness():
+            super()._initialise_parameters()
         varying = with_descendants(self.priors, self.search_parameter_keys)
         with state_restored(self.priors):
             for key in in_order(self.priors):
@@ -100,7 +102,11 @@ class Smcdar(Sampler):
 
     def _verify_parameters(self) -> None:
         with state_restored(self.priors), own_randomness():
-            super()._verify_parameters()
+            try:
+                super()._verify_parameters()
+            except TypeError:  # it draws arrays of one value, which a condition need not take
+                draw = self.priors.sample()
+                self.log_likelihood([draw[key] for key in self.search_parameter_keys])
 
     def _verify_use_ratio(self) -> None:
         with state_restored(self.priors), own_randomness():
@@ -147,7 +153,9 @@ class Smcdar(Sampler):
         found = smc.sample(model, seed=self.kwargs["seed"], checkpoint=checkpoint, **options)
         if found.status == "budget_exhausted":
             raise SamplingError(found.diagnostics[-1])
-        return self._filled(found, doubts)
+        result = self._filled(found, doubts)
+        result.log_prior_evaluations = log_priors(transform, constraints, result.samples)
+        return result
 
     def _check_random(self, transform: PriorTransform, constraints: Constraints) -> None:
         cause = f"The rescale of {', '.join(sorted(transform.random_keys))} is random"
@@ -171,7 +179,7 @@ class Smcdar(Sampler):
         pool, surrogate = self.kwargs["pool"], self.kwargs["surrogate"]
         where = {"workers": self.npool or 1} if pool is None else {"executor": pool}
         determined: dict[str, Any] = {
-            key: Fixed.BY_TRANSFORM for key in keys if isinstance(priors[key], DeltaFunction)
+            key: Fixed.BY_TRANSFORM for key in keys if key not in transform.sampled_keys
         }
         constraint = smc.BlackBox(constraints, vectorized=True, batch_size=_BATCH)
         return smc.Model.from_transform(
@@ -192,7 +200,6 @@ class Smcdar(Sampler):
         result.log_likelihood_evaluations = (
             np.full(found.num_particles, np.nan) if values is None else values
         )
-        result.log_prior_evaluations = self._log_priors(result.samples)
         result.log_evidence, result.log_evidence_err = found.log_evidence, found.log_evidence_se
         result.num_likelihood_evaluations = found.num_full_evaluations
         diagnostics = [*doubts, *found.diagnostics]
@@ -204,22 +211,6 @@ class Smcdar(Sampler):
             k: v if isinstance(v, plain) else type(v).__name__ for k, v in self.kwargs.items()
         }
         return result
-
-    def _log_priors(self, samples: np.ndarray) -> np.ndarray:
-        """One at a time. bilby would ask for all at once, which not every condition can give."""
-        priors = self.priors
-
-        def at(row: np.ndarray, **options: bool) -> float:
-            point = dict(zip(self.search_parameter_keys, row, strict=True))
-            for key in [key for key in point if isinstance(priors[key], DeltaFunction)]:
-                priors[key].peak = priors[key].least_recently_sampled = point.pop(key)
-            return np.asarray(priors.ln_prob(point, **options)).item()
-
-        with own_randomness():
-            try:
-                return np.array([at(row) for row in samples])
-            except Exception:  # bilby normalises a constraint by drawing many points at once
-                return np.array([at(row, normalized=False) for row in samples])
 
 
 def _warn(message: str) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from smcdar_jax.integrations.bilby.batches import is_vectorized, of_rows, one_by_one
+from smcdar_jax.integrations.bilby.batches import at_rows, is_vectorized, one_by_one
 from smcdar_jax.integrations.bilby.blocks import blocks_of, with_descendants
 from smcdar_jax.integrations.bilby.side_effects import (
     own_randomness,
@@ -26,19 +26,19 @@ class PriorTransform:
 
     def __init__(self, priors: Any, keys: list[str], fixed: dict[str, Any]) -> None:
         self.priors, self.keys, self.fixed = priors, keys, fixed
-        self.blocks = blocks_of(priors, keys)
+        # The rest are conditional delta functions, which read nothing of the cube.
+        self.sampled_keys = [key for key in keys if not priors[key].is_fixed]
+        self.blocks = blocks_of(priors, keys, self.sampled_keys)
         self._index = {key: index for index, key in enumerate(keys)}
         for key, value in fixed.items():
             priors[key].least_recently_sampled = value
         self.probes = np.random.default_rng(0).random((_PROBES, len(keys)))
         self.random_keys = self._find_random_keys()
-        self._of_rows = of_rows(
-            self._rescale, not self.random_keys and is_vectorized(self._rescale, self.probes)
-        )
+        self.is_vectorized = not self.random_keys and is_vectorized(self._rescale, self.probes)
 
     def __call__(self, cube: np.ndarray) -> np.ndarray:
         if not self.random_keys:
-            return self._of_rows(cube)
+            return at_rows(self._rescale, cube, self.is_vectorized)
         with own_randomness():
             return one_by_one(self._rescale_seeded, cube)
 
