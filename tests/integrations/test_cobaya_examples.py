@@ -21,6 +21,7 @@ getdist = pytest.importorskip("getdist")
 HOME = "smcdar_jax.integrations.cobaya"
 UNIT = {"prior": {"min": 0, "max": 1}}
 QUICK = {"num_particles": 50, "method": "mh"}
+SQUARED = []  # an attribute of the theory would count among its options
 
 
 def run(info, options=None, **flags):
@@ -116,14 +117,13 @@ def test_fixed_dropped_and_dynamic_parameters():
 class Square(cobaya.Theory):
     params: ClassVar = {"x": None, "cube": {"derived": True}}
     noise: float = 0.0
-    calls = 0
 
     def get_can_provide(self):
         return ["square"]
 
     def calculate(self, state, want_derived=True, **values):
-        Square.calls += 1
-        state["square"] = values["x"] ** 2 + self.noise * np.random.default_rng(Square.calls).normal()
+        SQUARED.append(values["x"])
+        state["square"] = values["x"] ** 2 + self.noise * np.random.default_rng(len(SQUARED)).normal()
         state["derived"] = {"cube": values["x"] ** 3}
 
 
@@ -142,8 +142,8 @@ class Measured(cobaya.Likelihood):
 
 def classes(x=UNIT, y=UNIT, **theory):
     return {
-        "theory": {"square": {"external": Square} | theory},
-        "likelihood": {"measured": {"external": Measured, "type": "data"}},
+        "theory": {"square": {"class": f"{__name__}.Square"} | theory},
+        "likelihood": {"measured": {"class": f"{__name__}.Measured", "type": "data"}},
         "params": {"x": x, "y": y},
     }
 
@@ -177,7 +177,7 @@ def test_resume_and_force(tmp_path):
 @pytest.mark.filterwarnings("ignore:The run stopped at")
 @pytest.mark.parametrize("x", [UNIT, 0.5], ids=["sampled", "fixed"])
 def test_the_cache_does_not_hide_jitter_on_resuming(x, tmp_path):
-    info, prefix = classes(x, {"prior": [-20, 0.9]}, noise=1e-6), str(tmp_path / "a")
+    info, prefix = classes(x, {"prior": [-2, 0.9]}, noise=1e-6), str(tmp_path / "a")
     with pytest.raises(cobaya.LoggedError, match="max_evaluations"):
         run(info, QUICK | {"max_evaluations": 120}, output=prefix)
     assert run(info, QUICK, output=prefix, resume=True).products()["result"].status == "complete"
@@ -193,9 +193,9 @@ def test_the_cache_does_not_hide_noise():
 
 
 def test_a_theory_with_fixed_inputs_keeps_its_cache():
-    before = Square.calls
+    before = len(SQUARED)
     sampler = run(classes(0.5, {"prior": [0, 0.9]}), QUICK)
-    assert Square.calls - before == 2 < sampler.products()["result"].num_full_evaluations
+    assert len(SQUARED) - before == 2 < sampler.products()["result"].num_full_evaluations
 
 
 class Reporter(cobaya.Likelihood):
@@ -224,9 +224,9 @@ def test_a_worker_whose_model_differs_stops_the_run():
     with pytest.raises(LikelihoodError, match="worker's copy of the model was not translated"):
         sampler.run()
     assert sys.excepthook is hook
-    calls = Square.calls
+    calls = len(SQUARED)
     assert model.logpost([0.1, 0.1]) == model.logpost([0.1, 0.1])
-    assert Square.calls == calls + 1  # its cache works again
+    assert len(SQUARED) == calls + 1  # its cache works again
 
 
 @pytest.mark.parametrize(
