@@ -203,6 +203,11 @@ def a_random_prior_and_a_constraint(rng):
     return priors, Near(a=(-1, 1.5), b=(0.5, 0.2)), kept({"a": a, "b": b}, a + b < 1.5)
 
 
+def a_random_prior_and_a_sharp_likelihood(rng):
+    priors = {"a": TwoHumps(bilby.core.utils.random.rng.random), "b": Uniform(0, 1)}
+    return priors, Near(a=(1.5, 0.2)), {"a": two_humps(rng), "b": rng.random(DRAWS)}
+
+
 def a_prior_with_its_own_generator(rng):
     priors = {"a": TwoHumps(np.random.default_rng(1).random), "b": Uniform(0, 1)}
     return priors, Near(a=(-1, 1.5), b=(0.5, 0.2)), {"a": two_humps(rng), "b": rng.random(DRAWS)}
@@ -238,6 +243,7 @@ def a_prior_that_reads_another(rng):
         a_conversion_that_takes_one_point,
         a_dict_with_its_own_transform,
         a_random_prior_and_a_constraint,
+        a_random_prior_and_a_sharp_likelihood,
         a_prior_with_its_own_generator,
         a_prior_that_reads_another,
     ],

@@ -64,7 +64,12 @@ def test_the_ring_with_an_external_prior(tmp_path):
     info = {
         "likelihood": {"ring": {"external": ring, "output_params": ["r"]}},
         "prior": {"band": "lambda x, y: -0.5 * ((x - y) / 0.3) ** 2"},
-        "params": {"x": UNIT, "y": UNIT, "r": None, "theta": {"derived": "lambda x, y: np.arctan2(y, x)"}},
+        "params": {
+            "x": UNIT,
+            "y": UNIT,
+            "r": None,
+            "theta": {"derived": "lambda x, y: np.arctan2(y, x)"},
+        },
     }
     sampler, draws = run(info, output=str(tmp_path / "a")), unit_draws("x", "y")
     x, y = draws.values()
@@ -123,7 +128,9 @@ class Square(cobaya.Theory):
 
     def calculate(self, state, want_derived=True, **values):
         SQUARED.append(values["x"])
-        state["square"] = values["x"] ** 2 + self.noise * np.random.default_rng(len(SQUARED)).normal()
+        state["square"] = (
+            values["x"] ** 2 + self.noise * np.random.default_rng(len(SQUARED)).normal()
+        )
         state["derived"] = {"cube": values["x"] ** 3}
 
 
@@ -171,7 +178,9 @@ def test_resume_and_force(tmp_path):
         run(classes(), QUICK, output=prefix)
     resumed = run(classes(), QUICK, output=prefix, resume=True).products()["logZ"]
     assert resumed == run(classes(), QUICK).products()["logZ"]
-    assert run(classes(), QUICK | {"seed": 1}, output=prefix, force=True).products()["logZ"] != resumed
+    assert (
+        run(classes(), QUICK | {"seed": 1}, output=prefix, force=True).products()["logZ"] != resumed
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The run stopped at")
@@ -214,6 +223,14 @@ def test_workers_have_the_settings_of_the_main_process(tmp_path):
     chain = run(info, QUICK | {"workers": 2}).samples()
     assert os.getpid() not in set(chain["process"])
     assert [set(chain[name]) for name in Reporter.seen[1:]] == [{logging.ERROR}, {1}, {1}, {1}]
+
+
+def test_a_component_that_is_an_instance_reaches_workers():
+    def found(workers):
+        info = classes(y={"prior": [0, 0.9]}) | {"likelihood": {"mine": Measured({"datum": 0.2})}}
+        return run(info, QUICK | {"workers": workers}).products()["logZ"]
+
+    assert found(2) == found(1)
 
 
 def test_a_worker_whose_model_differs_stops_the_run():

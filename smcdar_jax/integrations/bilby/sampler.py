@@ -186,8 +186,7 @@ class Smcdar(Sampler):
             smc.BlackBox(transform, vectorized=True, batch_size=_BATCH),
             smc.BlackBox(likelihood.with_point if is_random else likelihood, **where),
             keys,
-            # Wrapping an angle changes its last digit, and so the seed of a random transform.
-            [key for key in keys if priors[key].boundary == "periodic" and not is_random],
+            [key for key in keys if priors[key].boundary == "periodic"],
             surrogate=None if surrogate is None else LogLikelihood(self, surrogate),
             constraint=constraint if constraints else None,
             fixed=determined,

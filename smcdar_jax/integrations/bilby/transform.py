@@ -59,7 +59,8 @@ class PriorTransform:
         return values
 
     def _rescale_seeded(self, point: np.ndarray) -> np.ndarray:
-        seed_generators(zlib.crc32(point.tobytes()))
+        # Without its last digits, which another machine or a wrapped angle may round otherwise.
+        seed_generators(zlib.crc32((point * 2**32).astype("<u8").tobytes()))
         return self._rescale(point)
 
     def _find_random_keys(self) -> set[str]:

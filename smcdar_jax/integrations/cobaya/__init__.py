@@ -92,6 +92,8 @@ class Smcdar(Sampler):
         sampled = self.model.parameterization.sampled_params_info()
         if not sampled:
             raise LoggedError(self.log, "No parameter is sampled. Give at least one a prior.")
+        if executor is None and self.workers != 1:
+            posterior.pack_for_workers()
         transform = PriorTransform(self.model)
         doubts = check_translation(self.model, transform, posterior)
         self._prior_mass = log_prior_mass(self.model, transform)

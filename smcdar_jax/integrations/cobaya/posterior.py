@@ -2,16 +2,19 @@
 
 import logging
 import os
+import pickle
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 from cobaya import mpi
 from cobaya.log import logger_setup
 from cobaya.model import Model
 
+from smcdar_jax.errors import ModelError
 from smcdar_jax.integrations.comparisons import described, require_same_value
 
 PARTS = ("logpriors", "loglikes", "derived")  # of a chain's row
@@ -23,7 +26,7 @@ class Recipe(NamedTuple):
     """What a worker needs to build the model, since a theory code cannot be pickled."""
 
     info: Any
-    stops_at_error: dict[str, bool]
+    stops_at_error: list[bool]
     requirements: Any  # those added by hand
     log_level: int
     process: int
@@ -33,9 +36,13 @@ class Recipe(NamedTuple):
         root = logging.getLogger()
         # The file of a debug log stays with the process that opened it.
         shown = [h.level for h in root.handlers if getattr(h, "stream", None) is sys.stdout]
+        info = model.info()
+        # An instance is listed again under its own name, which is not that of a component.
+        for kind, built in (("likelihood", model.likelihood), ("theory", model.theory)):
+            info[kind] = {name: each for name, each in info.get(kind, {}).items() if name in built}
         return cls(
-            model.info(),
-            {component.get_name(): component.stop_at_error for component in model.components},
+            info,
+            [component.stop_at_error for component in model.components],
             getattr(model, "_manual_requirements", None),
             max([root.level, *shown]),
             os.getpid(),
@@ -54,8 +61,8 @@ class Recipe(NamedTuple):
             packages_path=info.get("packages_path"),
             timing=info.get("timing"),
         )
-        for component in model.components:
-            component.stop_at_error = self.stops_at_error[component.get_name()]
+        for component, stops in zip(model.components, self.stops_at_error, strict=True):
+            component.stop_at_error = stops
         if self.requirements:
             model.add_requirements(self.requirements)
         _cache_constants_only(model)
@@ -66,21 +73,34 @@ class Posterior:
     """The likelihoods and any external priors, with all that a chain's row needs."""
 
     def __init__(self, token: str, model: Any) -> None:
-        self.token, self.recipe, self._model = token, Recipe.of(model), model
+        self.token, self._model, self._recipe = token, model, b""
         self.is_random = False  # if so, even a component with fixed inputs runs at every call
         self.witness: tuple[np.ndarray, float] | None = None  # a value that every process must give
 
     def __getstate__(self) -> dict[str, Any]:
+        if not self._recipe and mpi.size() < 2:
+            self.pack_for_workers()
         return vars(self) | {"_model": None}
 
     def __call__(self, point: np.ndarray) -> Any:
         if self._model is None:
-            self._model = self._checked(_at_hand.get(self.token) or self.recipe.build())
+            model = _at_hand.get(self.token) or pickle.loads(self._recipe).build()
+            self._model = self._checked(model)
         found = self._model.logposterior(point, cached=not self.is_random)
         value = _value(found)
         if not np.isfinite(value):
             return value
         return value, {f"cobaya {part}": np.array(getattr(found, part), float) for part in PARTS}
+
+    def pack_for_workers(self) -> None:
+        """Before any call: a component that is an instance brings its theory's results along."""
+        try:
+            self._recipe = cloudpickle.dumps(Recipe.of(self._model))
+        except Exception as error:
+            raise ModelError(
+                f"The model's input cannot be sent to workers: {error}. Give its components as "
+                "classes and not as instances, or run it under MPI."
+            ) from error
 
     def _checked(self, model: Any) -> Any:
         if self.witness is not None:
