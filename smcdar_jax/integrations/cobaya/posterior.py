@@ -39,7 +39,8 @@ class Recipe(NamedTuple):
         info = model.info()
         # An instance is listed again under its own name, which is not that of a component.
         for kind, built in (("likelihood", model.likelihood), ("theory", model.theory)):
-            info[kind] = {name: each for name, each in info.get(kind, {}).items() if name in built}
+            given = info.get(kind) or {}
+            info[kind] = {name: each for name, each in given.items() if name in built}
         return cls(
             info,
             [component.stop_at_error for component in model.components],
@@ -94,8 +95,9 @@ class Posterior:
 
     def pack_for_workers(self) -> None:
         """Before any call: a component that is an instance brings its theory's results along."""
+        recipe = Recipe.of(self._model)
         try:
-            self._recipe = cloudpickle.dumps(Recipe.of(self._model))
+            self._recipe = cloudpickle.dumps(recipe)
         except Exception as error:
             raise ModelError(
                 f"The model's input cannot be sent to workers: {error}. Give its components as "
