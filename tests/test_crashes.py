@@ -114,7 +114,7 @@ def test_an_empty_file_is_no_checkpoint(tmp_path):
     path.touch()
     assert CheckpointFile(path).read() is None
     saved(path)
-    assert CheckpointFile(path).read().journal
+    assert CheckpointFile(path).read().meta == {"stage": 1}
 
 
 def test_two_runs_cannot_share_a_file(tmp_path):
