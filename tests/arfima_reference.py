@@ -28,7 +28,7 @@ def autocovariances(count, ar, ma, d):
 def _through_ar(noise, ar, d, last):
     p = len(ar)
     ar[-1] *= 1 + mp.mpf(10) ** -40  # parts repeated roots
-    roots = mp.polyroots([1, *(-c for c in ar)], maxsteps=2000, extraprec=400)
+    roots = mp.polyroots([*(-c for c in ar[::-1]), 1], maxsteps=2000, extraprec=400, asc=True)
     cross = [mp.mpf(0)] * (last + p)
     for root in roots:
         weight = root ** (p - 1) / mp.fprod(root - other for other in roots if other is not root)

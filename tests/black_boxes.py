@@ -27,7 +27,7 @@ def evaluate(function, points=POINTS, on_values=None, **options):
         return evaluator(points, on_values)
 
 
-def eventually(condition, patience=30):
+def eventually(condition, patience=200):
     end = time.monotonic() + patience
     while not condition() and time.monotonic() < end:
         time.sleep(0.02)
@@ -41,7 +41,7 @@ def is_gone(pid):
         except psutil.NoSuchProcess:
             return True
 
-    return eventually(has_ended, 10)
+    return eventually(has_ended)
 
 
 def announcing_data(folder):

@@ -20,6 +20,14 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def no_warning_by_the_clock():
+    """On a busy machine, any cheap model may seem to have wasted ten seconds."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("smcdar_jax.run.diagnostics._WASTED_SECONDS", float("inf"))
+        yield
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

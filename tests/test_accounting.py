@@ -1,6 +1,7 @@
 """What the sampler reports about its cost is what the user's functions saw."""
 
 from collections import Counter
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -8,6 +9,9 @@ import pytest
 
 import smcdar_jax as smc
 from benchmarks import targets
+from smcdar_jax.evaluation.account import Account, Usage
+from smcdar_jax.evaluation.ledger import Ledger
+from smcdar_jax.run import diagnostics
 
 TARGET = targets.skewed()
 
@@ -95,3 +99,15 @@ def test_a_budget_is_kept_and_the_result_says_so(budget):
     assert np.isnan(result.log_evidence)
     with pytest.warns(smc.SmcWarning, match="not the posterior"):
         assert result.samples["x"].shape == (2000, 3)
+
+
+@pytest.mark.parametrize(("seconds", "warns"), [(0.5, False), (50.0, True)])
+def test_a_cheap_model_that_cost_more_than_the_full_one_is_reported(seconds, warns, monkeypatch):
+    monkeypatch.setattr(diagnostics, "_WASTED_SECONDS", 10.0)
+    ledger = Ledger(None, None, describe=str)
+    ledger.account = Account(
+        100, 1000, likelihood=Usage(seconds / 5, 100), surrogate=Usage(seconds, 1000)
+    )
+    run = SimpleNamespace(context=SimpleNamespace(ledger=ledger, cost_ratio=1000.0))
+    found = list(diagnostics.diagnose_evaluations(run))
+    assert ["Pass cost_ratio=2." in message for message in found] == [True] * warns

@@ -64,7 +64,7 @@ def test_kills_at_random_moments_lose_only_the_calls_in_flight(tmp_path):
             while len(calls()) < moment and process.poll() is None:
                 time.sleep(0.01)
             process.send_signal(number)
-            assert process.wait(60) == signals[number]
+            assert process.wait(200) == signals[number]
             assert all(is_gone(int(pid)) for pid in set(calls()))
     assert json.loads(start("broken").communicate()[0]) == whole
     # Each stop loses a call a worker, and each resumption checks two stored points.

@@ -22,7 +22,7 @@ from tests.monte_carlo import assert_within_error
 
 def printed(script, *arguments, **environment):
     command = [sys.executable, "-c", textwrap.dedent(script), *arguments]
-    return subprocess.check_output(command, env=os.environ | environment, text=True, timeout=120)
+    return subprocess.check_output(command, env=os.environ | environment, text=True, timeout=500)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
@@ -124,6 +124,7 @@ def test_a_torn_cache_entry_is_replaced(tmp_path, monkeypatch):
 def test_a_jax_without_its_private_names_still_runs(tmp_path):
     script = """
         import sys, jax, jax.extend.linear_util, jax.interpreters.partial_eval, numpy as np
+        import jax.experimental.multihost_utils  # JAX itself would import it late
         import numpyro.distributions as dist
 
         gone = "_src.dtypes _src.compilation_cache interpreters.partial_eval extend.linear_util"

@@ -31,12 +31,12 @@ def test_standard_executors(tmp_path):
         with pytest.raises(smc.SmcError, match="can run nothing more"):
             evaluate(lambda p: os._exit(1), executor=pool)
     release = threading.Event()
-    with ThreadPoolExecutor(2) as pool:
-        values = evaluate(
-            lambda p: float(p["a"] == 3 and release.wait(60)), reject=True, executor=pool, timeout=1
-        )
+    with ThreadPoolExecutor(1) as pool:
+        options = {"reject": True, "executor": pool}
+        hung = evaluate(lambda p: float(release.wait()), POINTS[:1], timeout=0.1, **options)
+        later = evaluate(lambda p: p["a"], timeout=500, **options)  # on the same thread
         release.set()
-    np.testing.assert_array_equal(values, np.where(POINTS == 3, -np.inf, 0))
+    np.testing.assert_array_equal([*hung, *later], [[-np.inf], *POINTS])
 
 
 @pytest.fixture(scope="module")
@@ -106,15 +106,20 @@ def test_a_dask_client_closed_mid_run_is_an_error_even_when_rejecting(cluster):
         )
 
 
-def test_dask_is_shown_the_whole_batch_so_that_an_adaptive_cluster_grows(cluster):
-    queued = []
-    with Client(cluster) as client:
-        evaluate(
-            lambda p: time.sleep(0.06) or 0.0,
-            on_values=lambda *_: queued.append(len(cluster.scheduler.tasks)),
-            executor=client,
-        )
-    assert max(queued) > len(POINTS) / 2
+def test_dask_is_shown_the_whole_batch_so_that_an_adaptive_cluster_grows(cluster, tmp_path):
+    def function(params):
+        time.sleep(0.06)  # long enough to be a task of its own
+        if (tmp_path / "first").exists():
+            eventually((tmp_path / "go").exists, 300)
+        (tmp_path / "first").touch()
+        return 0.0
+
+    with Client(cluster) as client, ThreadPoolExecutor(1) as thread:
+        run = thread.submit(evaluate, function, executor=client)
+        is_shown = eventually(lambda: len(cluster.scheduler.tasks) > len(POINTS) / 2)
+        (tmp_path / "go").touch()
+        run.result()
+    assert is_shown
 
 
 @pytest.mark.parametrize("code", [0, 9])

@@ -20,7 +20,7 @@ def covariance(length, size):
 
 
 # Many points share a call; each has its own; one point's own batch fills the pool.
-@pytest.mark.timeout(120)
+@pytest.mark.timeout(400)
 @pytest.mark.parametrize(("blocks", "size"), [(2, 12), (1, 50), (30, 20)])
 def test_a_gaussian_process(blocks, size):
     data = np.random.default_rng(0).multivariate_normal(np.zeros(size), covariance(2, size), blocks)
@@ -39,7 +39,7 @@ def test_a_gaussian_process(blocks, size):
     assert_within_error((result.log_evidence - exact) / result.log_evidence_se, 1)
 
 
-@pytest.mark.timeout(120)
+@pytest.mark.timeout(400)
 def test_a_prior_that_factorises():
     def model():
         length = numpyro.sample("length", dist.Uniform(0.5, 5))

@@ -148,7 +148,7 @@ def test_compressed_outputs_keep_their_gaps(split, seed, is_cut):
         rows[row, first : first + 50] = generator.choice([np.nan, np.inf, -np.inf])
     found, codes = codec.Codec([Field("", [2100])]), np.empty((0, 0))
     for part in np.split(rows, [split]):
-        found, codes = found.extended(codes, part)
+        found, codes = found.extended(codes, part, keeps_gaps=True)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(codec, "_MAX_NUMBERS", 2100 * (4 if is_cut else 100))
         found, codes = found.bounded(codes)

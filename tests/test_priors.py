@@ -207,7 +207,7 @@ def test_a_log_uniform_prior_keeps_its_range_whatever_float32_made_of_it(low, hi
 
 
 def test_a_parameter_beyond_float32s_range_is_blamed_on_it():
-    prior = dist.HalfNormal(jnp.array(1e-48, np.float32), validate_args=False)
+    prior = dist.Exponential(jnp.array(1e-48, np.float32), validate_args=False)
     with pytest.raises(smc.SmcError, match="float32, where it has become 0 or infinite"):
         space_of({"x": prior})
 

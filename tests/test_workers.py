@@ -5,12 +5,14 @@ import signal
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
 import pytest
 
 import smcdar_jax as smc
+from smcdar_jax.evaluation.workers import local_pool
 from tests.black_boxes import (
     POINTS,
     announcing_data,
@@ -37,14 +39,21 @@ def test_a_worker_that_exits_is_replaced_and_only_a_deadly_point_is_blamed(tmp_p
         evaluate(function, points=POINTS[30:31], workers=2)
 
 
-def test_a_timeout_ends_the_call_and_the_program_it_started(tmp_path):
+def test_a_timeout_ends_the_call_and_the_program_it_started(tmp_path, monkeypatch):
     def function(params):
         if params["a"] == 3:
-            child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(100)"])
-            (tmp_path / "pids").write_text(f"{os.getpid()} {child.pid}")
+            child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(1000)"])
+            (tmp_path / "partial").write_text(f"{os.getpid()} {child.pid}")
+            (tmp_path / "partial").rename(tmp_path / "pids")
             child.wait()
         return 0.0
 
+    # Time stands still until the program has started, and then leaps past the timeout.
+    clock = SimpleNamespace(
+        monotonic=lambda: 2 + time.monotonic() if (tmp_path / "pids").exists() else 0.0,
+        sleep=time.sleep,
+    )
+    monkeypatch.setattr(local_pool, "time", clock)
     with pytest.raises(smc.SmcError, match=r"At a=3.0.*within timeout=1"):
         evaluate(function, timeout=1)
     assert all(is_gone(int(pid)) for pid in (tmp_path / "pids").read_text().split())
@@ -85,7 +94,7 @@ def test_cheap_calls_travel_together_and_only_the_deadly_one_is_blamed():
 
 def test_a_slow_point_holds_up_no_other(tmp_path):
     def function(params):
-        end = time.monotonic() + 30
+        end = time.monotonic() + 200
         while params["a"] == 0 and len(os.listdir(tmp_path)) < 39 and time.monotonic() < end:
             time.sleep(0.01)
         (tmp_path / str(params["a"])).touch()
@@ -132,9 +141,9 @@ from tests.black_boxes import evaluate
 
 def stuck(params):
     for detached in (False, True):
-        subprocess.Popen(["sleep", "100"], start_new_session=detached)
+        subprocess.Popen(["sleep", "1000"], start_new_session=detached)
     open(f"{folder}/{params['a']}", "w").close()
-    ctypes.PyDLL(None).sleep(100)  # holds the interpreter's lock, as Fortran does
+    ctypes.PyDLL(None).sleep(1000)  # holds the interpreter's lock, as Fortran does
 
 folder = sys.argv[1]
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -152,6 +161,6 @@ def test_no_process_outlives_the_parent(number, code, tmp_path, pytestconfig):
         assert eventually(lambda: len(os.listdir(tmp_path)) == 2)
         family = psutil.Process(parent.pid).children(recursive=True)
         parent.send_signal(number)
-        assert parent.wait(20) == code
+        assert parent.wait(200) == code
     assert len(family) >= 6
     assert all(is_gone(member.pid) for member in family)

@@ -36,10 +36,10 @@ def advice(context: Context, dimension: int, guide: Guide | None) -> str:
     return "Narrow the prior, or raise max_cycles and working_particles."
 
 
-def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, float, list[str]]:
-    """The evidence and its allowance for bias, which grows if the path's estimate disagrees."""
+def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, list[str]]:
+    """The evidence, whose error bar widens if the estimate along the path disagrees."""
     assert state.evidence is not None
-    evidence, allowance, found = state.evidence.times(Estimate(0.0, state.lost)), state.lost, []
+    evidence, found = state.evidence.times(Estimate(0.0, state.lost)), []
     if not state.settled or state.lost > _MAX_MISSED:
         found.append(
             "The particles had not settled when the run ended: they were still spreading into a "
@@ -49,7 +49,6 @@ def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, float, 
     # A path that never counted a mode is known to be low.
     if (abs(gap) if state.path_is_whole else gap) > doubt:
         evidence = evidence.times(Estimate(0.0, abs(gap) / 2))
-        allowance = float(np.hypot(allowance, gap / 2))
         found.append(
             f"The log evidence along the path is {abs(gap):.2g} {'above' if gap > 0 else 'below'} "
             "that of the final particles, so a part of the posterior was lost or found late, and "
@@ -61,7 +60,7 @@ def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, float, 
             f"evidence by {-gap:.0f}. A heavier one may have been missed too. Compare seeds, and "
             "narrow the prior or raise working_particles."
         )
-    return evidence, allowance, found
+    return evidence, found
 
 
 def about_emulation(test: EmulationTest, lost: float, context: Context) -> Iterator[str]:

@@ -153,8 +153,10 @@ class AutoRoute:
         scored = self.runner.score(guide._replace(envelope=UNBOUNDED), np.asarray(some.position))
         evidence, allowance, warnings = state.evidence, state.allowance, list[str]()
         if state.cross is not None:
-            path = place.evidence.estimate()
-            evidence, allowance, warnings = doubts.about_crossing(state.cross, path)
+            bridged = state.cross.evidence
+            assert bridged is not None
+            evidence, warnings = doubts.about_crossing(state.cross, place.evidence.estimate())
+            allowance = math.sqrt(max(evidence.standard_error**2 - bridged.standard_error**2, 0))
         if self.runner.has_surrogate:
             raw = self.context.ledger.surrogate(some.position)
             warnings += doubts.about_surrogate(

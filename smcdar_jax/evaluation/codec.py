@@ -21,10 +21,6 @@ class Codec(NamedTuple):
     error: float = 0.0  # the most that a row has lost, as a share of its size
     gaps: Gaps | None = None  # their column has a row of zeros in the basis
 
-    @property
-    def is_compressed(self) -> bool:
-        return width(self.layout) > _MAX_PLAIN
-
     def decode(self, codes: np.ndarray) -> np.ndarray:
         rows = self.expand(codes)
         if self.gaps is not None:
@@ -43,10 +39,15 @@ class Codec(NamedTuple):
         """As nearly as the basis allows, and without any gaps."""
         return rows if self.basis is None else _finite(rows) / self.scale @ self.basis.T
 
-    def extended(self, codes: np.ndarray, rows: np.ndarray) -> tuple["Codec", np.ndarray]:
-        """A codec that holds these rows too, and in it the old codes followed by theirs."""
-        size, has_values = width(self.layout), np.isfinite(rows).any(axis=1)
-        if not self.is_compressed:
+    def extended(
+        self, codes: np.ndarray, rows: np.ndarray, keeps_gaps: Any = False
+    ) -> tuple["Codec", np.ndarray]:
+        """A codec that holds these rows too, and in it the old codes followed by theirs.
+
+        A compressed row that is not all finite becomes all NaN, unless it `keeps_gaps`.
+        """
+        size, has_values = width(self.layout), np.isfinite(rows).all(axis=1) | keeps_gaps
+        if size <= _MAX_PLAIN:
             return self, np.vstack([codes.reshape(-1, size), rows])
         basis, scale, gaps, kept = self.basis, self.scale, self.gaps, rows[has_values]
         if basis is None or scale is None or not len(basis):

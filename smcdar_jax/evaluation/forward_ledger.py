@@ -96,14 +96,10 @@ class ForwardLedger(Ledger):
         account = self.account
         if account.codec is None:  # only impossible points so far, which the history has
             return
-        if account.codec.is_compressed:  # the gaps of impossible runs are not worth their room
-            is_lost = self._is_cut(outputs) | np.isneginf(values) & ~np.isfinite(outputs).all(
-                axis=1
-            )
-            outputs = np.where(is_lost[:, None], np.nan, outputs) if is_lost.any() else outputs
+        is_possible = ~(self._is_cut(outputs) | np.isneginf(values))
         new = Runs(position, values, np.full(len(position), level), np.empty((len(position), 0)))
         old = account.runs or new.rows(np.empty(0, int))
-        account.codec, codes = account.codec.extended(old.codes, outputs)
+        account.codec, codes = account.codec.extended(old.codes, outputs, is_possible)
         if not level:  # while coarse runs come, a correction in the old basis is in use
             account.codec, codes = account.codec.bounded(codes)
         account.runs = Runs._make((*concatenated(old[:3], new[:3]), codes))

@@ -108,7 +108,7 @@ def combine(results: Iterable[Result]) -> Combined:
     values = [run.log_evidence for run in runs]
     evidence = agreement.pool_evidence(values, [run.log_evidence_se for run in runs], sizes)
     by_chance = agreement.pool_evidence(values, [run.log_evidence_mc_error for run in runs], sizes)
-    allowance = float(np.mean(np.nan_to_num([run.log_evidence_allowance for run in runs])))
+    allowance = float(np.mean(np.fmax([run.log_evidence_allowance for run in runs], 0)))
     doubts = list(_doubts(runs, r_hat, evidence))
     for message in doubts:
         warnings.warn(message, SmcWarning, stacklevel=2)

@@ -93,8 +93,10 @@ def _with_journal(kept: KeptEvaluations | None, snapshot: Snapshot) -> KeptEvalu
         if codec is None or not codec.layout:
             return kept
         old = np.empty((0, 0)) if kept is None or kept.output_codes is None else kept.output_codes
-        codec, codes = codec.extended(old, values)
-        log_likelihood = np.where(np.isnan(values).all(axis=1), -np.inf, -np.finfo(float).max)
+        codec, codes = codec.extended(old, values, ~np.isnan(values).all(axis=1))
+        # Until a misfit has judged them, those with fewer NaNs rank higher.
+        log_likelihood = -np.finfo(float).max / (2 - np.isnan(values).mean(axis=1))
+        log_likelihood[np.isnan(values).all(axis=1)] = -np.inf
     if kept is not None:
         parameters = {k: np.concatenate([kept.parameters[k], v]) for k, v in parameters.items()}
         log_likelihood = np.append(kept.log_likelihood, log_likelihood)
