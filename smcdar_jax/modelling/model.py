@@ -171,7 +171,7 @@ class Model:
             fixed: Values for free variables, by name.
         """
         try:
-            from smcdar_jax.modelling.priors.pymc_model import PymcModel
+            from smcdar_jax.integrations.pymc.model import PymcModel
         except ModuleNotFoundError as error:
             raise MissingExtraError(
                 "from_pymc needs PyMC. Install it with `pip install pymc`, or with `pip install "

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from smcdar_jax.core.particles import BaseDensities
 from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.evaluator import Evaluator
+from smcdar_jax.kernels import metropolis
 
 Sampler = Callable[[np.random.Generator, int], np.ndarray]
 
@@ -26,7 +28,7 @@ class Restricted(NamedTuple):
 
 
 def restrict(
-    log_prior: Any, sample: Sampler, constraint: Evaluator, seed: int, draws_on_host: bool
+    base: BaseDensities, sample: Sampler, constraint: Evaluator, seed: int, draws_on_host: bool
 ) -> Restricted:
     def allowed(generator: np.random.Generator) -> np.ndarray:
         position = sample(generator, _BATCH)
@@ -41,16 +43,28 @@ def restrict(
 
     wanted, most = _EFFORTS[constraint.traced is not None and not draws_on_host]
     generator, hits, draws, error = np.random.default_rng([seed, 1]), 0, 0, np.inf
+    total = squares = 0.0
     while error > wanted and draws < most:
-        hits, draws = hits + len(allowed(generator)), draws + _BATCH
-        error = np.sqrt(1 / hits - 1 / draws) if hits else np.inf
+        weights = _weights(allowed(generator), base)
+        total, squares, draws = total + weights.sum(), squares + weights @ weights, draws + _BATCH
+        hits += np.count_nonzero(weights)
+        error = np.sqrt(max(squares / total**2 - 1 / draws, 0)) if hits else np.inf
     if hits < _LEAST_ALLOWED:
         raise ModelError(
             f"constraint allowed only {hits} of {draws:,} draws of the prior. Check that it "
             "returns True for what is allowed; if so, choose a prior that keeps nearer to it."
         )
-    density = Partial(_log_restricted, log_prior, constraint.traced, np.log(hits / draws))
+    density = Partial(_log_restricted, base.log_prior, constraint.traced, np.log(total / draws))
     return Restricted(density, sample_allowed, float(error))
+
+
+def _weights(position: np.ndarray, base: BaseDensities) -> np.ndarray:
+    """Of draws that may come from a proposal in the prior's place."""
+    if base.log_initial is None or not len(position):
+        return np.ones(len(position))
+    placed = metropolis.place_on_host(np.resize(position, (_BATCH, position.shape[1])), base)
+    weights = np.where(np.isfinite(placed.log_prior), np.exp(-placed.log_initial), 0.0)
+    return weights[: len(position)]
 
 
 def _log_restricted(

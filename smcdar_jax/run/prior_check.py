@@ -2,27 +2,33 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
-from smcdar_jax.core.evidence import bridge
+from smcdar_jax.core.covariance import Cloud
+from smcdar_jax.core.evidence import Estimate, bridge
+from smcdar_jax.core.mixture import draw_from_mixture, mixture_terms
+from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.errors import ModelError
+from smcdar_jax.evaluation.compiled.devices import crossing
 from smcdar_jax.kernels import metropolis
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.run.start import prior_start
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
-_LEAST_DRAWS = 2000
+LEAST_DRAWS = 2000
 _MOST_STRAYS = 0.002  # the share of draws that rounding may put where the density is not finite
 _SURE = 6.0  # standard errors: a sound prior is refused less than once in a million
 _MOST_COORDINATES = 12  # that are moved one at a time
 _LEVELS = np.array([0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0])
-_MASS_TOLERANCE, _USABLE_ERROR = 0.02, 0.1  # in the log of the density's mass
+_MASS_TOLERANCE, USABLE_ERROR = 0.02, 0.1  # in the log of the density's mass
 _DEGREES = 4.0  # of the t distributions that stand beside the prior
 _REMEDY = (
     "Check that its sample, log_prob and support describe one distribution; for a transformed "
     "one, give each transform its domain."
 )
+_mixture_terms = jax.jit(mixture_terms)
 
 
 def check_prior_once(model: Model, count: int) -> None:
@@ -30,7 +36,7 @@ def check_prior_once(model: Model, count: int) -> None:
     if model.compiled.get("is_prior_checked") or model.space.draws_on_host:
         return
     start, generator = prior_start(model), np.random.default_rng(0)
-    batches = -(-_LEAST_DRAWS // count)
+    batches = -(-LEAST_DRAWS // count)
 
     def log_density(position: np.ndarray) -> np.ndarray:
         parts = np.split(position, batches)
@@ -46,7 +52,7 @@ def check_prior_once(model: Model, count: int) -> None:
 
 def _check_draws(draws: np.ndarray, log_density: LogDensity, labels: list[str]) -> None:
     """`draws` are positions, and `log_density` takes as many at a time."""
-    generator, lost = np.random.default_rng(1), np.isnan(draws).mean(axis=0)
+    lost = np.isnan(draws).mean(axis=0)
     if lost.max() > _MOST_STRAYS:
         raise ModelError(
             f"The prior of {labels[lost.argmax()]} draws {lost.max():.0%} of its values outside "
@@ -59,39 +65,73 @@ def _check_draws(draws: np.ndarray, log_density: LogDensity, labels: list[str]) 
             f"The prior's density is zero or NaN at {strays:.0%} of its own draws, or they are "
             f"beyond what a float64 holds. {_REMEDY}"
         )
-    fitted, others = np.array_split(np.arange(len(draws)), [len(draws) // 4])
-    low, centre, high = np.quantile(draws[fitted], [0.16, 0.5, 0.84], axis=0)
-    scale = np.maximum((high - low) / 2, np.spacing(abs(centre)) + 1e-300)
-    nearby = centre + scale * generator.standard_t(_DEGREES, draws.shape)
-
-    def log_beside(points: np.ndarray) -> np.ndarray:
-        scores = np.minimum(abs(points - centre) / scale, 1e100)
-        return -(_DEGREES + 1) / 2 * np.log1p(scores**2 / _DEGREES) + np.log(3 / 8 / scale)
-
-    others = others[np.isfinite(heights[others])]
-    at_nearby, at_draws = log_beside(nearby), log_beside(draws)
-    for axis in generator.permutation(draws.shape[1])[:_MOST_COORDINATES]:
-        moved = draws.copy()
-        moved[:, axis] = nearby[:, axis]
-        log_ratio = (log_density(moved) - (at_nearby - at_draws)[:, axis])[others]
-        edges = np.quantile(draws[fitted, axis], _LEVELS)
-        if _drifts(draws[others, axis], moved[others, axis], log_ratio - heights[others], edges):
-            raise ModelError(
-                f"The prior's draws of {labels[axis]} do not follow its density. {_REMEDY}"
-            )
-    mass = bridge(
-        log_density(nearby) - at_nearby.sum(axis=1),
-        (heights - at_draws.sum(axis=1))[others],
-        np.arange(len(others)),
-    )
-    if mass.standard_error < _USABLE_ERROR and (
-        abs(mass.value) > _SURE * mass.standard_error + _MASS_TOLERANCE
-    ):
+    test = DrawTest(draws, log_density)
+    if (axis := test.misdrawn_axis()) is not None:
+        raise ModelError(f"The prior's draws of {labels[axis]} do not follow its density. {_REMEDY}")
+    mass = test.log_mass()
+    if mass.standard_error < USABLE_ERROR and differs_from_one(mass):
         raise ModelError(
             f"The prior's density integrates to about {np.exp(mass.value):.3g}, "
             "and not to 1, so the evidence would be off by that factor. Give its log_prob the "
             "normalising constant."
         )
+
+
+def differs_from_one(log_mass: Estimate) -> bool:
+    return abs(log_mass.value) > _SURE * log_mass.standard_error + _MASS_TOLERANCE
+
+
+class DrawTest:
+    """Draws beside their supposed density, which is called with as many points at a time."""
+
+    def __init__(self, draws: np.ndarray, log_density: LogDensity) -> None:
+        self._draws, self._log_density, self._heights = draws, log_density, log_density(draws)
+        self._generator = np.random.default_rng(1)
+        fitted, others = np.array_split(np.arange(len(draws)), [len(draws) // 4])
+        self._fitted, self._others = draws[fitted], others[np.isfinite(self._heights[others])]
+        low, centre, high = np.quantile(self._fitted, [0.16, 0.5, 0.84], axis=0)
+        scale = np.maximum((high - low) / 2, np.spacing(abs(centre)) + 1e-300)
+        self._nearby = centre + scale * self._generator.standard_t(_DEGREES, draws.shape)
+
+        def log_beside(points: np.ndarray) -> np.ndarray:
+            scores = np.minimum(abs(points - centre) / scale, 1e100)
+            return -(_DEGREES + 1) / 2 * np.log1p(scores**2 / _DEGREES) + np.log(3 / 8 / scale)
+
+        self._at_nearby, self._at_draws = log_beside(self._nearby), log_beside(draws)
+
+    def misdrawn_axis(self) -> int | None:
+        """A coordinate whose draws clearly do not follow the density."""
+        draws, others = self._draws, self._others
+        for axis in self._generator.permutation(draws.shape[1])[:_MOST_COORDINATES]:
+            moved = draws.copy()
+            moved[:, axis] = self._nearby[:, axis]
+            log_ratio = self._log_density(moved) - (self._at_nearby - self._at_draws)[:, axis]
+            edges = np.quantile(self._fitted[:, axis], _LEVELS)
+            log_ratio = (log_ratio - self._heights)[others]
+            if _drifts(draws[others, axis], moved[others, axis], log_ratio, edges):
+                return int(axis)
+        return None
+
+    def log_mass(self) -> Estimate:
+        """The log of the density's integral."""
+        return self._bridge(self._nearby, self._at_nearby.sum(axis=1), self._at_draws.sum(axis=1))
+
+    def closest_log_mass(self) -> Estimate:
+        """The same, with a second try for coordinates that depend on each other."""
+        first = self.log_mass()
+        if first.standard_error < _MASS_TOLERANCE and not differs_from_one(first):
+            return first
+        if self._draws.shape[1] > len(self._fitted) / 4:  # too many for a covariance
+            return first
+        mixture = fit_mixture(Cloud.of(self._fitted), self._generator)
+        nearby = draw_from_mixture(mixture, self._generator, len(self._draws))
+        with jax.enable_x64(True), crossing():
+            heights = [np.asarray(_mixture_terms(mixture, at)[0]) for at in (nearby, self._draws)]
+        return min(first, self._bridge(nearby, *heights), key=lambda mass: mass.standard_error)
+
+    def _bridge(self, nearby: np.ndarray, at_nearby: np.ndarray, at_draws: np.ndarray) -> Estimate:
+        from_draws = (self._heights - at_draws)[self._others]
+        return bridge(self._log_density(nearby) - at_nearby, from_draws, np.arange(len(from_draws)))
 
 
 def _drifts(old: np.ndarray, new: np.ndarray, log_ratio: np.ndarray, edges: np.ndarray) -> bool:

@@ -29,7 +29,7 @@ from smcdar_jax.run.constraint import restrict
 class Start(NamedTuple):
     base: BaseDensities
     sample: Callable[[np.random.Generator, int], np.ndarray]
-    prior_error: float = 0.0  # in the log of the share of the prior that a constraint allows
+    prior_error: float = 0.0  # in the log of the prior's mass, such as what a constraint allows
 
     def draw(
         self, generator: np.random.Generator, count: int, base: BaseDensities, is_allowed: Any
@@ -58,19 +58,20 @@ class Start(NamedTuple):
 def prior_start(model: Model) -> Start:
     """Without any constraint."""
     space = model.space
-    return Start(BaseDensities(space.density_program.at_one(), seams=space.seams), space.draw)
+    log_initial = None if space.proposal_program is None else space.proposal_program.at_one()
+    base = BaseDensities(space.density_program.at_one(), log_initial, space.seams)
+    return Start(base, space.draw, space.log_mass_error)
 
 
 def resolve_start(model: Model, initial: Any, constraint: Evaluator | None, seed: int) -> Start:
     prior = prior_start(model)
     start = prior if initial is None else _from_initial(model, prior, initial)
     if constraint is None:
-        return start
-    allowed = restrict(
-        prior.base.log_prior, prior.sample, constraint, seed, model.space.draws_on_host
-    )
-    sample = allowed.sample if initial is None else start.sample
-    return Start(start.base._replace(log_prior=allowed.log_prior), sample, allowed.error)
+        return start._replace(prior_error=prior.prior_error)
+    allowed = restrict(prior.base, prior.sample, constraint, seed, model.space.draws_on_host)
+    sample = allowed.sample if start.base.log_initial is None else start.sample
+    error = float(np.hypot(allowed.error, prior.prior_error))
+    return Start(start.base._replace(log_prior=allowed.log_prior), sample, error)
 
 
 def _from_initial(model: Model, prior: Start, initial: Any) -> Start:

@@ -1,0 +1,1 @@
+"""`Model.from_pymc`. Start with `model.py`. Importing any of these files imports PyMC."""

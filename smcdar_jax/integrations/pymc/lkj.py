@@ -1,0 +1,34 @@
+"""The exact error in PyMC's constant for an LKJ prior, which draws measure poorly if it is large."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy.special import betaln
+
+from smcdar_jax.integrations.pymc.graphs import PLAIN, compiled
+
+
+def lkj_log_mass(rv: Any) -> float:
+    """The log of the integral of PyMC's density, if the variable has an LKJ prior. Otherwise 0."""
+    kind, inputs = type(rv.owner.op).__name__, rv.owner.inputs
+    if kind == "LKJCorrRV":
+        n, eta = _numbers(inputs[-2:])
+        height = pm.logp(pm.LKJCorr.dist(n=n, eta=eta), np.zeros(n * (n - 1) // 2))
+    elif kind == "_LKJCholeskyCovRV":
+        n, eta = _numbers(inputs[-3:-1])
+        sds = pm.Exponential.dist(1.0, shape=n)  # whose log density at ones is -n
+        packed = pm.LKJCholeskyCov.dist(n=n, eta=eta, sd_dist=sds, compute_corr=False)
+        height = pm.logp(packed, np.eye(n)[np.tril_indices(n)]) + n
+    else:
+        return 0.0
+    # At the identity, the true density is one over this (Lewandowski, Kurowicka and Joe 2009).
+    sizes = np.arange(1, n)
+    shapes = eta + (sizes - 1) / 2
+    log_volume = sizes @ ((2 * shapes - 1) * np.log(2) + betaln(shapes, shapes))
+    return float(compiled([], [height], PLAIN)()[0] + log_volume)
+
+
+def _numbers(inputs: list[Any]) -> tuple[int, float]:
+    n, eta = compiled([], inputs, PLAIN)()
+    return int(n.item()), float(eta.item())

@@ -1,0 +1,96 @@
+"""A start for variables whose prior PyMC cannot draw from, such as a long ordered vector.
+
+Its density is known, so the run corrects for it exactly. A poor fit costs only evaluations.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smcdar_jax.core.covariance import Cloud
+from smcdar_jax.core.mixture import Mixture
+from smcdar_jax.core.mixture_fit import fit_mixture
+from smcdar_jax.errors import ModelError
+from smcdar_jax.integrations.pymc.prior import Prior, batched
+
+_STEPS = 1000
+_GUESSED_SCALES = (1e-2, 1e3)
+_RUNAWAY = 1e100  # Metropolis steps that get this far have met no tail
+
+
+class Proposal(NamedTuple):
+    names: list[str]
+    columns: np.ndarray
+    mixture: Mixture
+
+
+def fit_proposal(
+    prior: Prior, names: list[str], points: np.ndarray, generator: np.random.Generator
+) -> Proposal:
+    columns = _columns(prior, names)
+    own = points[:, columns]
+    cloud = Cloud.of(own[np.isfinite(own).all(axis=1)])
+    return Proposal(names, columns, fit_mixture(cloud, generator))
+
+
+def settled(
+    prior: Prior, names: list[str], points: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """The points, with these variables moved until they roughly follow their joint density.
+
+    The last of them is the one that could not be drawn, and the others are its ancestors.
+    """
+    columns, indices = _columns(prior, names), np.array(prior.indices_of(names))
+    log_density = batched(lambda point: prior.terms(point)[indices].sum(), prior.dimension)
+    points = _without_gaps(points, generator)
+    possible = np.flatnonzero(np.isfinite(log_density(points)))
+    if not len(possible):
+        raise ModelError(
+            f"No value of {names[-1]!r} was found that its prior allows. Check its parameters, "
+            "and give it a transform whose range is its support."
+        )
+    points = points[np.resize(possible, len(points))]
+    heights, own = log_density(points), points[:, columns]
+    for _ in range(_STEPS):
+        points[:, columns] = moved = own + _steps(own, generator)
+        new = log_density(points)
+        accepted = new - heights > -generator.exponential(size=len(own))
+        own[accepted], heights[accepted] = moved[accepted], new[accepted]
+        if abs(own).max() > _RUNAWAY:
+            break
+    points[:, columns] = own
+    naturals = prior.naturals_at(points)[:, prior.natural_columns[names[-1]]]
+    if max(abs(own).max(), np.quantile(abs(naturals).max(axis=1), 0.9)) > _RUNAWAY:
+        raise ModelError(
+            f"The prior of {names[-1]!r} cannot be sampled, and its density does not fall off. The "
+            "sampler starts from its draws, and the evidence needs it to be proper: use a wide "
+            "proper prior in place of pm.Flat, pm.HalfFlat and their like."
+        )
+    return points
+
+
+def _columns(prior: Prior, names: list[str]) -> np.ndarray:
+    return np.concatenate([prior.columns[name] for name in names])
+
+
+def _without_gaps(points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """A coordinate that is not finite takes another point's, or else a guess."""
+    points = points.copy()
+    scales = np.exp(generator.uniform(*np.log(_GUESSED_SCALES), len(points)))
+    for column in points.T:
+        gaps = ~np.isfinite(column)
+        if gaps.all():
+            column[:] = scales * generator.standard_normal(len(column))
+        else:
+            column[gaps] = generator.choice(column[~gaps], gaps.sum())
+    return points
+
+
+def _steps(own: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Differences of other points (ter Braak 2006), in anything from one coordinate to all."""
+    count, dimension = own.shape
+    is_moved = generator.permutation(dimension) < (dimension + 1) ** generator.random() - 1
+    lengths = 10 ** generator.uniform(-1.5, 0.5, (count, 1)) / np.sqrt(max(is_moved.sum(), 1))
+    first, second = generator.integers(count, size=(2, count))
+    jitter = 1e-6 * generator.standard_normal((count, 1))  # in case all points are one
+    return is_moved * lengths * (own[first] - own[second] + jitter)
