@@ -28,6 +28,8 @@ def imports(path):
 
 
 GRAPH = {name: set(imports(path)) for name, path in MODULES.items()}
+# The one exception: a `Model.from_*` method imports its front door when it is called.
+GRAPH["modelling.model"].remove("integrations.pymc.model")
 
 
 def test_imports_point_down():
@@ -38,6 +40,11 @@ def test_imports_point_down():
     assert not [
         b for a, needed in GRAPH.items() for b in needed if a[:4] == "auto" and b[:5] == "paper"
     ]
+
+
+def test_a_front_door_is_imported_only_when_it_is_called():
+    top = ast.parse(MODULES["modelling.model"].read_text(encoding="utf-8")).body
+    assert not [n for n in top if isinstance(n, ast.ImportFrom) and "integrations" in n.module]
 
 
 def test_no_circle():

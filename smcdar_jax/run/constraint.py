@@ -22,7 +22,7 @@ _LEAST_ALLOWED = 25
 
 
 class Restricted(NamedTuple):
-    log_prior: Any  # it holds the constraint only if JAX can run that
+    base: BaseDensities  # they hold the constraint only if JAX can run that
     sample: Sampler
     error: float
 
@@ -47,15 +47,19 @@ def restrict(
     while error > wanted and draws < most:
         weights = _weights(allowed(generator), base)
         total, squares, draws = total + weights.sum(), squares + weights @ weights, draws + _BATCH
-        hits += np.count_nonzero(weights)
-        error = np.sqrt(max(squares / total**2 - 1 / draws, 0)) if hits else np.inf
-    if hits < _LEAST_ALLOWED:
+        hits += len(weights)
+        error = np.sqrt(max(squares / total**2 - 1 / draws, 0)) if total else np.inf
+    if hits < _LEAST_ALLOWED or not total:
         raise ModelError(
             f"constraint allowed only {hits} of {draws:,} draws of the prior. Check that it "
             "returns True for what is allowed; if so, choose a prior that keeps nearer to it."
         )
-    density = Partial(_log_restricted, base.log_prior, constraint.traced, np.log(total / draws))
-    return Restricted(density, sample_allowed, float(error))
+    log_prior, log_initial = (
+        density and Partial(_log_restricted, density, constraint.traced, np.log(mass / draws))
+        for density, mass in ((base.log_prior, total), (base.log_initial, hits))
+    )
+    base = base._replace(log_prior=log_prior, log_initial=log_initial)
+    return Restricted(base, sample_allowed, float(error))
 
 
 def _weights(position: np.ndarray, base: BaseDensities) -> np.ndarray:

@@ -18,7 +18,7 @@ from smcdar_jax.run.start import prior_start
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
 LEAST_DRAWS = 2000
-_MOST_STRAYS = 0.002  # the share of draws that rounding may put where the density is not finite
+MOST_STRAYS = 0.002  # the share of draws that rounding may put where the density is not finite
 _SURE = 6.0  # standard errors: a sound prior is refused less than once in a million
 _MOST_COORDINATES = 12  # that are moved one at a time
 _LEVELS = np.array([0.0, 0.05, 0.25, 0.5, 0.75, 0.95, 1.0])
@@ -53,14 +53,14 @@ def check_prior_once(model: Model, count: int) -> None:
 def _check_draws(draws: np.ndarray, log_density: LogDensity, labels: list[str]) -> None:
     """`draws` are positions, and `log_density` takes as many at a time."""
     lost = np.isnan(draws).mean(axis=0)
-    if lost.max() > _MOST_STRAYS:
+    if lost.max() > MOST_STRAYS:
         raise ModelError(
             f"The prior of {labels[lost.argmax()]} draws {lost.max():.0%} of its values outside "
             f"its own declared support, or as NaN. {_REMEDY}"
         )
     draws = np.resize(draws[~np.isnan(draws).any(axis=1)], draws.shape)
     heights = log_density(draws)
-    if (strays := np.mean(~np.isfinite(heights))) > _MOST_STRAYS:
+    if (strays := np.mean(~np.isfinite(heights))) > MOST_STRAYS:
         raise ModelError(
             f"The prior's density is zero or NaN at {strays:.0%} of its own draws, or they are "
             f"beyond what a float64 holds. {_REMEDY}"

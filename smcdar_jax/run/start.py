@@ -69,9 +69,10 @@ def resolve_start(model: Model, initial: Any, constraint: Evaluator | None, seed
     if constraint is None:
         return start._replace(prior_error=prior.prior_error)
     allowed = restrict(prior.base, prior.sample, constraint, seed, model.space.draws_on_host)
-    sample = allowed.sample if start.base.log_initial is None else start.sample
     error = float(np.hypot(allowed.error, prior.prior_error))
-    return Start(start.base._replace(log_prior=allowed.log_prior), sample, error)
+    if initial is None:
+        return Start(allowed.base, allowed.sample, error)
+    return Start(start.base._replace(log_prior=allowed.base.log_prior), start.sample, error)
 
 
 def _from_initial(model: Model, prior: Start, initial: Any) -> Start:

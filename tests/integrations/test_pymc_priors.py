@@ -117,6 +117,7 @@ def test_a_density_without_draws():
     "prior",
     [
         lambda: pm.HalfFlat("c", shape=30),
+        lambda: pm.GaussianRandomWalk("c", init_dist=pm.Flat.dist(), shape=5),
         lambda: pm.CustomDist("c", logp=lambda value: -pt.log(value), transform=transforms.log),
     ],
 )

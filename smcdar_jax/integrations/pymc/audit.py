@@ -15,18 +15,19 @@ from smcdar_jax.integrations.pymc.draws import Draws
 from smcdar_jax.integrations.pymc.lkj import lkj_log_mass
 from smcdar_jax.integrations.pymc.prior import Prior
 from smcdar_jax.integrations.pymc.proposal import Proposal, fit_proposal, settled
-from smcdar_jax.run.prior_check import LEAST_DRAWS, USABLE_ERROR, DrawTest, differs_from_one
+from smcdar_jax.run.prior_check import LEAST_DRAWS, MOST_STRAYS, USABLE_ERROR, DrawTest, differs_from_one
 
 _LEAST_KEPT = 0.25  # of the draws; the others are particles wasted
 _EVIDENCE = "If it is not normalised, the evidence is off by that factor, but the samples are not."
 
 
 class Audit:
-    """
+    """It goes through the variables in order, with a fixed seed.
+
     Attributes:
         log_masses: What to take from each variable's term, so that it is normalised.
         error: The standard error of their sum.
-        points: Draws of the start, which were not used to fit it.
+        draws_need_weights: Whether some come from a proposal, or lie outside the prior.
     """
 
     def __init__(self, prior: Prior) -> None:
@@ -35,25 +36,27 @@ class Audit:
         self.error = 0.0
         self.doubts: list[str] = []
         self._generator = np.random.default_rng(0)
-        self.points = np.zeros((LEAST_DRAWS, prior.dimension))
+        self._points = np.zeros((LEAST_DRAWS, prior.dimension))
         self._done: list[str] = []
         with np.errstate(all="ignore"):
             for name in prior.variables:
                 self._done.append(name)
                 if len(prior.columns[name]):
                     self._add(name)
+        lost = 1 - len(self._possible(self._done)) / LEAST_DRAWS
+        self.draws_need_weights = bool(self.draws.proposals) or lost > MOST_STRAYS
 
     def _add(self, name: str) -> None:
-        wanted = _LEAST_KEPT * len(self.points)
+        wanted = _LEAST_KEPT * len(self._points)
         had = len(self._possible(self._done[:-1]))
         try:
-            self.points = self.draws.redrawn(self._generator, self.points, name)
+            self._points = self.draws.redrawn(self._generator, self._points, name)
         except NotImplementedError:
-            self.points[:, self.prior.columns[name]] = np.nan
+            self._points[:, self.prior.columns[name]] = np.nan
             self._propose_without_draws(name)
             return
         if self._is_part_of_an_observation(name):
-            self._propose([name], self.points)
+            self._propose([name], self._points)
         elif len(self._possible(self._done)) < min(wanted, had):
             self._propose(*self._settle(name))
             self._doubt_if_custom(name)
@@ -90,7 +93,7 @@ class Audit:
 
     def _log_mass(self, name: str, parents: np.ndarray) -> Estimate | None:
         """Given the parents' values in this point. None if the draws follow another density."""
-        points = self.points
+        points = self._points
         if self.draws.conditionals[name].parents:
             points = np.tile(parents, (LEAST_DRAWS, 1))
             points = self.draws.redrawn(self._generator, points, name)
@@ -138,18 +141,18 @@ class Audit:
             if not family.isdisjoint(proposal.names):
                 family.update(proposal.names)
         names = [n for n in self._done if n in family and not self._is_part_of_an_observation(n)]
-        return names, settled(self.prior, names, self.points, self._generator)
+        return names, settled(self.prior, names, self._points, self._generator)
 
     def _propose(self, names: list[str], points: np.ndarray) -> Proposal:
         proposal = fit_proposal(self.prior, names, points, self._generator)
         others = [each for each in self.draws.proposals if set(names).isdisjoint(each.names)]
         self.draws.proposals = [*others, proposal]
-        self.points = self.draws(self._generator, LEAST_DRAWS, self._done)
+        self._points = self.draws(self._generator, LEAST_DRAWS, self._done)
         return proposal
 
     def _possible(self, names: list[str]) -> np.ndarray:
-        terms = self.prior.terms_at(self.points)[:, self.prior.indices_of(names)]
-        return self.points[np.isfinite(terms).all(axis=1)]
+        terms = self.prior.terms_at(self._points)[:, self.prior.indices_of(names)]
+        return self._points[np.isfinite(terms).all(axis=1)]
 
     def _is_part_of_an_observation(self, name: str) -> bool:
         """For missing entries of a vector, PyMC puts the whole density with the observed ones."""

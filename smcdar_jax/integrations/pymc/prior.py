@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.logprob.transforms import CircularTransform, IntervalTransform, LogOddsTransform
@@ -21,21 +22,15 @@ from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.compiled.devices import crossing
 from smcdar_jax.evaluation.compiled.staging import Staged, stage, vector
 from smcdar_jax.evaluation.layout import Field, unpack
-from smcdar_jax.integrations.pymc.graphs import (
-    PLAIN,
-    compiled,
-    for_jax,
-    in_jax,
-    is_random,
-    tensor,
-)
+from smcdar_jax.integrations.pymc.graphs import PLAIN, for_jax, in_jax, is_random, tensor
 
 _CHUNK = 500
 Batched = Callable[[np.ndarray], np.ndarray]
 
 
 class Prior:
-    """
+    """The functions whose names end in `_at` take and give rows of NumPy arrays.
+
     Attributes:
         variables: The free variables by name, with parents before their children.
         stand_ins: For each of them, an input that takes its value in natural units.
@@ -152,7 +147,8 @@ class Prior:
 
     def _find_shapes(self) -> tuple[dict[str, tuple[int, ...]], ...]:
         outputs = [tensor(each).shape for each in (*self.variables.values(), *self.forwards)]
-        found = iter(compiled([], _replaced(outputs, self._data), PLAIN)())
+        # `compiled` would draw from each variable too, to advance its random stream.
+        found = iter(pytensor.function([], _replaced(outputs, self._data), mode=PLAIN)())
         return tuple(
             {name: tuple(map(int, next(found))) for name in self.variables} for _ in range(2)
         )

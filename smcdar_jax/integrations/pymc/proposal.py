@@ -11,11 +11,13 @@ from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.errors import ModelError
-from smcdar_jax.integrations.pymc.prior import Prior, batched
+from smcdar_jax.integrations.pymc.prior import Batched, Prior, batched
 
 _STEPS = 1000
 _GUESSED_SCALES = (1e-2, 1e3)
-_RUNAWAY = 1e100  # Metropolis steps that get this far have met no tail
+_FAR = 1e15  # a density that has not fallen by here has no tail
+_PROBES = 2.0 ** np.arange(64)
+_PROBED_AXES = 4
 
 
 class Proposal(NamedTuple):
@@ -51,22 +53,35 @@ def settled(
         )
     points = points[np.resize(possible, len(points))]
     heights, own = log_density(points), points[:, columns]
-    for _ in range(_STEPS):
-        points[:, columns] = moved = own + _steps(own, generator)
-        new = log_density(points)
-        accepted = new - heights > -generator.exponential(size=len(own))
-        own[accepted], heights[accepted] = moved[accepted], new[accepted]
-        if abs(own).max() > _RUNAWAY:
-            break
-    points[:, columns] = own
-    naturals = prior.naturals_at(points)[:, prior.natural_columns[names[-1]]]
-    if max(abs(own).max(), np.quantile(abs(naturals).max(axis=1), 0.9)) > _RUNAWAY:
+    if _is_improper(prior, names[-1], points[heights.argmax()], log_density):
         raise ModelError(
             f"The prior of {names[-1]!r} cannot be sampled, and its density does not fall off. The "
             "sampler starts from its draws, and the evidence needs it to be proper: use a wide "
             "proper prior in place of pm.Flat, pm.HalfFlat and their like."
         )
+    for _ in range(_STEPS):
+        points[:, columns] = moved = own + _steps(own, generator)
+        new = log_density(points)
+        accepted = new - heights > -generator.exponential(size=len(own))
+        accepted &= abs(moved).max(axis=1) < _FAR**2  # or an improper ridge would overflow
+        own[accepted], heights[accepted] = moved[accepted], new[accepted]
+    points[:, columns] = own
     return points
+
+
+def _is_improper(prior: Prior, name: str, point: np.ndarray, log_density: Batched) -> bool:
+    """It looks along a few of the variable's axes, and along their diagonal."""
+    columns, floor = prior.columns[name], log_density(point[None])[0] - 1
+    for moved in (columns, *columns[:_PROBED_AXES, None]):
+        probes = np.tile(point, (2 * len(_PROBES), 1))
+        probes[:, moved] += np.append(_PROBES, -_PROBES)[:, None]
+        sizes = abs(prior.naturals_at(probes)[:, prior.natural_columns[name]]).max(axis=1)
+        heights = log_density(probes)
+        for side in np.split(np.arange(len(probes)), 2):
+            last = side[np.isfinite(heights[side] + sizes[side])][-1:]
+            if ((sizes[last] > _FAR) & (heights[last] > floor)).any():
+                return True
+    return False
 
 
 def _columns(prior: Prior, names: list[str]) -> np.ndarray:

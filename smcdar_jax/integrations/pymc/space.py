@@ -32,6 +32,9 @@ class PymcSpace(ParameterSpace):
     def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """A draw that the prior rules out, such as one that is not in order, is NaN."""
         points = self._audit.draws(generator, count)
+        is_finite = np.isfinite(points).all(axis=1)
+        if is_finite.any() and not self._audit.draws_need_weights:  # then they are mere strays
+            points = np.resize(points[is_finite], points.shape)
         with np.errstate(invalid="ignore"):
             return from_logits(np.where(np.isfinite(points), points, np.nan), self.angles)
 
@@ -58,13 +61,13 @@ class PymcSpace(ParameterSpace):
         return self._prior.terms(point) - jnp.asarray(self._audit.log_masses)
 
     def _stage_draw(self) -> None:
-        """PyMC draws on the host, so only the density of any proposals is left to trace."""
+        """PyMC draws on the host, so at most the density of the draws is left to trace."""
 
         def log_density(position: jax.Array) -> list[jax.Array]:
             point, log_stretch = to_logits(position, self.angles)
             return [self._audit.draws.log_density(point, self._terms(point)) + log_stretch]
 
-        if self._audit.draws.proposals:
+        if self._audit.draws_need_weights:
             staged = self._stage(log_density, vector(self.dimension)).only([0])
             self.proposal_program = Program(staged)
 

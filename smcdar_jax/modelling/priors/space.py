@@ -53,7 +53,7 @@ class ParameterSpace:
     """
 
     draws_on_host = False  # in Python, one at a time
-    proposal_program: Program | None = None  # the log density of `draw`, if it is not the prior's
+    proposal_program: Program | None = None  # the log density of draws that need weights
     log_mass_error = 0.0  # that of the density's normalising constant, if it had to be measured
 
     def __init__(
