@@ -177,7 +177,7 @@ class Model:
                 "from_pymc needs PyMC. Install it with `pip install pymc`, or with `pip install "
                 '".[pymc]"` in the smcdar-jax checkout.'
             ) from error
-        full = PymcModel(pymc_model, periodic, fixed)
+        full = PymcModel.of(pymc_model, periodic, fixed)
         return cls._of(
             Definition(full, full.log_likelihood, full.surrogate(surrogate), constraint=constraint)
         )

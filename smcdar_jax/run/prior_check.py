@@ -67,7 +67,9 @@ def _check_draws(draws: np.ndarray, log_density: LogDensity, labels: list[str]) 
         )
     test = DrawTest(draws, log_density)
     if (axis := test.misdrawn_axis()) is not None:
-        raise ModelError(f"The prior's draws of {labels[axis]} do not follow its density. {_REMEDY}")
+        raise ModelError(
+            f"The prior's draws of {labels[axis]} do not follow its density. {_REMEDY}"
+        )
     mass = test.log_mass()
     if mass.standard_error < USABLE_ERROR and differs_from_one(mass):
         raise ModelError(
@@ -131,7 +133,11 @@ class DrawTest:
 
     def _bridge(self, nearby: np.ndarray, at_nearby: np.ndarray, at_draws: np.ndarray) -> Estimate:
         from_draws = (self._heights - at_draws)[self._others]
-        return bridge(self._log_density(nearby) - at_nearby, from_draws, np.arange(len(from_draws)))
+        from_nearby = self._log_density(nearby) - at_nearby
+        mass = bridge(from_nearby, from_draws, np.arange(len(from_draws)))
+        # Samples that do not overlap say only that it lies somewhere between them.
+        gap = from_draws.min() - from_nearby.max()
+        return mass._replace(standard_error=float(max(mass.standard_error, gap)))
 
 
 def _drifts(old: np.ndarray, new: np.ndarray, log_ratio: np.ndarray, edges: np.ndarray) -> bool:

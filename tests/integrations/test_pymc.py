@@ -119,7 +119,9 @@ def test_so_it_is_in_a_potential_a_loop_and_a_black_box(x64):
 def test_a_simulator_is_a_random_likelihood_whose_noise_no_worker_repeats():
     with pm.Model() as model:
         a = pm.Normal("a")
-        pm.Simulator("s", lambda rng, a, size: rng.normal(a, 0.1, size), a, epsilon=0.3, observed=[0.5])
+        pm.Simulator(
+            "s", lambda rng, a, size: rng.normal(a, 0.1, size), a, epsilon=0.3, observed=[0.5]
+        )
     ours = smc.Model.from_pymc(model)
     result = smc.sample(ours, 1000, method="mh", progress=False)
     assert result.likelihood_noise > 0.1
@@ -174,6 +176,7 @@ def test_the_users_data_and_random_streams_stay_their_own(x64):
     params = {"centre": 0.0, "means": Y, "shares": np.ones(3) / 3, "angle": 0.0}
     value = ours.log_likelihood(params)
     pm.set_data({"seen": Y + 1}, model)
+    ours = pickle.loads(cloudpickle.dumps(ours))
     assert ours.prior.check_translation() == []
     assert ours.log_likelihood(params) == value
     assert stream.get_value().bit_generator.state == before

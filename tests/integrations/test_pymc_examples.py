@@ -157,7 +157,9 @@ def missing_entries_of_vectors():
 
 @example()
 def custom_distributions():
-    shifted = pm.CustomDist("rate", 2.0, dist=lambda lam, size: pm.Normal.dist(lam, size=size).exp())
+    shifted = pm.CustomDist(
+        "rate", 2.0, dist=lambda lam, size: pm.Normal.dist(lam, size=size).exp()
+    )
     pm.CustomDist("y", shifted, logp=lambda value, lam: pt.log(lam) - lam * value, observed=abs(Y))
 
 
@@ -256,5 +258,7 @@ def log_likelihood(model, params):
     terms = conditional_logp(values | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs})
     observed = [term for value, term in terms.items() if value not in values.values()]
     outputs = [term.sum() for term in (*observed, *clone_replace(model.potentials, values))]
-    function = pm.compile([*values.values()], outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+    function = pm.compile(
+        [*values.values()], outputs, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
     return sum(function(*(params[rv.name] for rv in values)))

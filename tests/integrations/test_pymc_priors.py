@@ -84,7 +84,9 @@ def test_any_missing_constant_is_measured():
 
 def test_draws_that_follow_another_density_give_way_to_it_with_a_warning():
     def prior():
-        pm.CustomDist("c", logp=lambda value: pm.logp(pm.Normal.dist(3), value), random=normal_draws)
+        pm.CustomDist(
+            "c", logp=lambda value: pm.logp(pm.Normal.dist(3), value), random=normal_draws
+        )
 
     with pytest.warns(SmcWarning, match="draws of 'c' do not follow its density"):
         result = run(beside(prior))
@@ -143,6 +145,11 @@ def rows_with_parents():
     return -2 * special.gammaln(5)
 
 
+def many_rows():
+    pm.Normal("c", shape=(8, 5), transform=transforms.ordered)
+    return -8 * special.gammaln(6)
+
+
 def parents_that_must_be_in_order_too():
     pm.Normal("c", pm.Normal("centres", 0, 1, shape=4), 0.2, transform=transforms.ordered)
     return -special.gammaln(5)
@@ -169,6 +176,7 @@ def a_scale_that_may_be_negative():
         exchangeable,
         positive_with_unequal_rates,
         rows_with_parents,
+        many_rows,
         parents_that_must_be_in_order_too,
         far_tail_with_a_child,
         half_cut_away,

@@ -14,8 +14,15 @@ from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.integrations.pymc.draws import Draws
 from smcdar_jax.integrations.pymc.lkj import lkj_log_mass
 from smcdar_jax.integrations.pymc.prior import Prior
-from smcdar_jax.integrations.pymc.proposal import Proposal, fit_proposal, settled
-from smcdar_jax.run.prior_check import LEAST_DRAWS, MOST_STRAYS, USABLE_ERROR, DrawTest, differs_from_one
+from smcdar_jax.integrations.pymc.proposal import Proposal, fit_proposal
+from smcdar_jax.integrations.pymc.settling import settled
+from smcdar_jax.run.prior_check import (
+    LEAST_DRAWS,
+    MOST_STRAYS,
+    USABLE_ERROR,
+    DrawTest,
+    differs_from_one,
+)
 
 _LEAST_KEPT = 0.25  # of the draws; the others are particles wasted
 _EVIDENCE = "If it is not normalised, the evidence is off by that factor, but the samples are not."
@@ -127,8 +134,8 @@ class Audit:
         mass = DrawTest(points[:, proposal.columns], log_density).closest_log_mass()
         if differs_from_one(mass) or mass.standard_error > USABLE_ERROR:
             self.doubts.append(
-                f"PyMC cannot draw from the prior of {name!r}, and the log of its density's "
-                f"integral seems to be {mass.value:.2f} ± {mass.standard_error:.2f}. {_EVIDENCE}"
+                f"PyMC cannot draw from the prior of {name!r}, and its density was not found to "
+                f"integrate to 1. {_EVIDENCE}"
             )
 
     def _settle(self, name: str) -> tuple[list[str], np.ndarray]:

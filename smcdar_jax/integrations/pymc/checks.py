@@ -14,8 +14,8 @@ from smcdar_jax.integrations.pymc.audit import Audit, by_centrality
 from smcdar_jax.integrations.pymc.graphs import OUT_OF_RANGE, STABLE, compiled
 from smcdar_jax.integrations.pymc.likelihood import InJax
 from smcdar_jax.integrations.pymc.prior import batched
-from smcdar_jax.integrations.pymc.space import PymcSpace
-from smcdar_jax.modelling.priors.angles import from_logits, to_logits
+from smcdar_jax.modelling.priors.angles import to_logits
+from smcdar_jax.modelling.priors.space import ParameterSpace
 from smcdar_jax.modelling.translation import require_agreement
 from smcdar_jax.run.prior_check import LEAST_DRAWS, DrawTest
 
@@ -28,7 +28,7 @@ _REMEDY = (
 _PRIOR, _JACOBIAN, _LIKELIHOOD = "The prior's log density", "The Jacobian", "The log-likelihood"
 
 
-def check(space: PymcSpace, audit: Audit, likelihood: Any) -> None:
+def check(space: ParameterSpace, audit: Audit, likelihood: Any) -> None:
     """A black box is PyMC's own compiled function, so none of its calls is spent here."""
     prior = audit.prior
     positions = space.draw(np.random.default_rng(1), LEAST_DRAWS)
@@ -54,7 +54,7 @@ def check(space: PymcSpace, audit: Audit, likelihood: Any) -> None:
         )
 
 
-def _log_density_of_draws(space: PymcSpace, audit: Audit) -> Any:
+def _log_density_of_draws(space: ParameterSpace, audit: Audit) -> Any:
     def log_density(position: jax.Array) -> jax.Array:
         point, log_stretch = to_logits(position, space.angles)
         is_reached = jnp.isfinite(audit.prior.point_of(*audit.prior.values(point))).all()
@@ -66,7 +66,7 @@ def _log_density_of_draws(space: PymcSpace, audit: Audit) -> Any:
     return batched(log_density, space.dimension)
 
 
-def _compare(space: PymcSpace, audit: Audit, likelihood: InJax | None, positions: Any) -> None:
+def _compare(space: ParameterSpace, audit: Audit, likelihood: InJax | None, positions: Any) -> None:
     prior, model = audit.prior, audit.prior.model
     density = model.logp(model.free_RVs)
     reported = [*prior.variables, *space.deterministic_names]
@@ -107,9 +107,7 @@ def _compare(space: PymcSpace, audit: Audit, likelihood: InJax | None, positions
                 # Where PyMC's own value hangs on rounding, as near a singular matrix, ours may too.
                 nearby = nearby or theirs(point * (1 + _NUDGE)) or expected
                 answer = np.where(_agree(nearby[index], right, tolerance / 10), answer, right)
-            require_agreement(
-                what, "PyMC", [answer], [right], lambda _, at=at: at, _REMEDY, tolerance
-            )
+            require_agreement(what, "PyMC", [answer], [right], [at].__getitem__, _REMEDY, tolerance)
 
 
 def _answers(function: Any, split: Any, point: np.ndarray) -> list[np.ndarray] | None:

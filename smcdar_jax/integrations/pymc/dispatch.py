@@ -42,7 +42,9 @@ def private_dispatch() -> Iterator[Callable[..., Any]]:
 
 
 def _imported() -> dict[str, ModuleType]:
-    return {name: module for name, module in sys.modules.copy().items() if name.startswith(_PACKAGE)}
+    return {
+        name: module for name, module in sys.modules.copy().items() if name.startswith(_PACKAGE)
+    }
 
 
 def _swap_in(modules: dict[str, ModuleType]) -> dict[str, ModuleType]:

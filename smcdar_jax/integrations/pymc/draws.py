@@ -11,7 +11,6 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 
-from smcdar_jax.core.mixture import draw_from_mixture, mixture_log_density
 from smcdar_jax.integrations.pymc.graphs import OUT_OF_RANGE, PLAIN, compiled
 from smcdar_jax.integrations.pymc.prior import Prior
 from smcdar_jax.integrations.pymc.proposal import Proposal
@@ -65,7 +64,7 @@ class Draws:
         """Points, in which any variable that is not named is 0."""
         prior, points = self.prior, np.zeros((count, self.prior.dimension))
         for proposal in self.proposals:
-            points[:, proposal.columns] = draw_from_mixture(proposal.mixture, generator, count)
+            points[:, proposal.columns] = proposal.draw(generator, count)
         for name in prior.variables if names is None else names:
             if name not in self.proposed:
                 points = self.redrawn(generator, points, name)
@@ -82,5 +81,5 @@ class Draws:
     def log_density(self, point: jax.Array, terms: jax.Array) -> Any:
         """Of the draws, from the variables' normalised terms at the point."""
         is_drawn = np.array([name not in self.proposed for name in self.prior.variables])
-        proposed = (mixture_log_density(p.mixture, point[p.columns]) for p in self.proposals)
+        proposed = (proposal.log_density(point) for proposal in self.proposals)
         return terms[np.flatnonzero(is_drawn)].sum() + sum(proposed)

@@ -65,7 +65,7 @@ def in_jax(inputs: Sequence[Any], shapes: Shapes, outputs: Sequence[Any]) -> Sta
             modes.JAX.including("local_check_parameter_to_ninf_switch").optimizer.rewrite(graph)
             function = funcify(graph)
             with jax.numpy_rank_promotion("allow"):
-                return stage(lambda *args: map(jnp.asarray, function(*args)), *_examples(shapes))
+                return stage(lambda *args: [*map(jnp.asarray, function(*args))], *_examples(shapes))
         except Exception:  # each operation refuses with an exception of its own choice
             return None
 
@@ -73,9 +73,9 @@ def in_jax(inputs: Sequence[Any], shapes: Shapes, outputs: Sequence[Any]) -> Sta
 def for_jax(inputs: Sequence[Any], shapes: Shapes, outputs: Sequence[Any]) -> Callable[..., Any]:
     """A function that JAX can trace. The outputs that it cannot compute, PyTensor computes."""
     if (whole := in_jax(inputs, shapes, outputs)) is not None:
-        return whole
+        return whole.__call__
     if len(outputs) == 1:
-        return _called_back(inputs, shapes, outputs[0])
+        return _called_back(inputs, shapes, outputs[0]).__call__
     parts = [for_jax(inputs, shapes, [output]) for output in outputs]
     return lambda *args: [part(*args)[0] for part in parts]
 

@@ -1,4 +1,4 @@
-"""The exact error in PyMC's constant for an LKJ prior, which draws measure poorly if it is large."""
+"""The exact error in PyMC's constant for an LKJ prior. Draws measure it poorly for a large n."""
 
 from typing import Any
 

@@ -19,27 +19,29 @@ from smcdar_jax.integrations.pymc.space import PymcSpace
 class PymcModel:
     """The free variables make the prior; the observed ones and the potentials, the likelihood."""
 
-    def __init__(self, model: Any, periodic: Any, fixed: Any) -> None:
+    def __init__(self, copy: Any, fixed: dict[str, Any], periodic: Any) -> None:
         with _reading():
-            self._model, self._fixed = snapshot(model, fixed)
-            prior = Prior(self._model)
+            prior = Prior(copy)
             self.log_likelihood = likelihood_of(
-                self._model,
-                prior.shapes,
-                as_surrogate=False,
-                try_jax=prior.deterministics is not None,
+                copy, prior.shapes, try_jax=prior.deterministics is not None
             )
-        self._given, self._audit, self._is_checked = (model, periodic, fixed), Audit(prior), False
+        self._given, self._audit, self._is_checked = (copy, fixed, periodic), Audit(prior), False
         is_jax = isinstance(self.log_likelihood, InJax)
         self.space = PymcSpace(self._audit, periodic, with_deterministics=is_jax).prepared()
-        self.space.fixed = self._fixed
+        self.space.fixed = fixed
+
+    @classmethod
+    def of(cls, model: Any, periodic: Any, fixed: Any) -> "PymcModel":
+        with _reading():
+            copy, values = snapshot(model, fixed)
+        return cls(copy, values, periodic)
 
     def surrogate(self, cheaper: Any) -> Any:
         """A PyMC model as a function of the parameters. Anything else is one already."""
         if not isinstance(cheaper, pm.Model):
             return cheaper
         with _reading():
-            cheaper = snapshot(cheaper, self._fixed)[0]
+            cheaper = snapshot(cheaper, self.space.fixed)[0]
             if (names := sorted(rv.name for rv in cheaper.free_RVs)) != sorted(self.space.shapes):
                 raise ModelError(
                     f"The surrogate has the free variables {names}, and the model has "

@@ -114,6 +114,9 @@ class Prior:
 
         return batched(reached_terms, self.dimension)
 
+    def columns_of(self, names: Iterable[str]) -> np.ndarray:
+        return np.concatenate([self.columns[name] for name in names])
+
     def indices_of(self, names: Iterable[str]) -> list[int]:
         return [list(self.variables).index(name) for name in names]
 

@@ -1,111 +1,72 @@
 """A start for variables whose prior PyMC cannot draw from, such as a long ordered vector.
 
-Its density is known, so the run corrects for it exactly. A poor fit costs only evaluations.
+Its density is known, so the run corrects for it by weights.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtr
 
 from smcdar_jax.core.covariance import Cloud
-from smcdar_jax.core.mixture import Mixture
+from smcdar_jax.core.mixture import Mixture, draw_from_mixture, mixture_log_density
 from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.errors import ModelError
-from smcdar_jax.integrations.pymc.prior import Batched, Prior, batched
+from smcdar_jax.integrations.pymc.prior import Prior, batched
 
-_STEPS = 1000
-_GUESSED_SCALES = (1e-2, 1e3)
-_FAR = 1e15  # a density that has not fallen by here has no tail
-_PROBES = 2.0 ** np.arange(64)
-_PROBED_AXES = 4
+_SCORES = np.linspace(-2.5, 2.5, 11)
 
 
 class Proposal(NamedTuple):
+    """A mixture of scores, which a broken line takes to each coordinate."""
+
     names: list[str]
     columns: np.ndarray
+    knots: np.ndarray  # (columns, scores): each coordinate at `_SCORES`
     mixture: Mixture
+
+    def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
+        scores = draw_from_mixture(self.mixture, generator, count)
+        return _along(scores, np.broadcast_to(_SCORES, self.knots.shape), self.knots)[0]
+
+    def log_density(self, point: jax.Array) -> jax.Array:
+        scores, slopes = _scores(jnp.asarray(point)[None, self.columns], self.knots)
+        return mixture_log_density(self.mixture, scores[0]) + jnp.log(slopes).sum()
 
 
 def fit_proposal(
     prior: Prior, names: list[str], points: np.ndarray, generator: np.random.Generator
 ) -> Proposal:
-    columns = _columns(prior, names)
-    own = points[:, columns]
-    cloud = Cloud.of(own[np.isfinite(own).all(axis=1)])
-    return Proposal(names, columns, fit_mixture(cloud, generator))
-
-
-def settled(
-    prior: Prior, names: list[str], points: np.ndarray, generator: np.random.Generator
-) -> np.ndarray:
-    """The points, with these variables moved until they roughly follow their joint density.
-
-    The last of them is the one that could not be drawn, and the others are its ancestors.
-    """
-    columns, indices = _columns(prior, names), np.array(prior.indices_of(names))
-    log_density = batched(lambda point: prior.terms(point)[indices].sum(), prior.dimension)
-    points = _without_gaps(points, generator)
-    possible = np.flatnonzero(np.isfinite(log_density(points)))
-    if not len(possible):
+    """Bent lines take out skew, which the gaps of an ordered vector have. But they bend a narrow
+    ridge too, so straight ones are tried as well."""
+    columns = prior.columns_of(names)
+    points = points[np.isfinite(points[:, columns]).all(axis=1)]
+    bent = np.quantile(points[:, columns], ndtr(_SCORES), axis=0).T
+    straight = np.linspace(bent[:, 0], bent[:, -1], len(_SCORES)).T
+    fits = []
+    for knots in (straight, bent):
+        if (np.diff(knots) > 0).all():
+            cloud = Cloud.of(_scores(points[:, columns], knots)[0])
+            fits.append(Proposal(names, columns, knots, fit_mixture(cloud, generator)))
+    if not fits:
         raise ModelError(
-            f"No value of {names[-1]!r} was found that its prior allows. Check its parameters, "
-            "and give it a transform whose range is its support."
+            f"The prior of {names[-1]!r} seems to allow only one value. Pass it in fixed=, or give "
+            "it a continuous prior."
         )
-    points = points[np.resize(possible, len(points))]
-    heights, own = log_density(points), points[:, columns]
-    if _is_improper(prior, names[-1], points[heights.argmax()], log_density):
-        raise ModelError(
-            f"The prior of {names[-1]!r} cannot be sampled, and its density does not fall off. The "
-            "sampler starts from its draws, and the evidence needs it to be proper: use a wide "
-            "proper prior in place of pm.Flat, pm.HalfFlat and their like."
-        )
-    for _ in range(_STEPS):
-        points[:, columns] = moved = own + _steps(own, generator)
-        new = log_density(points)
-        accepted = new - heights > -generator.exponential(size=len(own))
-        accepted &= abs(moved).max(axis=1) < _FAR**2  # or an improper ridge would overflow
-        own[accepted], heights[accepted] = moved[accepted], new[accepted]
-    points[:, columns] = own
-    return points
+    return max(fits, key=lambda fit: batched(fit.log_density, prior.dimension)(points).mean())
 
 
-def _is_improper(prior: Prior, name: str, point: np.ndarray, log_density: Batched) -> bool:
-    """It looks along a few of the variable's axes, and along their diagonal."""
-    columns, floor = prior.columns[name], log_density(point[None])[0] - 1
-    for moved in (columns, *columns[:_PROBED_AXES, None]):
-        probes = np.tile(point, (2 * len(_PROBES), 1))
-        probes[:, moved] += np.append(_PROBES, -_PROBES)[:, None]
-        sizes = abs(prior.naturals_at(probes)[:, prior.natural_columns[name]]).max(axis=1)
-        heights = log_density(probes)
-        for side in np.split(np.arange(len(probes)), 2):
-            last = side[np.isfinite(heights[side] + sizes[side])][-1:]
-            if ((sizes[last] > _FAR) & (heights[last] > floor)).any():
-                return True
-    return False
+def _scores(values: Any, knots: np.ndarray) -> tuple[Any, Any]:
+    return _along(values, knots, np.broadcast_to(_SCORES, knots.shape))
 
 
-def _columns(prior: Prior, names: list[str]) -> np.ndarray:
-    return np.concatenate([prior.columns[name] for name in names])
-
-
-def _without_gaps(points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """A coordinate that is not finite takes another point's, or else a guess."""
-    points = points.copy()
-    scales = np.exp(generator.uniform(*np.log(_GUESSED_SCALES), len(points)))
-    for column in points.T:
-        gaps = ~np.isfinite(column)
-        if gaps.all():
-            column[:] = scales * generator.standard_normal(len(column))
-        else:
-            column[gaps] = generator.choice(column[~gaps], gaps.sum())
-    return points
-
-
-def _steps(own: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """Differences of other points (ter Braak 2006), in anything from one coordinate to all."""
-    count, dimension = own.shape
-    is_moved = generator.permutation(dimension) < (dimension + 1) ** generator.random() - 1
-    lengths = 10 ** generator.uniform(-1.5, 0.5, (count, 1)) / np.sqrt(max(is_moved.sum(), 1))
-    first, second = generator.integers(count, size=(2, count))
-    jitter = 1e-6 * generator.standard_normal((count, 1))  # in case all points are one
-    return is_moved * lengths * (own[first] - own[second] + jitter)
+def _along(values: Any, starts: np.ndarray, ends: np.ndarray) -> tuple[Any, Any]:
+    """Each column through its broken line, whose outer pieces run on; and the slopes there."""
+    xp = values.__array_namespace__()
+    pieces = np.arange(len(starts))[None], (values[:, :, None] > starts[None, :, 1:-1]).sum(axis=2)
+    start, end, slopes = (
+        xp.asarray(table)[pieces] for table in (starts, ends, np.diff(ends) / np.diff(starts))
+    )
+    return end + slopes * (values - start), slopes
