@@ -202,9 +202,9 @@ def test_order_statistics_under_a_constraint_which_renormalises():
 def test_a_variable_with_an_observed_parent_is_drawn_given_the_data():
     with pm.Model() as model:
         seen = pm.Normal("seen", pm.Normal("m"), 10, observed=4.0)
-        pm.Normal("y", pm.Uniform("z", seen - 1, seen + 1), 1, observed=4.0)
-    inside = np.log((stats.norm.cdf(1) - stats.norm.cdf(-1)) / 2)
-    assert_evidence(run(smc.Model.from_pymc(model)), stats.norm(0, 101**0.5).logpdf(4) + inside)
+        pm.Normal("y", pm.Normal("z", seen, 0.3), 1, observed=4.0)
+    right = stats.norm(0, 101**0.5).logpdf(4) + stats.norm(4, 1.09**0.5).logpdf(4)
+    assert_evidence(run(smc.Model.from_pymc(model)), right)
 
 
 def test_missing_entries_of_an_observed_vector():
