@@ -175,13 +175,13 @@ class Model:
             fixed: Values for free variables, by name.
         """
         try:
-            from smcdar_jax.modelling.priors.pymc_model import PymcModel
+            from smcdar_jax.integrations.pymc.model import PymcModel
         except ModuleNotFoundError as error:
             raise MissingExtraError(
                 "from_pymc needs PyMC. Install it with `pip install pymc`, or with `pip install "
                 '".[pymc]"` in the smcdar-jax checkout.'
             ) from error
-        full = PymcModel(pymc_model, periodic, fixed)
+        full = PymcModel.of(pymc_model, periodic, fixed)
         return cls._of(
             Definition(full, full.log_likelihood, full.surrogate(surrogate), constraint=constraint)
         )
