@@ -10,7 +10,7 @@ from smcdar_jax.evaluation.ledger import Ledger
 JITTER = 0.02  # the sd of a log-likelihood that changes nothing
 MAX_NOISE = 1.5  # and that beyond which a sample's weights cannot be trusted
 _FIRST_PAIRS, STAGE_PAIRS, FINAL_PAIRS = 2, 10, 50  # the last measures an sd to a tenth
-_NUDGE = 4 * np.finfo(np.float64).eps  # so that a checkpoint's journal tells the calls apart
+_NUDGE = 1e-12  # so that a journal, or a seed made from the point, tells the calls apart
 
 
 def measure_noise(ledger: Ledger, position: Array, pairs: int) -> None:

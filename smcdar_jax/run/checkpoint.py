@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 from threadpoolctl import threadpool_info
 
 from smcdar_jax.auto.route import AutoRoute
@@ -78,7 +79,8 @@ class Checkpoint:
         earlier, result = snapshot.meta.get("budget"), stored_result(snapshot)
         if result is not None:
             if result.status != "emulated" or (self.budget or np.inf) <= (earlier or 0):
-                return Result(**vars(result))
+                diagnostics = tuple(dict.fromkeys([*result.diagnostics, *run.alerts]))
+                return Result(**vars(result) | {"diagnostics": diagnostics})
             assert isinstance(run.route, AutoRoute)
             run.route.reopen()
         ledger, particles = run.context.ledger, np.asarray(run.place.population.position)
@@ -176,12 +178,14 @@ class Checkpoint:
         ledger, stored = self.run.context.ledger, self.run.place.population
         again = metropolis.place_on_host(stored.position, self.run.context.base)
         inside = np.isfinite(stored.log_initial)
-        self._compare("prior", stored.log_prior, again.log_prior)
-        self._compare(
-            "initial distribution",
-            stored.log_initial[inside],
-            np.asarray(again.log_initial)[inside],
-        )
+        log_mass = self.model.space.log_mass
+        if log_mass and not _differs(stored.log_prior, again.log_prior + log_mass).any():
+            self._keep_unnormalised(log_mass)
+        else:
+            self._compare("prior", stored.log_prior, again.log_prior)
+        if self.run.context.method.initial is not None:
+            now = np.asarray(again.log_initial)[inside]
+            self._compare("initial distribution", stored.log_initial[inside], now)
         for role in ("likelihood", "surrogate"):
             if (witness := getattr(ledger.account, role).witness) is not None:
                 self._compare_calls(
@@ -193,6 +197,20 @@ class Checkpoint:
             self._compare_calls(
                 "likelihood", values[rows], partial(ledger.likelihood_evaluator, position[rows])
             )
+
+    def _keep_unnormalised(self, log_mass: float) -> None:
+        """An earlier release took the density as it was given, and its run must go on with that."""
+        context = self.run.context
+        context.base = context.base._replace(
+            log_prior=Partial(_shifted, context.base.log_prior, log_mass)
+        )
+        message = (
+            f"The checkpoint {self.file.path} is from a version that did not normalise this prior, "
+            f"so the log evidence may be off by {log_mass:+.3g}. The samples are not affected. For "
+            "the evidence, start a new run, and pass this file as reuse=."
+        )
+        if message not in self.run.alerts:
+            context.alert(message)
 
     def _compare_calls(self, name: str, saved: np.ndarray, call: Callable[[], np.ndarray]) -> None:
         """A random function may differ from its saved values by as much as from itself."""
@@ -222,6 +240,10 @@ class Checkpoint:
             f"The checkpoint {self.file.path} is from a different run: {reason}. It was left as it "
             "is. Undo the change to resume it, or give another path to start afresh."
         )
+
+
+def _shifted(log_density: Any, shift: Any, position: Any) -> Any:
+    return log_density(position) + shift
 
 
 @cache

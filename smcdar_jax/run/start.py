@@ -37,6 +37,9 @@ class Start(NamedTuple):
         """`base` is this one's, with the seams that the run has come to."""
         position = self.sample(generator, count)
         outside = ~np.isfinite(position).all(axis=1)
+        if base.log_initial is None and outside.any() and not outside.all():
+            # With no initial density to give them weight 0, strays give way to other draws.
+            position, outside = np.resize(position[~outside], position.shape), outside & False
         position = wrap(np.where(outside[:, None], 0.0, position), base.seams)
         population = metropolis.place_on_host(position, base)
         # Draws that the prior rules out still count in the evidence, with weight 0.

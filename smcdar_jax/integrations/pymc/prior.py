@@ -42,10 +42,10 @@ class Prior:
         self.circular = [
             rv.name for rv, t in model.rvs_to_transforms.items() if isinstance(t, CircularTransform)
         ]
-        if self.circular:  # PyMC's circular transform has a copy of the density on every turn
-            turn = transforms.Interval(-np.pi, np.pi)
-            model = change_value_transforms(model, dict.fromkeys(self.circular, turn))
-        self.model = model
+        # PyMC's circular transform has a copy of the density on every turn. Even with none to
+        # change, this puts the variables in the order that checkpoints rely on.
+        turn = transforms.Interval(-np.pi, np.pi)
+        self.model = model = change_value_transforms(model, dict.fromkeys(self.circular, turn))
         self.variables = {rv.name: rv for rv in model.free_RVs}
         self.stand_ins = {name: rv.type(name) for name, rv in self.variables.items()}
         self.inputs = [model.rvs_to_values[rv] for rv in model.free_RVs]

@@ -23,7 +23,7 @@ class PymcSpace(ParameterSpace):
         self._audit, self._prior, model = audit, audit.prior, audit.prior.model
         self._deterministics = audit.prior.deterministics if with_deterministics else None
         super().__init__(lambda: None, "The PyMC model", periodic)
-        self.log_mass_error = audit.error
+        self.log_mass, self.log_mass_error = float(audit.log_masses.sum()), audit.error
         self.dims = {name: list(dims) for name, dims in model.named_vars_to_dims.items()}
         self.coords = {
             dim: list(values) for dim, values in model.coords.items() if values is not None

@@ -54,7 +54,8 @@ class ParameterSpace:
 
     draws_on_host = False  # in Python, one at a time
     proposal_program: Program | None = None  # the log density of draws that need weights
-    log_mass_error = 0.0  # that of the density's normalising constant, if it had to be measured
+    log_mass = 0.0  # what was taken from the given log density to normalise it
+    log_mass_error = 0.0  # if that had to be measured
 
     def __init__(
         self, program: Callable[[], Any], subject: str = "The prior", periodic: Any = None
