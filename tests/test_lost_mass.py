@@ -252,3 +252,18 @@ def test_particles_that_hardly_move_are_reported_before_the_run_goes_on(tmp_path
     with pytest.raises(smc.SmcWarning, match="Particles did not move"):
         smc.sample(rough_model(), 100, method=method, progress=False, checkpoint=path)
     assert "result" not in CheckpointFile(path).read().meta
+
+
+def test_after_heavy_weights_the_kept_draws_are_not_those_that_were_judged(monkeypatch):
+    judged, kept, resampled = [], [], confirm._resampled
+
+    def is_heavy(sample):
+        judged.append(sample)
+        return sample is judged[0]
+
+    monkeypatch.setattr(confirm._Sample, "is_heavy", property(is_heavy))
+    monkeypatch.setattr(confirm, "_resampled", lambda *a: kept.append(a[0]) or resampled(*a))
+    result = smc.sample(normal_model(), progress=False)
+    assert not any(sample is kept[0] for sample in judged)
+    assert result.log_evidence_allowance >= 0.02 > result.log_evidence_mc_error
+    assert_right(NORMAL, result)

@@ -134,6 +134,11 @@ def test_failed_runs_are_in_the_summary_and_are_not_nans():
     assert f"impossible points: {result.num_failed_evaluations} failed\n" in result.summary()
 
 
+def test_an_absent_output_that_the_misfit_needs_is_named():
+    with pytest.raises(smc.SmcError, match=r"NaN in every run: output\[0\]"):
+        fit(lambda p: np.array([np.nan, p["x"]]), lambda _, output: output.sum(), method="mh")
+
+
 def test_unread_nan_is_checked():
     with pytest.raises(ModelError, match='unread_nan must be "reject" or "ignore"'):
         fit(with_peak, READERS["by name"], "skip")
@@ -166,6 +171,7 @@ def frame(params):
         (frame, lambda output: output["flow"][0]),
         (frame, lambda output: output[0, 1]),  # as an array
         (lambda p: frame(p).astype("Float64").shift(), lambda output: output["flow"][1]),
+        (lambda p: frame(p).assign(day=pd.Timestamp(0), site="a"), lambda o: o["flow"][0]),
         (lambda p: frame(p).iloc[0], lambda output: output["flow"]),
         (lambda p: frame(p).iloc[0], lambda output: output[1]),
         (lambda p: frame(p).to_records(index=False), lambda output: output["flow"][0]),

@@ -13,6 +13,7 @@ from smcdar_jax.core.keys import new_seed
 from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import BaseDensities, Population, Powers, Target, to_host
 from smcdar_jax.errors import SamplingError
+from smcdar_jax.evaluation.layout import describe_outputs
 from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.kernels.selection import Leg, Particles, Selection, Weighing, select
 from smcdar_jax.methods import Method
@@ -176,11 +177,16 @@ def stalled(powers: Powers, when: str = "") -> SamplingError:
 
 def nothing_finite(ledger: Ledger, position: np.ndarray) -> SamplingError:
     failure = ledger.account.failure_example
-    num_nan = ledger.account.num_nan + ledger.account.missing.num_impossible
+    missing, codec, details = ledger.account.missing, ledger.account.codec, ""
+    num_nan = ledger.account.num_nan + missing.num_impossible
+    if codec is not None and missing.absent is not None and missing.absent.any():
+        details = f" NaN in every run: {describe_outputs(missing.absent, codec.layout)}."
     return SamplingError(
         f"The log-likelihood is -inf or NaN at all {len(position)} starting points "
         f"({num_nan} were NaN; a marker like -1e300 counts as -inf), "
         f"such as {ledger.describe(position[0])}. "
         "Check the likelihood there and the data for missing values, or narrow the prior to "
-        "where the model is defined." + (f" The first error:\n{failure}" if failure else "")
+        "where the model is defined."
+        + details
+        + (f" The first error:\n{failure}" if failure else "")
     )

@@ -16,7 +16,7 @@ from smcdar_jax.evaluation.interrupts import stop_if_interrupted
 from smcdar_jax.evaluation.layout import Field, Layout
 from smcdar_jax.evaluation.returns import BadReturn, Role, remedy_for, split_return
 from smcdar_jax.evaluation.workers.private_data import PrivateData
-from smcdar_jax.evaluation.workers.tables import COLUMN, columns_of
+from smcdar_jax.evaluation.workers.tables import marked_columns
 
 Batch = dict[str, np.ndarray]  # with the points on the leading axis
 _MAIN = "value"  # the field of a likelihood's own value; the others begin with a dot
@@ -135,9 +135,8 @@ def _packed(value: Any, role: Role, leading: tuple[int, ...]) -> np.ndarray:
     parts = {} if role == "forward" else {_MAIN: _as_numbers(main, role, role == "constraint")}
     if parts and not (named and np.isfinite(parts[_MAIN]).any()):
         return parts[_MAIN]
-    columns = columns_of(value) if role == "forward" else None
-    mark, named = (".", named) if columns is None else (COLUMN, columns)
-    parts |= {mark + name: _as_numbers(part, role, True) for name, part in named.items()}
+    marked = (role == "forward" and marked_columns(value)) or {f".{k}": v for k, v in named.items()}
+    parts |= {name: _as_numbers(part, role, True) for name, part in marked.items()}
     if role == "forward" and all(not part.ndim and np.isnan(part) for part in parts.values()):
         if not parts:
             raise BadReturn(f"returned no outputs. {remedy_for(value, role)}")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,27 @@ import numpy as np
 COLUMN = "|"  # begins the name of a table's column, in the structured array that carries it
 
 
-def columns_of(value: Any) -> dict[str, Any] | None:
-    """Those of a DataFrame, or the entries of a Series, if each has a name of its own."""
-    labels: Any = getattr(value, "columns", getattr(value, "index", None))
-    names = list(labels) if hasattr(value, "to_numpy") and hasattr(labels, "__len__") else []
+def marked_columns(value: Any) -> dict[str, Any] | None:
+    """Those of a DataFrame, or the entries of a Series, if each has a name of its own.
+
+    Dates and text are left out. Places would then mislead, so the rest can only go by name.
+    """
+    header: Any = getattr(value, "columns", getattr(value, "index", None))
+    names = list(header) if hasattr(value, "to_numpy") and hasattr(header, "__len__") else []
     if (
         not names
         or len(set(names)) < len(names)
         or not all(isinstance(n, str) and n for n in names)
     ):
         return None
-    return {name: value[name] for name in names}
+    if labels := [name for name in names if _is_label(value[name])]:
+        return {f".{name}": value[name] for name in sorted({*names} - {*labels})}
+    return {COLUMN + name: value[name] for name in names}
+
+
+def _is_label(column: Any) -> bool:
+    values = np.asarray(column)
+    return values.dtype.kind in "mMSU" or any(isinstance(v, str | date) for v in values.flat[:1])
 
 
 def is_table(values: np.ndarray) -> bool:

@@ -72,6 +72,7 @@ def _panels(outputs: Any, observed: Any) -> Iterator[tuple[str, np.ndarray, np.n
 
 def _bands(axes: Axes, x: np.ndarray, draws: np.ndarray, seen: np.ndarray | None) -> None:
     tidy(axes)
+    draws = np.where(np.isfinite(draws), draws, np.nan)
     for share, opacity in _BANDS.items():
         low, high = np.quantile(draws, [(1 - share) / 2, (1 + share) / 2], axis=0)
         if len(x) == 1:
