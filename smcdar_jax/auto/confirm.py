@@ -25,7 +25,6 @@ from smcdar_jax.kernels.stage import Place, Step
 _SPARE = 1.05
 _MARGIN = 1.005  # over the draws that seem needed, which spares a last tiny round
 _MOST_MORE = 3  # times the draws so far, before the guide is judged again
-_JUDGED_SHARE = 0.5  # of a sample, for judging a guide by draws that are then set aside
 _WANDERERS = 1024  # draws among which the frontier is sought, at the least
 _LEAST_EFFICIENCY = 0.25  # below this the weights' tail is too heavy to be trusted
 # Shares of the draws in poor patches, and by how much they multiply the draws that are needed.
@@ -105,26 +104,20 @@ class _Sample:
             _dilution(self.learner) * allowed + 2 * len(self), len(self) + self.learner.plan.spare
         )
 
-    def completed(self, allowed: float) -> "_Sample | None":
-        return self if self._reaches(1.0, allowed) else None
-
-    def replaced(self, allowed: float) -> "_Sample | None":
-        """New draws, kept whatever their weights, if these show the guide to be good enough.
+    def redrawn(self) -> "_Sample | None":
+        """As many new draws, if the budget has room. Only ruinous weights count against them.
 
         Where weights can be heavy, a sample that was kept for having none lacks the tails.
         """
-        if not self._reaches(_JUDGED_SHARE, allowed):
-            return None
-        plan, count = self.learner.plan, math.ceil(self.needed())
-        if count > plan.spare:
-            return self.completed(allowed)
-        fresh = _Sample(self.learner, self.draws, count + plan.top_up(count))
+        if len(self) > self.learner.plan.spare:
+            return self
+        fresh = _Sample(self.learner, self.draws, len(self))
         return fresh if efficiency(fresh.steady) >= _LEAST_EFFICIENCY else None
 
-    def _reaches(self, share: float, allowed: float) -> bool:
-        """Draw this share of what is needed, unless the guide turns out too poor."""
+    def complete(self, allowed: float) -> bool:
+        """Draw until there are enough, unless the guide turns out too poor."""
         while self.is_affordable(allowed):
-            if len(self) >= (needed := share * self.needed()):
+            if len(self) >= (needed := self.needed()):
                 return True
             plan = self.learner.plan
             count = min(_MARGIN * needed + 1 - len(self), _MOST_MORE * len(self), plan.spare)
@@ -159,7 +152,7 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
     as it brings in mass that the guide lacked.
     """
     context, ledger, plan = learner.context, learner.context.ledger, learner.plan
-    spent, tried, has_searched = 0, 0, False
+    spent, tried, has_searched, has_long_tails = 0, 0, False, False
     lacking = np.inf  # the log mass of the last guide that was found to lack some
     for rounds in range(1, context.method.max_cycles + 1):
         if (
@@ -195,10 +188,11 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
                 else 1.0
             )
             growth = sample.log_covered - lacking - 2 * sample.evidence.standard_error
-            finish = sample.replaced if np.isfinite(lacking) else sample.completed
-            if lost <= MAX_LOST and growth <= _MAX_GROWTH and (kept := finish(allowed)):
+            is_good = lost <= MAX_LOST and growth <= _MAX_GROWTH and sample.complete(allowed)
+            if is_good and (kept := sample.redrawn() if has_long_tails else sample):
                 unseen = UNDERSTATEMENT * lost, max(growth, 0), _HIDDEN * np.isfinite(lacking)
                 return _resampled(kept, rounds, math.hypot(*unseen))
+        has_long_tails |= sample.is_heavy or MAX_LOST < lost < 1  # 1 stands for a new mode
         if lost > MAX_LOST or sample.is_heavy or np.isfinite(lacking):
             lacking = sample.log_covered
         count = plan.round(guide, spent, np.inf)[0]
