@@ -207,7 +207,7 @@ class ChainRunner:
         """The user's function that the guide calls."""
         if guide.outputs is not None:
             assert self.forward is not None
-            return self.forward.misfit_evaluator
+            return self.forward.misfit.evaluator()
         evaluator = self.ledger.surrogate_evaluator if self.has_surrogate else None
         # A JAX surrogate stays in even when it is set aside, so that nothing compiles again.
         stays = evaluator is not None and evaluator.traced is not None and self.is_direct
@@ -223,7 +223,7 @@ class ChainRunner:
             parts = [position[rows] for rows in self.forward.slices(len(position))]
             found = [self.forward.misfit(at, self.outputs(guide.outputs, at)) for at in parts]
             return np.concatenate([rows[:, :1] for rows in found])
-        misfit = self.forward.misfit_evaluator
+        misfit = self.forward.misfit.evaluator()
         fixed = misfit.traced, self._placed(guide.outputs)
         return self._in_blocks(lambda at: subchain.emulated_misfit(*fixed, at), position, misfit)
 

@@ -17,7 +17,7 @@ from smcdar_jax.emulation.output_fitting import Regression, Territory, capacity,
 from smcdar_jax.emulation.ridge import bounded_loss
 from smcdar_jax.evaluation.account import Runs, find_rows
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
-from smcdar_jax.evaluation.missing import FILL
+from smcdar_jax.evaluation.misfit import FILL
 
 _USUAL = 30  # the best runs, which show what outputs matter
 _JUDGED, _FORESEEN = 200, 128  # examples whose held-out errors are judged; new points

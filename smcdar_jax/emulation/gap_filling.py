@@ -6,7 +6,7 @@ import numpy as np
 
 from smcdar_jax.evaluation.account import Runs
 from smcdar_jax.evaluation.codec import Codec
-from smcdar_jax.evaluation.missing import Misfit
+from smcdar_jax.evaluation.misfit import OfOutputs
 
 _COMPARED = 16  # of the best runs
 
@@ -22,7 +22,7 @@ class GapFiller(NamedTuple):
     held: np.ndarray  # their values; 0 for the others
 
     @classmethod
-    def of(cls, runs: Runs, codec: Codec, misfit: Misfit) -> "GapFiller":
+    def of(cls, runs: Runs, codec: Codec, misfit: OfOutputs) -> "GapFiller":
         is_held, possible = np.zeros(runs.codes.shape[1], bool), np.isfinite(runs.values)
         if not possible.any():
             return cls(is_held, np.zeros(len(is_held)))

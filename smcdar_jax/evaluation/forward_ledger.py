@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from smcdar_jax.core.particles import Array, concatenated, first_copies
-from smcdar_jax.errors import LikelihoodError, ModelError
+from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.account import Runs, find_rows
 from smcdar_jax.evaluation.codec import Codec
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.layout import Layout, describe_layout, width
 from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.evaluation.markers import without_huge_markers
-from smcdar_jax.evaluation.missing import misfit_without
+from smcdar_jax.evaluation.misfit import Misfit
 
 _SLICE_NUMBERS, _LEAST_SLICE = 2**24, 128  # outputs in memory at once; a slice must fill workers
 _FIRST_SLICE = 256  # points, while the outputs' size is unknown
@@ -34,31 +34,9 @@ class ForwardLedger(Ledger):
     ) -> None:
         super().__init__(forward, coarse[-1] if coarse else None, **options)
         self.coarse, self.inputs = coarse, inputs  # the coordinates that `forward` reads
-        self.ignores_unread = ignores_unread  # whether only a NaN that the misfit reads counts
-        self._open_misfit, self._misfits = open_misfit, dict[bool, Evaluator]()
+        self.misfit = Misfit(open_misfit, ignores_unread, lambda: self.account)
         # Compressed outputs are too rough for an exact likelihood, so the latest are kept whole.
         self._latest = np.empty((0, len(inputs))), np.empty((0, 0))
-
-    @property
-    def misfit_evaluator(self) -> Evaluator:
-        """Of positions with their outputs appended. There must have been a run with outputs."""
-        return self._opened_misfit(is_lenient=False)
-
-    def misfit(self, position: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """The log-likelihood and then any derived values; -inf where a NaN rules the point out."""
-        parts, has_nan = [], np.isnan(outputs).any(axis=1)
-        if len(rows := np.flatnonzero(~has_nan)):
-            parts.append((rows, self._strict_misfit(position[rows], outputs[rows])))
-        if has_nan.any() and len(rows := np.flatnonzero(has_nan & ~self._is_cut(outputs))):
-            found, was_filled = misfit_without(
-                self._strict_misfit, self._lenient_misfit, position[rows], outputs[rows]
-            )
-            self.account.missing.needs_fill |= was_filled
-            parts.append((rows, found))
-        values = np.full((len(position), max((p.shape[1] for _, p in parts), default=1)), -np.inf)
-        for rows, found in parts:
-            values[rows] = found
-        return values
 
     def misfit_of_codes(self, position: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """The log-likelihood alone, with -inf for NaN."""
@@ -96,7 +74,7 @@ class ForwardLedger(Ledger):
         account = self.account
         if account.codec is None:  # only impossible points so far, which the history has
             return
-        is_possible = ~(self._is_cut(outputs) | np.isneginf(values))
+        is_possible = ~(self.misfit.is_cut(outputs) | np.isneginf(values))
         new = Runs(position, values, np.full(len(position), level), np.empty((len(position), 0)))
         old = account.runs or new.rows(np.empty(0, int))
         account.codec, codes = account.codec.extended(old.codes, outputs, is_possible)
@@ -186,7 +164,7 @@ class ForwardLedger(Ledger):
             rows = np.flatnonzero(np.isin(copy_of, new))
             shared = outputs if len(rows) == len(new) else outputs[new.searchsorted(copy_of[rows])]
             values[rows] = self._apply_misfit(position[rows], shared)
-            missing.is_settled |= bool(np.isfinite(values[rows]).any())
+            missing.is_settled |= bool(np.isfinite(without_huge_markers(values[rows])).any())
             self._count_nans(position[new], outputs, values[new])
             missing.num_impossible -= self.account.num_failed - num_failed  # which are NaN too
             self.keep_runs(
@@ -195,43 +173,12 @@ class ForwardLedger(Ledger):
             self._keep_whole(position[new], outputs)
         return values
 
-    def _is_cut(self, outputs: np.ndarray) -> np.ndarray:
-        """The runs that a NaN rules out, whatever the misfit makes of it."""
-        is_blank, missing = np.isnan(outputs).all(axis=1), self.account.missing
-        # A coarse model may run before anything is known of the model itself.
-        if self.ignores_unread or (missing.absent is None and not missing.is_settled):
-            return is_blank
-        return is_blank | missing.unexpected(outputs).any(axis=1)
-
     def _count_nans(self, position: np.ndarray, outputs: np.ndarray, values: np.ndarray) -> None:
-        missing, is_cut = self.account.missing, self._is_cut(outputs)
+        missing = self.account.missing
         is_needed = np.isneginf(values) & missing.unexpected(outputs).any(axis=1)
-        missing.num_impossible += int((is_cut | is_needed).sum())
-        if len(rows := np.flatnonzero(is_cut & ~np.isnan(outputs).all(axis=1))):
-            lenient = self._lenient_misfit
-            found = misfit_without(lenient, lenient, position[rows], outputs[rows])[0][:, 0]
-            if len(rows := rows[np.isfinite(without_huge_markers(found))]):
-                missing.note_unread(
-                    outputs[rows], missing.example or self.describe(position[rows[0]])
-                )
-
-    def _opened_misfit(self, is_lenient: bool) -> Evaluator:
-        if is_lenient not in self._misfits:
-            assert self.account.codec is not None
-            self._misfits[is_lenient] = self._open_misfit(self.account.codec.layout, is_lenient)
-        return self._misfits[is_lenient]
-
-    def _strict_misfit(self, position: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        return self.misfit_evaluator(np.hstack([position, outputs]))
-
-    def _lenient_misfit(self, position: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-        """NaN where it fails, as a misfit that was not written for such outputs may."""
-        evaluator, failed = self._opened_misfit(is_lenient=True), np.zeros(len(position), bool)
-        try:
-            rows = evaluator(np.hstack([position, outputs]), lambda at, _, bad: failed.put(at, bad))
-        except (LikelihoodError, ModelError):
-            return np.full((len(position), 1), np.nan)
-        return np.where(failed[:, None], np.nan, rows)
+        missing.num_impossible += int((self.misfit.is_cut(outputs) | is_needed).sum())
+        if len(rows := self.misfit.needlessly_cut(position, outputs)):
+            missing.note_unread(outputs[rows], missing.example or self.describe(position[rows[0]]))
 
     def _keep_whole(self, position: np.ndarray, outputs: np.ndarray) -> None:
         if self.account.codec is not None and self.account.codec.basis is not None:
@@ -243,7 +190,7 @@ class ForwardLedger(Ledger):
     def _apply_misfit(self, position: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         rows = self.misfit(position, outputs)
         if rows.shape[1] > 1:
-            self._keep_derived(position, rows, self.misfit_evaluator.layout)
+            self._keep_derived(position, rows, self.misfit.evaluator().layout)
         return rows[:, 0]
 
     def _components(self, position: np.ndarray) -> np.ndarray:

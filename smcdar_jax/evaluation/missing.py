@@ -1,13 +1,8 @@
-"""NaN among a forward model's outputs: which runs it rules out, and whether the misfit cares."""
+"""The record of NaNs among a forward model's outputs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-
-Misfit = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of positions and outputs, by rows
-
-FILL, _OTHER_FILL = 1.0, 1e100  # a misfit that cannot tell these apart does not read the output
 
 
 @dataclass
@@ -44,26 +39,3 @@ class Missing:
         unread = self.unexpected(outputs).any(axis=0)
         self.unread = unread if self.unread is None else self.unread | unread
         self.num_unread, self.example = self.num_unread + len(outputs), self.example or example
-
-
-def misfit_without(
-    misfit: Misfit, lenient: Misfit, position: np.ndarray, outputs: np.ndarray
-) -> tuple[np.ndarray, bool]:
-    """The misfit of outputs with NaNs, or -inf where it needs them; and whether a fill served.
-
-    A weight of 0 does not stop a NaN, as in `selection @ outputs`, so numbers are tried in its
-    place. `lenient` gives NaN where `misfit` would raise.
-    """
-    rows = lenient(position, outputs)
-    if not len(again := np.flatnonzero(np.isnan(rows[:, 0]))):
-        return rows, False
-    first, second = (
-        function(position[again], np.where(np.isnan(outputs[again]), fill, outputs[again]))
-        for function, fill in ((misfit, FILL), (lenient, _OTHER_FILL))
-    )
-    is_unread = np.isfinite(first[:, 0]) & (first[:, 0] == second[:, 0])
-    if rows.shape[1] < first.shape[1]:  # a black box that only failed has shown no derived values
-        rows = rows.repeat(first.shape[1], axis=1)
-    derived = np.where(first == second, first, np.nan)
-    rows[again] = np.where(is_unread[:, None], derived, -np.inf)
-    return rows, bool(is_unread.any())

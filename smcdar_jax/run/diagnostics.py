@@ -57,7 +57,7 @@ def diagnose_evaluations(run: Run) -> Iterator[str]:
 
 def _diagnose_missing(ledger: ForwardLedger) -> Iterator[str]:
     missing, codec = ledger.account.missing, ledger.account.codec
-    if codec is None or ledger.ignores_unread:
+    if codec is None or ledger.misfit.ignores_unread:
         return
     if missing.unread is not None:
         yield (
