@@ -36,6 +36,6 @@ class Missing:
         return np.isnan(outputs) if self.absent is None else np.isnan(outputs) & ~self.absent
 
     def note_unread(self, outputs: np.ndarray, example: str) -> None:
-        unread = self.unexpected(outputs).any(axis=0)
+        unread = np.asarray(self.unexpected(outputs).any(axis=0))
         self.unread = unread if self.unread is None else self.unread | unread
         self.num_unread, self.example = self.num_unread + len(outputs), self.example or example

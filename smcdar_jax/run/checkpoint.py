@@ -9,7 +9,7 @@ import platform
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -80,7 +80,7 @@ class Checkpoint:
         if result is not None:
             if result.status != "emulated" or (self.budget or np.inf) <= (earlier or 0):
                 diagnostics = tuple(dict.fromkeys([*result.diagnostics, *run.alerts]))
-                return Result(**vars(result) | {"diagnostics": diagnostics})
+                return replace(Result(**vars(result)), diagnostics=diagnostics)
             assert isinstance(run.route, AutoRoute)
             run.route.reopen()
         ledger, particles = run.context.ledger, np.asarray(run.place.population.position)
@@ -254,7 +254,7 @@ def _machine() -> str:
     return repr([platform.machine(), vector_units, kernels])
 
 
-def _differs(saved: np.ndarray, now: np.ndarray, slack: Any = 0.0) -> np.ndarray:
+def _differs(saved: Any, now: Any, slack: Any = 0.0) -> np.ndarray:
     return ~np.isclose(now, saved, rtol=1e-11, atol=1e-9 + np.nan_to_num(slack), equal_nan=True)
 
 
