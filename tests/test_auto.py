@@ -72,6 +72,7 @@ def test_a_good_surrogate_saves_evaluations_and_the_error_bar_is_honest():
     assert 1.26 < (scores**2).sum() < 41
 
 
+@pytest.mark.long
 def test_a_narrow_mode_that_is_rare_on_the_way_is_kept():
     target = targets.modes(10).with_surrogate(None)
     assert_right(target, smc.sample(target.model(), progress=False))

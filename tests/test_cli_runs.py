@@ -41,6 +41,7 @@ model = smc.Model({"x": dist.Normal()}, smc.BlackBox(log_likelihood, workers=2))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGTERM")
+@pytest.mark.long
 def test_a_batch_job_is_terminated_and_resumed(tmp_path):
     (tmp_path / "project").mkdir()
     (tmp_path / "project/helper.py").write_text(HELPER)

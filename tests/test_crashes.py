@@ -109,14 +109,6 @@ def test_an_unusable_file_is_named_and_kept(offset, message, tmp_path):
     assert path.read_bytes() == content
 
 
-def test_an_empty_file_is_no_checkpoint(tmp_path):
-    path = tmp_path / "run"
-    path.touch()
-    assert CheckpointFile(path).read() is None
-    saved(path)
-    assert CheckpointFile(path).read().meta == {"stage": 1}
-
-
 def test_two_runs_cannot_share_a_file(tmp_path):
     path = tmp_path / "run"
     with CheckpointFile(path), pytest.raises(smc.SmcError, match="Another run"):

@@ -58,6 +58,7 @@ def test_a_compiled_stage_and_a_black_box_take_the_same_steps():
     )
 
 
+@pytest.mark.long
 def test_auto_on_an_accelerator_sends_batches_whole_and_pads_little(monkeypatch):
     calls, call = [], evaluator.CompiledEvaluator.__call__
 

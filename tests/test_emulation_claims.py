@@ -58,6 +58,7 @@ def test_no_emulated_draw_is_a_point_that_was_seen_to_be_impossible():
     assert f"impossible: {test.num_impossible} of the {test.size}" in " ".join(result.diagnostics)
 
 
+@pytest.mark.long
 def test_mass_that_was_seen_beyond_an_emulator_is_reported(monkeypatch):
     looks = []
     monkeypatch.setattr(emulate, "lost_share", lambda *_: looks.append(0) or 0.05)
@@ -69,6 +70,7 @@ def test_mass_that_was_seen_beyond_an_emulator_is_reported(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_a_random_simulator_does_not_pass_on_an_emulator_of_its_average(seed):
     generator = np.random.default_rng(seed)
     # The simulator's own scatter widens the posterior by a fifth.

@@ -22,6 +22,7 @@ def covariance(length, size):
 # Many points share a call; each has its own; one point's own batch fills the pool.
 @pytest.mark.timeout(400)
 @pytest.mark.parametrize(("blocks", "size"), [(2, 12), (1, 50), (30, 20)])
+@pytest.mark.long
 def test_a_gaussian_process(blocks, size):
     data = np.random.default_rng(0).multivariate_normal(np.zeros(size), covariance(2, size), blocks)
     nuggets = np.linspace(0, 1e-9, blocks)[:, None, None] * np.eye(size)[None]

@@ -48,6 +48,7 @@ def test_a_bent_tail_keeps_its_far_end():
         assert_within_error((result.log_evidence - target.log_evidence) / result.log_evidence_se, 1)
 
 
+@pytest.mark.long
 def test_a_wide_search_finds_a_narrow_mode_and_says_how_wide_it_was():
     target = targets.narrow_mode()
     result = smc.sample(target.model(), method=smc.Method(search_draws=6000), progress=False)
@@ -56,6 +57,7 @@ def test_a_wide_search_finds_a_narrow_mode_and_says_how_wide_it_was():
     assert "basin is 0.038% of it" in " ".join(result.summary().split())
 
 
+@pytest.mark.long
 def test_every_labelling_gets_its_share():
     target = targets.label_switching()
     result = smc.sample(target.model(), progress=False)
@@ -65,6 +67,7 @@ def test_every_labelling_gets_its_share():
     assert_within_error((counts / 2000 - 1 / 24) / np.sqrt(23 / 24**2), PROMISED_ESS)
 
 
+@pytest.mark.long
 def test_a_labelling_that_nothing_leads_to_is_found():
     target = targets.two_signals()
     assert_right(target, smc.sample(target.model(), progress=False))
@@ -108,6 +111,7 @@ def test_labels_are_swapped_in_names_and_in_vectors():
     ]
 
 
+@pytest.mark.long
 def test_the_part_of_an_angle_beyond_the_end_of_its_range_is_found():
     # The run starts where the rest is, and so only a look at the other end can find it.
     prior, sd, centre = dist.Uniform(0.0, 4 * np.pi), 0.02, 0.025
@@ -128,6 +132,7 @@ def test_the_part_of_an_angle_beyond_the_end_of_its_range_is_found():
 
 
 @pytest.mark.parametrize("lasting", [False, True], ids=["once", "always"])
+@pytest.mark.long
 def test_a_truncated_emulator_is_caught_and_its_tail_recovered(lasting, monkeypatch):
     exact = NORMAL.draw(np.random.default_rng(0), 10**5)[:, 0]
     edge, fit, look, found = np.quantile(exact, 0.97), teacher.fit_emulator, confirm.lost_share, []
@@ -149,6 +154,7 @@ def test_a_truncated_emulator_is_caught_and_its_tail_recovered(lasting, monkeypa
     assert_within_error((result.log_evidence - NORMAL.log_evidence) / result.log_evidence_se, 1)
 
 
+@pytest.mark.long
 def test_real_particles_can_cross_from_the_prior():
     target = targets.banana()
     method = smc.Method(surrogate_temperature=0, working_particles=200)

@@ -88,6 +88,7 @@ def test_more_data_sets_compile_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.long
 def test_a_run_that_finds_modes_leaves_the_others_and_ends_as_it_would_alone():
     def two_peaks(params, gap):
         return -2000 * (abs(params["x"]) - gap) ** 2

@@ -50,10 +50,12 @@ def assert_right_over_seeds(method, seeds=16, **options):
     ],
     ids=lambda changes: ",".join(map(str, changes.values())),
 )
+@pytest.mark.long
 def test_options(changes):
     assert_right_over_seeds(Method.preset("da+sfa", **changes))
 
 
+@pytest.mark.long
 def test_the_path_error_bar_is_honest():
     results = assert_right_over_seeds("mh", seeds=100)
     scores = np.array([(r.log_evidence - TARGET.log_evidence) / r.log_evidence_se for r in results])
@@ -61,6 +63,7 @@ def test_the_path_error_bar_is_honest():
 
 
 @pytest.mark.parametrize("name", ["nan", "-inf"])
+@pytest.mark.long
 def test_surrogate_first_annealing_keeps_the_mass_where_the_surrogate_fails(name):
     target = targets.bad_surrogates()[name]
     holed, errors = target.model(), []
@@ -73,6 +76,7 @@ def test_surrogate_first_annealing_keeps_the_mass_where_the_surrogate_fails(name
     assert_unbiased(errors)
 
 
+@pytest.mark.long
 def test_hops_between_modes_keep_their_shares_right():
     target = targets.modes(2, small=0.3).with_surrogate(None)
     subject, exact = target.model(), target.draw(np.random.default_rng(0), 10**6)[:, 0] < 0
@@ -96,6 +100,7 @@ def test_the_cost_ratio_is_accounted_and_observed():
 
 
 @pytest.mark.parametrize("method", ["mh", "da+sfa", "auto"])
+@pytest.mark.long
 def test_an_initial_distribution_changes_neither_posterior_nor_evidence(method):
     # A tenth of these draws fall outside the prior's support.
     assert_right_over_seeds(method, seeds=10, initial={"x": dist.Cauchy(0.4, 0.1).expand([3])})

@@ -93,6 +93,7 @@ def test_a_nan_that_is_read_is_a_silent_wall(misfit, unread_nan):
     ],
     ids=["masked", "selected", "compressed", "infinite"],
 )
+@pytest.mark.long
 def test_an_output_that_is_never_there_does_not_stop_the_others_being_emulated(
     first, width, misfit, tmp_path
 ):

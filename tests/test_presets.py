@@ -44,6 +44,7 @@ def test_mean_covariance_and_evidence(preset):
     assert_unbiased([errors(result, exact) for result in results])
 
 
+@pytest.mark.long
 def test_imputed_movement_that_is_not_real_warns():
     with pytest.warns(smc.SmcWarning) as caught:
         smc.sample(regression.model("student"), method="da", progress=False)
@@ -51,6 +52,7 @@ def test_imputed_movement_that_is_not_real_warns():
 
 
 @pytest.mark.parametrize("rule", ["gamma", "bootstrap"])
+@pytest.mark.long
 def test_bold_rules_warn_of_the_few_effective_samples_that_they_leave(rule):
     exact = regression.conjugate_posterior(*regression.simulate("normal"))
     with warnings.catch_warnings(action="ignore", category=smc.SmcWarning):

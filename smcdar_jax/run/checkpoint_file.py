@@ -70,15 +70,13 @@ class CheckpointFile:
         self._lock.release()
 
     def read(self) -> Snapshot | None:
-        """What the file holds, without a torn last record. None if it is missing or empty."""
+        """What the file holds, without a torn last record. None if there is no file."""
         try:
             content = self._real.read_bytes()
         except FileNotFoundError:
             return None
         except OSError as error:
             raise self._unusable(f"cannot be read ({error.strerror})") from error
-        if not content:  # schedulers create a job's outputs before it starts
-            return None
         stream = io.BytesIO(content)
         header = stream.read(len(MAGIC) + _VERSION.size)
         if len(header) < len(MAGIC) + _VERSION.size or not header.startswith(MAGIC):

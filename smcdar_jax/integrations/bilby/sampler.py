@@ -63,7 +63,9 @@ class Smcdar(Sampler):
     def run_sampler(self) -> Any:
         checkpoint = Path(self.get_expected_outputs(self.outdir, self.label)[0][0])
         checkpoint.parent.mkdir(parents=True, exist_ok=True)
-        if not self.kwargs["resume"] or command_line_args.clean:
+        # bilby_pipe creates each expected output, empty, before the job starts.
+        is_placeholder = checkpoint.is_file() and not checkpoint.stat().st_size
+        if is_placeholder or not self.kwargs["resume"] or command_line_args.clean:
             checkpoint.unlink(missing_ok=True)
         self.kwargs["seed"] = self._seed(checkpoint)
         try:
