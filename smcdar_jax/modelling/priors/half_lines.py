@@ -52,6 +52,9 @@ class MixedEnds(transforms.Transform):
         between = jnp.log(self.width) + jax.nn.log_sigmoid(x) + jax.nn.log_sigmoid(-x)
         return self._by_kind(between, x, x, 0.0)
 
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return tuple(vars(self).values()), (tuple(vars(self)), {})
+
     def _by_kind(self, both: Any, low: Any, high: Any, neither: Any) -> jax.Array:
         with_low, without = (
             jnp.where(self.has_high, *pair) for pair in ((both, low), (high, neither))
