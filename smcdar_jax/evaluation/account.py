@@ -64,6 +64,11 @@ class Account:
     codec: Codec | None = None
     missing: Missing = field(default_factory=Missing)
 
+    @property
+    def num_nan_in_all(self) -> int:
+        """Evaluations that a NaN ruled out, whether as the log-likelihood or among outputs."""
+        return self.num_nan + self.missing.num_impossible
+
 
 def appended(table: Evaluations | None, position: np.ndarray, values: np.ndarray) -> Evaluations:
     if table is None:

@@ -178,12 +178,11 @@ def stalled(powers: Powers, when: str = "") -> SamplingError:
 def nothing_finite(ledger: Ledger, position: np.ndarray) -> SamplingError:
     failure = ledger.account.failure_example
     missing, codec, details = ledger.account.missing, ledger.account.codec, ""
-    num_nan = ledger.account.num_nan + missing.num_impossible
     if codec is not None and missing.absent is not None and missing.absent.any():
         details = f" NaN in every run: {describe_outputs(missing.absent, codec.layout)}."
     return SamplingError(
         f"The log-likelihood is -inf or NaN at all {len(position)} starting points "
-        f"({num_nan} were NaN; a marker like -1e300 counts as -inf), "
+        f"({ledger.account.num_nan_in_all} were NaN; a marker like -1e300 counts as -inf), "
         f"such as {ledger.describe(position[0])}. "
         "Check the likelihood there and the data for missing values, or narrow the prior to "
         "where the model is defined."

@@ -21,6 +21,11 @@ UNFINISHED = {
 FAR_COST_RATIO = 10.0  # the factor from which an observed cost ratio is far from the assumed one
 
 
+def _least_share_hit(num_draws: int) -> float:
+    """The smallest share that so many draws hit nine times in ten."""
+    return 1 - 0.1 ** (1 / num_draws)
+
+
 @dataclass(frozen=True)
 class Stage:
     """One round of reweighting, resampling and mutation.
@@ -73,7 +78,7 @@ class EmulationTest:
     @property
     def unseen_share(self) -> float:
         """The share of the draws that a test of this size misses one time in ten."""
-        return 1 - 0.1 ** (1 / max(self.size, 1))
+        return _least_share_hit(max(self.size, 1))
 
     @property
     def passed(self) -> bool:
@@ -156,4 +161,4 @@ class RunRecord:
     @property
     def search_share(self) -> float:
         """The smallest share of the prior that the search would hit nine times in ten."""
-        return 1 - 0.1 ** (1 / self.search_draws) if self.search_draws else float("nan")
+        return _least_share_hit(self.search_draws) if self.search_draws else float("nan")

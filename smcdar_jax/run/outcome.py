@@ -58,7 +58,7 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         log_likelihood=np.array(population.log_likelihood) if is_exact else None,
         surrogate_fit=fit,
         diagnostics=(*diagnostics.diagnose_evaluations(run), *run.alerts, *messages),
-        num_nan_evaluations=ledger.account.num_nan + ledger.account.missing.num_impossible,
+        num_nan_evaluations=ledger.account.num_nan_in_all,
         num_failed_evaluations=ledger.account.num_failed,
         num_reused_evaluations=ledger.account.num_reused,
         num_rounds=ledger.account.num_rounds,

@@ -40,9 +40,10 @@ def is_table(values: np.ndarray) -> bool:
 def repacked(table: np.ndarray, by_name: bool) -> np.ndarray:
     """As the function's dict of the columns would have come, or as its array of them."""
     names = table.dtype.names or ()
-    parts = {".": np.stack([table[name] for name in names], axis=-1)}
     if by_name:
         parts = {f".{name[1:]}": table[name] for name in sorted(names)}
+    else:
+        parts = {".": np.stack([table[name] for name in names], axis=-1)}
     packed = np.empty(len(table), [(name, float, part.shape[1:]) for name, part in parts.items()])
     for name, part in parts.items():
         packed[name] = part
