@@ -152,7 +152,8 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
     as it brings in mass that the guide lacked.
     """
     context, ledger, plan = learner.context, learner.context.ledger, learner.plan
-    spent, tried, has_searched, has_long_tails = 0, 0, False, False
+    spent, tried, has_long_tails = 0, 0, False
+    has_searched = learner.finder.state.is_settled and not learner.finder.state.leads.waiting
     lacking = np.inf  # the log mass of the last guide that was found to lack some
     for rounds in range(1, context.method.max_cycles + 1):
         if (
@@ -177,7 +178,7 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
             spent += ledger.num_full - before
             continue
         is_promising, lost = sample.is_affordable(allowed), 0.0
-        if is_promising and (not has_searched or learner.candidates.leads.has_sure_one):
+        if is_promising and (not has_searched or learner.finder.state.leads.has_sure_one):
             start = ledger.num_full
             found = learner.follow_leads(guide, draws.log_mass.value, search_allowance)
             before, has_searched = before + ledger.num_full - start, not np.isfinite(found)

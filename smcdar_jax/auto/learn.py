@@ -22,6 +22,7 @@ from smcdar_jax.kernels.stage import Place, Step
 
 # The effective share of a test's weights for the emulator to lead on: at first, and at the least.
 _FIRST_PASS, _LEAST_PASS = 0.7, 0.35
+_UNTEMPERED_PASS = 1.0  # with no earlier stage, only the frontier teaches the tails
 _WANDERERS = 768  # explorers among which the frontier is sought, at the least
 _NOISE_DOUBT = 1.15  # noise is measured roughly, and blaming the emulator for it gets nowhere
 _HASTE = 300  # evaluations at one temperature, after which the least will do
@@ -116,6 +117,7 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
     powers = _next_powers(explorers.powers, state.tested, goal, context.method.ess_fraction)
     before, tried, earlier, has_climbed = ledger.num_full, 0, np.empty(0), False
     allowance = plan.stage_allowance if patience == math.inf else math.inf
+    first_bar = _UNTEMPERED_PASS if explorers.powers == POSTERIOR else _FIRST_PASS
     for rounds in range(1, most + 1):
         if ledger.num_full - before >= patience:
             break
@@ -140,7 +142,7 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
                 )
             return _passed(learner, state, log_mass.value, rounds, log_weights, log_weights)
         tested = try_guide(learner, guide, draw, tried, allowance)
-        bar, is_late = np.interp(tried, [0, _HASTE], [_FIRST_PASS, _LEAST_PASS]), tried > 2 * _HASTE
+        bar, is_late = np.interp(tried, [0, _HASTE], [first_bar, _LEAST_PASS]), tried > 2 * _HASTE
         tried += tested.tried
         if tested.is_false_peak:
             continue
@@ -191,6 +193,8 @@ def _passed(
 
 def _next_powers(powers: Powers, tested: np.ndarray, goal: float, share: float) -> Powers:
     """Real values are better for this: the emulator's small errors would pass for a slope."""
+    if powers == POSTERIOR:
+        return powers
     destination = Powers(powers.initial * (1 - goal) / (1 - powers.likelihood), 0.0, goal)
     return powers.towards(destination, highest_power((goal - powers.likelihood) * tested, share))
 

@@ -5,19 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.candidate_modes import CandidateModes, CandidateState
 from smcdar_jax.auto.effort import MEASURE, SKETCH, Effort
 from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, with_outliers, withheld_mass
 from smcdar_jax.auto.explore import Draws, Exploration, Explorer
+from smcdar_jax.auto.find.coverage import Coverage
+from smcdar_jax.auto.find.finder import Finder
+from smcdar_jax.auto.find.starts import follow_leads
 from smcdar_jax.auto.guide import Guide, Scored, log_target
-from smcdar_jax.auto.plan import FULL_TEST, Plan
+from smcdar_jax.auto.plan import FULL_TEST
 from smcdar_jax.auto.small_modes import with_small_modes
 from smcdar_jax.auto.teacher import StandIn, Teacher, TeacherState
 from smcdar_jax.auto.training import Lesson, recall, split_into_modes
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.mixture import draw_from_mixture
-from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.core.particles import Population, Powers, take
 from smcdar_jax.core.weights import draw_rows, highest_power, log_mean, normalised
 
@@ -89,13 +90,11 @@ def _overrates(log_weights: np.ndarray) -> bool:
 
 
 class Learner:
-    def __init__(
-        self, explorer: Explorer, plan: Plan, candidates: CandidateState, state: LearnerState
-    ) -> None:
-        self.explorer, self.plan, self.candidates, self.state = explorer, plan, candidates, state
+    def __init__(self, explorer: Explorer, finder: Finder, state: LearnerState) -> None:
+        self.explorer, self.finder, self.plan, self.state = explorer, finder, finder.plan, state
         self.runner, self.context = explorer.runner, explorer.context
         latest = None if state.guide is None else state.guide.emulator
-        self._teacher = Teacher(self.runner, state.teacher, candidates.leads, latest)
+        self._teacher = Teacher(self.runner, state.teacher, finder.state.leads, latest)
         self._before = state.guide, state.explorers  # the last refit
         self.stand_in: StandIn | None = None  # as of the last refit
 
@@ -122,11 +121,11 @@ class Learner:
         state = self.state
         cloud, reference, expected = self._cloud(powers, particles)
         previous = None if state.guide is None else state.guide.mixture
-        mixture = fit_mixture(cloud, self.context.generator, previous)
+        mixture = self.runner.fit_mixture(cloud, previous)
         log_mixture = self.runner.locate(mixture, reference).log_mixture
         typical = float(np.median(expected - log_mixture))
         bare = Guide(powers, mixture, self.runner.blank_emulator())
-        mixture, cloud = self.modes_beside(bare, typical).include(cloud)
+        mixture, cloud = Coverage(self.finder, bare, typical).include(cloud)
 
         known = recall(self.runner, mixture, powers, expected, particles)
         modes = split_into_modes(self.runner, mixture, cloud)
@@ -167,11 +166,8 @@ class Learner:
                 break
         return draws
 
-    def modes_beside(self, guide: Guide, log_mass: float) -> CandidateModes:
-        return CandidateModes(self.runner, self.plan, self.candidates, guide, log_mass)
-
     def follow_leads(self, guide: Guide, log_mass: float, allowance: float) -> float:
-        return self.modes_beside(guide, log_mass).follow(allowance)
+        return follow_leads(Coverage(self.finder, guide, log_mass), allowance)
 
     def is_false_peak(self, log_weights: np.ndarray) -> bool:
         """Judge the latest refit, and take its explorers back if they chased a false peak."""
@@ -219,9 +215,7 @@ class Learner:
     def _enveloped(self, guide: Guide, reference: np.ndarray, cloud: Cloud | None = None) -> Guide:
         """With a new envelope, and a new mixture too if there is a cloud to fit it to."""
         if cloud is not None:
-            guide = guide._replace(
-                mixture=fit_mixture(cloud, self.context.generator, guide.mixture)
-            )
+            guide = guide._replace(mixture=self.runner.fit_mixture(cloud, guide.mixture))
         return enveloped(self.runner, guide, reference, min(self.state.trust / _FULL_REACH, 1.0))
 
     def _follow_emulator(self, guide: Guide, effort: Effort) -> Refit:

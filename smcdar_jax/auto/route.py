@@ -8,19 +8,23 @@ import jax
 import numpy as np
 
 from smcdar_jax.auto import doubts
-from smcdar_jax.auto.candidate_modes import CandidateState
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.confirm import confirm
 from smcdar_jax.auto.cross import Crossing, CrossState, enlist
 from smcdar_jax.auto.emulate import emulate, meet_likelihood
 from smcdar_jax.auto.explore import Explorer, ExplorerState
+from smcdar_jax.auto.find import starts
+from smcdar_jax.auto.find.finder import Finder, FindState
+from smcdar_jax.auto.find.outset import is_clear, is_nearly_normal, outset
+from smcdar_jax.auto.find.search import Search, note_leads, search
+from smcdar_jax.auto.find.quasi_newton import MAX_MEASURED
+from smcdar_jax.auto.find.surface import Extent
 from smcdar_jax.auto.guide import UNBOUNDED, Guide
 from smcdar_jax.auto.learn import LearnState, learn
 from smcdar_jax.auto.learner import Learner, LearnerState
 from smcdar_jax.auto.output_guide import gap_filler
 from smcdar_jax.auto.plan import Plan, least_budget
-from smcdar_jax.auto.search import Search, note_leads, search
-from smcdar_jax.core.covariance import robust_spread
+from smcdar_jax.core.circle import better_seams
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.particles import POSTERIOR, Powers, log_density, take
 from smcdar_jax.errors import SettingsError
@@ -33,13 +37,17 @@ _WORKING_PARTICLES, _PER_DIMENSION = 512, 16
 _PATIENCE = 4  # rounds of a working population: what a stage of crossing costs at the least
 _CAUGHT_UP = 0.8  # the acceptance of its draws from which the emulator may lead again
 _CLIMBING_SHARE = 0.3  # of the search's cost, for the climbs that follow it up
+_TEMPERED_STARTS = 8  # of each stage's explorers
+_PERSISTENCE = 5000  # evaluations for each parameter, that a forward model's climbs may take
+_SCALAR_PERSISTENCE = 0.05  # of the evaluations so far, for those of a likelihood alone
+_RIDGE_PATIENCE = 2000  # the same, for learning from its optima
 
 
 @dataclass
 class AutoState:
     search: Search | None = None
     explorer: ExplorerState = field(default_factory=ExplorerState)
-    candidates: CandidateState = field(default_factory=CandidateState)
+    find: FindState = field(default_factory=FindState)
     learner: LearnerState = field(default_factory=LearnerState)
     learn: LearnState = field(default_factory=LearnState)
     cross: CrossState | None = None  # from when real particles take over
@@ -50,10 +58,14 @@ class AutoState:
     may_cross: bool = True  # false once a crossing has had its share of the budget
     was_rough: bool = False  # whether a forward model's last guide did without its outputs
     must_search_on: bool = False  # whether the search was sized on a hope that has failed
+    # What the explorers follow: "tempering" from the prior, the "optima" with no tempering, or
+    # "tempering again" once climbs have had their turn. "posterior" is the optima's, once learnt.
+    phase: str = "tempering"
 
 
 class AutoRoute:
     def __init__(self, runner: ChainRunner, num_explorers: int, budget: int | None) -> None:
+        self.hints: np.ndarray | None = None  # the user's points to climb from
         self.runner, self.context, self.num_explorers = runner, runner.context, num_explorers
         method, dimension, self.state = self.context.method, runner.space.dimension, AutoState()
         self.plan = Plan(self.context, dimension, budget)
@@ -116,13 +128,17 @@ class AutoRoute:
         ledger = self.context.ledger
         ledger.allowance = self.plan.limit
         ledger.top_up = learner.spare_points if self.plan.round_size else None
+        is_first = state.learner.explorers is None and state.search is None
         is_searching = state.search is None or state.must_search_on
         found = state.search = self._search(learner) if is_searching else state.search
         assert found is not None
         self._measure_noise(found)
+        if is_first:
+            self._find(learner, found)
         step = None
         while step is None:
             try:
+                learner = self._learner() if learner.state is not state.learner else learner
                 step = self._lead(learner, found) if state.cross is None else None
                 step = step or self._cross(learner, place, found)
             except AllowanceSpent:
@@ -145,6 +161,7 @@ class AutoRoute:
         if (test := state.emulation_test) is not None:
             assert state.evidence is not None
             warnings = list(doubts.about_emulation(test, state.lost, self.context))
+            warnings += self.doubts_of_search()
             codes = self._output_codes(guide, place)
             return Conclusion(
                 state.evidence, None, searched, warnings, test, codes, allowance=state.allowance
@@ -162,9 +179,14 @@ class AutoRoute:
             warnings += doubts.about_surrogate(
                 raw, np.asarray(some.log_likelihood), found.surrogate_agrees
             )
+        warnings += self.doubts_of_search()
         assert evidence is not None
         calibrated = scored.log_guide - scored.log_prior
         return Conclusion(evidence, calibrated, searched, warnings, allowance=allowance)
+
+    def doubts_of_search(self) -> list[str]:
+        account = self.context.ledger.account
+        return list(doubts.about_search(self.state.find, account.best_log_likelihood))
 
     def _output_codes(self, guide: Guide, place: Place) -> np.ndarray | None:
         ledger, position = self.runner.forward, np.asarray(place.population.position)
@@ -177,15 +199,19 @@ class AutoRoute:
         return gap_filler(ledger).restored(np.vstack([codec.encode(part) for part in parts]))
 
     def _learner(self) -> Learner:
-        explorer = Explorer(self.runner, self.num_explorers, self.state.explorer)
-        return Learner(explorer, self.plan, self.state.candidates, self.state.learner)
+        state = self.state
+        if state.find.prior is None:
+            draws = np.asarray(self.begin().population.position)
+            state.find.prior = Extent.of(draws, self.runner.is_bounded)
+        explorer = Explorer(self.runner, self.num_explorers, state.explorer)
+        return Learner(explorer, Finder(self.runner, self.plan, state.find), state.learner)
 
     def _move_seams(self, seams: np.ndarray | None) -> None:
         state = self.state
         if seams is None:
             return
         self.context.move_seams(seams)
-        state.candidates.wrap(seams)
+        state.find.wrap(seams)
         state.learner.wrap(seams)
         if state.search is not None:
             state.search = state.search._replace(place=state.search.place.wrapped(seams))
@@ -200,8 +226,9 @@ class AutoRoute:
             state.search or Search(first, False),
         )
         found = search(self.context, self.plan, start.place, least, is_aided)
-        position, state.must_search_on = np.asarray(first.population.position), False
-        state.candidates.scale = robust_spread(position) + 1e-100
+        state.must_search_on = False
+        position, *_, values = found.place.population
+        state.find.ground = float((learner.finder.surface.log_prior(position) + values).max())
         if state.learn.tested is None:
             state.learn.tested = np.asarray(found.place.population.log_likelihood)
         if state.learner.explorers is None:
@@ -212,6 +239,47 @@ class AutoRoute:
                 first.population, np.asarray(first.population.log_prior), first.target.powers
             )
         return found
+
+    def _find(self, learner: Learner, found: Search) -> None:
+        """Climb from the user's points and the search's best. Tempering may then be needless."""
+        finder, context = learner.finder, self.context
+        if self.hints is not None:
+            starts.climb_from_hints(finder, context.wrap(self.hints))
+        is_led = found.surrogate_agrees or context.ledger.account.num_reused
+        is_asked = context.method.initial is not None or self.goal < 1
+        if is_led or is_asked or (not self.runner.forward and len(finder.surface.scale) > MAX_MEASURED):
+            return
+        needed = finder.usual_cost * (1 if self.runner.forward else 2 * starts.survey_size(finder))
+        is_short = self.plan.climbing_allowance < finder.usual_cost * starts.survey_size(finder)
+        if not self.plan.can_climb(needed):
+            return
+        starts.survey(finder, found.place.population)
+        if finder.state.optima and (is_short or is_clear(finder)):
+            self._begin_at_optima(finder, is_forced=is_short)
+
+    def _begin_at_optima(self, finder: Finder, is_forced: bool) -> None:
+        if is_nearly_normal(finder) or is_forced:
+            state, start = self.state, outset(finder, self.num_explorers)
+            state.learner, state.phase = LearnerState(), "optima"
+            self._learner().adopt(start.draws, start.log_density, POSTERIOR)
+            if (seams := self.context.base.seams) is not None:
+                self._move_seams(better_seams(np.asarray(start.draws.position), seams))
+
+    def _find_more(self, learner: Learner, found: Search, has_stalled: bool) -> bool:
+        """Once tempering has gone as far as it can. Returns whether learning begins at optima."""
+        state, finder, ledger = self.state, learner.finder, self.context.ledger
+        state.phase, dimension = "tempering again", self.runner.space.dimension
+        is_strong = self.runner.forward is not None and self.goal == 1
+        if not (state.find.optima or (is_strong and has_stalled)):
+            return False
+        allowance = _PERSISTENCE * dimension if is_strong else _SCALAR_PERSISTENCE * ledger.num_full
+        starts.persist(finder, found.place.population, min(allowance, self.plan.spare / 4))
+        state.find.was_cut_short = is_strong and not state.find.is_settled
+        if not state.find.optima:
+            return False
+        if is_strong and has_stalled:
+            self._begin_at_optima(finder, is_forced=True)
+        return state.phase == "optima"
 
     def _measure_noise(self, found: Search) -> None:
         """Measure any noise, at the best of the search and then at the explorers."""
@@ -230,10 +298,23 @@ class AutoRoute:
         state, patience = self.state, _PATIENCE * self.working_size
         assert state.learner.explorers is not None
         temperature = state.learner.explorers.powers.likelihood
+        if state.phase == "optima":
+            patience += _RIDGE_PATIENCE * self.runner.space.dimension * bool(self.runner.forward)
+            step = learn(learner, state.learn, 1.0, patience if self.can_cross else math.inf)
+            state.phase = "posterior"
+            return step
         if temperature < self.goal:
-            return learn(learner, state.learn, self.goal, patience if self.can_cross else math.inf)
+            step = learn(learner, state.learn, self.goal, patience if self.can_cross else math.inf)
+            if step is not None:
+                explorers = np.asarray(step.place.population.position)
+                state.find.leads.note_tempered(explorers[:_TEMPERED_STARTS])
+            elif state.phase == "tempering" and self._find_more(learner, found, True):
+                return self._lead(self._learner(), found)
+            return step
         if temperature < 1:
             return None
+        if state.phase == "tempering":
+            self._find_more(learner, found, False)
         if state.learner.teacher.takes_surrogate_on_trust:
             meet_likelihood(learner)
         allowance = _CLIMBING_SHARE * found.size

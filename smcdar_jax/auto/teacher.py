@@ -12,7 +12,7 @@ import numpy as np
 
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.guide import Guide, log_target
-from smcdar_jax.auto.leads import Leads
+from smcdar_jax.auto.find.leads import Leads
 from smcdar_jax.auto.output_guide import OutputFit, OutputState, OutputTeacher
 from smcdar_jax.auto.training import Lesson, by_relevance, num_corrected
 from smcdar_jax.core.particles import concatenated

@@ -92,10 +92,20 @@ class ForwardLedger(Ledger):
     def exact_outputs(self, position: np.ndarray) -> np.ndarray:
         """Run the model where need be, and give its outputs whole. For a few points only."""
         self.log_likelihood(position)
-        if (codec := self.account.codec) is None:
-            return np.full((len(position), 1), np.nan)
-        known, table = self._at_hand(position)
-        return np.vstack([table, np.full(width(codec.layout), np.nan)])[known]
+        return self._whole_outputs(position)
+
+    def probe(self, position: np.ndarray, is_kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood and the whole outputs. Only some of the new runs are kept."""
+        assert self.account.codec is not None and self.account.runs is not None
+        values, num_old = np.empty(len(position)), len(self.account.runs.values)
+        outputs = np.empty((len(position), width(self.account.codec.layout)))
+        for rows in self.slices(len(position)):
+            values[rows] = self.log_likelihood(position[rows])
+            outputs[rows] = self._whole_outputs(position[rows])
+        runs = self.account.runs
+        dropped = np.flatnonzero(find_rows(position[~is_kept], runs.position[num_old:]) >= 0)
+        self.account.runs = runs.rows(np.delete(np.arange(len(runs.values)), num_old + dropped))
+        return values, outputs
 
     def slices(self, count: int) -> Iterator[slice]:
         first = 0
@@ -130,6 +140,14 @@ class ForwardLedger(Ledger):
     def begin_stage(self) -> None:
         """A resumed run has no whole outputs, and must cost the same."""
         self._latest = np.empty((0, len(self.inputs))), np.empty((0, 0))
+
+    def _whole_outputs(self, position: np.ndarray) -> np.ndarray:
+        if (codec := self.account.codec) is None:
+            return np.full((len(position), 1), np.nan)
+        known, table = self._at_hand(position)
+        outputs = np.full((len(position), width(codec.layout)), np.nan)
+        outputs[known >= 0] = table[known[known >= 0]].reshape(-1, outputs.shape[1])
+        return outputs
 
     def _find_runs(self, position: np.ndarray) -> np.ndarray:
         if (runs := self.account.runs) is None:

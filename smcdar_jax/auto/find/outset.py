@@ -1,0 +1,77 @@
+"""Where learning starts when it skips tempering: at the optima, weighed by their mass."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from smcdar_jax.auto.find import optima as judge
+from smcdar_jax.auto.find.finder import Finder
+from smcdar_jax.core.box import log_stretch
+from smcdar_jax.core.mixture_fit import points_for_a_shape
+from smcdar_jax.core.particles import Population
+from smcdar_jax.core.weights import effective_share
+
+_NEGLIGIBLE = 8.0  # in log mass, below the heaviest
+_FLATTENING = 0.5  # of the masses, which Laplace's method gives only roughly
+_WIDE = 0.4  # the temperature of the test
+_MOST = 16  # optima
+_LEAST_TEST, _LEAST_SHARE = 48, 0.05  # draws, and the share of them that must count
+
+
+class Outset(NamedTuple):
+    """Draws of the optima's normal approximations."""
+
+    draws: Population
+    log_density: np.ndarray  # that of the posterior, if they were right
+    log_mass: float
+
+
+def is_clear(finder: Finder) -> bool:
+    """Whether the climbs agree on one sharp optimum, with nothing else that comes near it."""
+    state = finder.state
+    return (
+        state.is_settled
+        and judge.num_as_good(state.optima) == state.optima[0].num_climbs
+        and len(_heavy(finder)[0]) == 1
+        and not state.optima[0].is_on_plateau
+    )
+
+
+def outset(finder: Finder, count: int, temperature: float = 1.0) -> Outset:
+    surface, generator = finder.surface, finder.runner.context.generator
+    optima, masses = _heavy(finder)
+    centres = surface.to_points(np.array([each.position for each in optima]))
+    roots = np.array([each.root(temperature) for each in optima])
+    labels = generator.choice(len(optima), count, p=softmax(_FLATTENING * masses))
+    normals = generator.standard_normal((count, centres.shape[1], 1))
+    points = centres[labels] + (roots[labels] @ normals)[:, :, 0]
+    heights = [
+        each.height
+        - (1 - temperature) * each.log_likelihood
+        - (np.linalg.solve(root, (points - centre).T) ** 2).sum(axis=0) / 2
+        for each, centre, root in zip(optima, centres, roots, strict=True)
+    ]
+    position = surface.to_position(points)
+    log_density = logsumexp(heights, axis=0) + log_stretch(position, surface.runner.is_bounded).sum(1)
+    draws = finder.runner.as_particles(position)
+    possible = np.isfinite(draws.log_prior)
+    return Outset(draws, np.where(possible, log_density, -np.inf), float(logsumexp(masses)))
+
+
+def is_nearly_normal(finder: Finder) -> bool:
+    """Whether the approximations hold well beyond the posterior. The emulator learns from this."""
+    forward, dimension = finder.runner.forward, len(finder.surface.scale)
+    wanted = _LEAST_TEST if forward else max(points_for_a_shape(dimension), _LEAST_TEST)
+    start = outset(finder, 2 * wanted, _WIDE)
+    rows = np.flatnonzero(np.isfinite(start.log_density))[: int(min(wanted, finder.plan.spare / 3))]
+    values = finder.ledger.log_likelihood_once(start.draws.position[rows])
+    log_weights = start.draws.log_prior[rows] + _WIDE * values - start.log_density[rows]
+    return len(rows) > 0 and effective_share(log_weights) >= _LEAST_SHARE
+
+
+def _heavy(finder: Finder) -> tuple[list[judge.Optimum], np.ndarray]:
+    optima = finder.state.optima
+    masses = np.array([each.height + each.log_volume(finder.surface.scale) for each in optima])
+    rows = np.argsort(-masses)[: min(np.sum(masses > masses.max() - _NEGLIGIBLE), _MOST)]
+    return [optima[row] for row in rows], masses[rows]
