@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.effort import SKETCH
+from smcdar_jax.auto.effort import PROPOSE, SKETCH
 from smcdar_jax.auto.explore import Draws
 from smcdar_jax.auto.frontier import frontier
 from smcdar_jax.auto.guide import UNBOUNDED, Guide, Scored, log_target
@@ -117,14 +117,15 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
     powers = _next_powers(explorers.powers, state.tested, goal, context.method.ess_fraction)
     before, tried, earlier, has_climbed = ledger.num_full, 0, np.empty(0), False
     allowance = plan.stage_allowance if patience == math.inf else math.inf
-    first_bar = _UNTEMPERED_PASS if explorers.powers == POSTERIOR else _FIRST_PASS
+    is_untempered = explorers.powers == POSTERIOR
+    first_bar, effort = (_UNTEMPERED_PASS, PROPOSE) if is_untempered else (_FIRST_PASS, SKETCH)
     for rounds in range(1, most + 1):
         if ledger.num_full - before >= patience:
             break
-        guide, exploration, at_rest, foreseen = learner.refit(powers, SKETCH)
+        guide, exploration, at_rest, foreseen = learner.refit(powers, effort)
         (points, log_mass), draw = (
             exploration,
-            Draws(learner.explorer, guide, exploration, SKETCH).take,
+            Draws(learner.explorer, guide, exploration, effort).take,
         )
         is_last = patience == math.inf and (rounds == most or not plan.spare)
         if is_last or (
@@ -146,14 +147,14 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
         tried += tested.tried
         if tested.is_false_peak:
             continue
-        is_good = (at_rest or is_late) and efficiency(tested.log_weights, learner.noise) >= bar
+        is_good = (at_rest or (is_late and not is_untempered)) and efficiency(tested.log_weights, learner.noise) >= bar
         if is_good or ledger.num_full - before >= allowance:
             is_enough = len(tested.values) >= FULL_TEST
             state.tested = tested.values if is_enough else _predicted(learner, guide, points)
             both = np.append(earlier, tested.log_weights)
             return _passed(learner, state, log_mass.value, rounds, tested.log_weights, both)
         earlier = tested.log_weights
-        if is_late and not has_climbed and ledger.num_full - before > 2 * _HASTE:
+        if is_late and not (has_climbed or is_untempered) and ledger.num_full - before > 2 * _HASTE:
             has_climbed, start = True, ledger.num_full
             found = np.isfinite(learner.follow_leads(guide, log_mass.value, _HASTE))
             # Climbs teach the emulator nothing, and with a new peak its work begins again.

@@ -101,6 +101,8 @@ class Plan:
         return self._in_rounds(count, room) - count
 
     def _sizes(self, guide: Guide, spent: int) -> tuple[int, int]:
+        if guide.outputs is not None and guide.outputs.network is not None:
+            return (size := max(_NETWORK_TEST, int(_GROWTH * spent / 4))), size
         if guide.outputs is not None:
             return (size := max(_OUTPUT_TEST, int(_GROWTH * spent / 2))), size
         tests = max(

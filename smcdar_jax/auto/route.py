@@ -15,7 +15,7 @@ from smcdar_jax.auto.emulate import emulate, meet_likelihood
 from smcdar_jax.auto.explore import Explorer, ExplorerState
 from smcdar_jax.auto.find import starts
 from smcdar_jax.auto.find.finder import Finder, FindState
-from smcdar_jax.auto.find.outset import is_clear, is_nearly_normal, outset
+from smcdar_jax.auto.find.outset import is_clear, is_nearly_normal, narrowed, outset
 from smcdar_jax.auto.find.search import Search, note_leads, search
 from smcdar_jax.auto.find.quasi_newton import MAX_MEASURED
 from smcdar_jax.auto.find.surface import Extent
@@ -40,6 +40,7 @@ _CLIMBING_SHARE = 0.3  # of the search's cost, for the climbs that follow it up
 _TEMPERED_STARTS = 8  # of each stage's explorers
 _PERSISTENCE = 5000  # evaluations for each parameter, that a forward model's climbs may take
 _SCALAR_PERSISTENCE = 0.05  # of the evaluations so far, for those of a likelihood alone
+_FORWARD_PATIENCE = 600  # evaluations at one temperature, before a forward model's climbs take over
 _RIDGE_PATIENCE = 2000  # the same, for learning from its optima
 
 
@@ -258,8 +259,8 @@ class AutoRoute:
             self._begin_at_optima(finder, is_forced=is_short)
 
     def _begin_at_optima(self, finder: Finder, is_forced: bool) -> None:
-        if is_nearly_normal(finder) or is_forced:
-            state, start = self.state, outset(finder, self.num_explorers)
+        if (is_normal := is_nearly_normal(finder)) or is_forced:
+            state, start = self.state, (outset if is_normal else narrowed)(finder, self.num_explorers)
             state.learner, state.phase = LearnerState(), "optima"
             self._learner().adopt(start.draws, start.log_density, POSTERIOR)
             if (seams := self.context.base.seams) is not None:
@@ -304,6 +305,8 @@ class AutoRoute:
             state.phase = "posterior"
             return step
         if temperature < self.goal:
+            if state.phase == "tempering" and self.runner.forward and self.goal == 1:
+                patience = _FORWARD_PATIENCE
             step = learn(learner, state.learn, self.goal, patience if self.can_cross else math.inf)
             if step is not None:
                 explorers = np.asarray(step.place.population.position)

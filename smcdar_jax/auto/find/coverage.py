@@ -49,14 +49,15 @@ class Coverage:
         runner, mixture, ledger = self.runner, self.guide.mixture, self.finder.ledger
         dimension = cloud.position.shape[1]
         wanted, normals = points_for_a_shape(dimension), []
-        for optimum, _ in self.missed()[:_MOST_INCLUDED]:
+        most = min(2 * wanted / max(len(missed := self.missed()[:_MOST_INCLUDED]), 2), wanted)
+        for optimum, _ in missed:
             centre = to_box(optimum.position, runner.is_bounded)
             normals.append((centre, cholesky := optimum.cholesky(self.scale, self.temperature)))
             steps = runner.context.generator.standard_normal((2 * wanted, dimension)) @ cholesky.T
             draws = runner.context.wrap(from_box(centre + steps, runner.is_bounded))
             history = to_box(ledger.history(dimension).position, runner.is_bounded)
             seen = _is_within(history, [(centre, whitener(cholesky))]).sum()
-            count = int(np.clip(wanted - seen, 0, self.finder.plan.spare / 2))
+            count = int(np.clip(wanted - seen, 0, min(most, self.finder.plan.spare / 2)))
             ledger.log_likelihood_once(runner.possible(mixture, draws)[:count])
             cloud = cloud.joined(draws, _WEIGHT)
         if len(normals) > np.count_nonzero(mixture.weights == 0):

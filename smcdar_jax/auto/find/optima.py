@@ -26,10 +26,10 @@ class Optimum(NamedTuple):
         """Then a better one may lie along it, where no slope leads."""
         return bool(np.linalg.eigvalsh(self.curvature)[0] < _FLAT)
 
-    def root(self, temperature: float = 1.0) -> np.ndarray:
+    def root(self, temperature: float = 1.0, widest: float = 1.0) -> np.ndarray:
         """Of the covariance of Laplace's approximation, which is no wider than the prior."""
         spectrum, axes = np.linalg.eigh(self.curvature)
-        return axes / np.sqrt(np.maximum(temperature * abs(spectrum), 1.0))
+        return axes / np.sqrt(np.maximum(temperature * abs(spectrum), widest**-2))
 
     def cholesky(self, scale: np.ndarray, temperature: float = 1.0) -> np.ndarray:
         """Its factor in box coordinates."""

@@ -15,6 +15,7 @@ from smcdar_jax.core.weights import effective_share
 _NEGLIGIBLE = 8.0  # in log mass, below the heaviest
 _FLATTENING = 0.5  # of the masses, which Laplace's method gives only roughly
 _WIDE = 0.4  # the temperature of the test
+_NARROWINGS, _OFF_RIDGE = 6, 2.0
 _MOST = 16  # optima
 _LEAST_TEST, _LEAST_SHARE = 48, 0.05  # draws, and the share of them that must count
 
@@ -38,11 +39,11 @@ def is_clear(finder: Finder) -> bool:
     )
 
 
-def outset(finder: Finder, count: int, temperature: float = 1.0) -> Outset:
+def outset(finder: Finder, count: int, temperature: float = 1.0, widest: float = 1.0) -> Outset:
     surface, generator = finder.surface, finder.runner.context.generator
     optima, masses = _heavy(finder)
     centres = surface.to_points(np.array([each.position for each in optima]))
-    roots = np.array([each.root(temperature) for each in optima])
+    roots = np.array([each.root(temperature, widest) for each in optima])
     labels = generator.choice(len(optima), count, p=softmax(_FLATTENING * masses))
     normals = generator.standard_normal((count, centres.shape[1], 1))
     points = centres[labels] + (roots[labels] @ normals)[:, :, 0]
@@ -68,6 +69,20 @@ def is_nearly_normal(finder: Finder) -> bool:
     values = finder.ledger.log_likelihood_once(start.draws.position[rows])
     log_weights = start.draws.log_prior[rows] + _WIDE * values - start.log_density[rows]
     return len(rows) > 0 and effective_share(log_weights) >= _LEAST_SHARE
+
+
+def narrowed(finder: Finder, count: int) -> Outset:
+    """For optima on bent ridges: no wider than keeps half of the draws near the top."""
+    dimension, widest = len(finder.surface.scale), 1.0
+    for _ in range(_NARROWINGS):
+        start = outset(finder, count, 1.0, widest := widest / 3)
+        size = int(min(4 * dimension, finder.plan.spare / 8))
+        rows = np.flatnonzero(np.isfinite(start.log_density))[:size]
+        values = finder.ledger.log_likelihood_once(start.draws.position[rows])
+        errors = start.draws.log_prior[rows] + values - start.log_density[rows]
+        if not len(rows) or np.median(errors) > -_OFF_RIDGE:
+            break
+    return start
 
 
 def _heavy(finder: Finder) -> tuple[list[judge.Optimum], np.ndarray]:

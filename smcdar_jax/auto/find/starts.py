@@ -19,6 +19,7 @@ _SURVEY_COST = 2400  # the evaluations that decide between those
 _PERSISTENT_CLIMBERS, _FOLLOWERS = 8, 2  # at a time
 _MOST_CLIMBS = 30  # for each parameter
 _MAX_COMPARED, _BEST = 5000, 200  # evaluations among which hilltops are sought
+_EDGE = 5.0  # a logit
 _LEAP_LEADS = 4
 _MORE_MODES = 0.7  # the power of the number of known modes by which the search for others grows
 
@@ -29,8 +30,13 @@ def survey_size(finder: Finder) -> int:
 
 def climb_from_hints(finder: Finder, hints: np.ndarray) -> None:
     """From the best of the user's points."""
-    hints = hints[: int(min(len(hints), finder.plan.spare / 4))]
-    values = finder.ledger.log_likelihood_once(hints)
+    hints = hints[: int(min(len(hints), finder.plan.spare / 8))]
+    # A best fit is often on a bound, which is a long way off in these coordinates.
+    bounded, inside = finder.runner.space.bounded, np.array(hints)
+    inside[:, bounded] = hints[:, bounded].clip(-_EDGE, _EDGE)
+    both = np.vstack([hints, inside])
+    heights = (finder.surface.log_prior(both) + finder.ledger.log_likelihood_once(both)).reshape(2, -1)
+    hints, values = np.where((heights[1] > heights[0])[:, None], inside, hints), heights.max(axis=0)
     order = np.argsort(-values)[: min(np.isfinite(values).sum(), _SURVEY[1])]
     if finder.plan.can_climb(finder.usual_cost):
         finder.climb(iter(hints[order]), len(order))
