@@ -21,7 +21,7 @@ from smcdar_jax.evaluation.noise import JITTER
 from smcdar_jax.kernels.stage import Place, Step
 
 # The effective share of a test's weights for the emulator to lead on: at first, and at the least.
-_FIRST_PASS, _LEAST_PASS = 0.7, 0.35
+_FIRST_PASS, LEAST_PASS = 0.7, 0.35
 _UNTEMPERED_PASS = 1.0  # with no earlier stage, only the frontier teaches the tails
 _WANDERERS = 768  # explorers among which the frontier is sought, at the least
 _NOISE_DOUBT = 1.15  # noise is measured roughly, and blaming the emulator for it gets nowhere
@@ -80,7 +80,8 @@ def try_guide(learner: Learner, guide: Guide, draw: Draw, tried: int, allowance:
             np.vstack([points.position, _frontier(learner, guide, draw, far)])
         )
     log_weights, values = learner.weigh(guide, points.rows(slice(FULL_TEST)))
-    if not (is_false_peak := learner.is_false_peak(log_weights)):
+    is_false_peak = learner.is_false_peak(log_weights)
+    if not is_false_peak or learner.state.teacher.follows_ridge:  # whose fits are dear
         log_weights, values = learner.weigh(guide, points)
         if not together:
             ledger.log_likelihood_once(_frontier(learner, guide, draw, far))
@@ -143,11 +144,12 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
                 )
             return _passed(learner, state, log_mass.value, rounds, log_weights, log_weights)
         tested = try_guide(learner, guide, draw, tried, allowance)
-        bar, is_late = np.interp(tried, [0, _HASTE], [first_bar, _LEAST_PASS]), tried > 2 * _HASTE
+        bar, is_late = np.interp(tried, [0, _HASTE], [first_bar, LEAST_PASS]), tried > 2 * _HASTE
         tried += tested.tried
         if tested.is_false_peak:
             continue
-        is_good = (at_rest or (is_late and not is_untempered)) and efficiency(tested.log_weights, learner.noise) >= bar
+        may_pass = at_rest or (is_late and not is_untempered)
+        is_good = may_pass and efficiency(tested.log_weights, learner.noise) >= bar
         if is_good or ledger.num_full - before >= allowance:
             is_enough = len(tested.values) >= FULL_TEST
             state.tested = tested.values if is_enough else _predicted(learner, guide, points)
@@ -186,7 +188,7 @@ def _passed(
     guide, share = learner.state.guide, efficiency(log_weights, learner.noise)
     assert guide is not None
     # A test can pass by luck, so to be fallen back on takes the one before it too.
-    if guide.powers != POSTERIOR and efficiency(with_earlier, learner.noise) >= _LEAST_PASS:
+    if guide.powers != POSTERIOR and efficiency(with_earlier, learner.noise) >= LEAST_PASS:
         state.trusted, state.trusted_seams = guide, learner.context.base.seams
     moves = learner.explorer.moves(guide, rounds, share, 1.0)
     return Step(_place(learner, log_mass), share * learner.explorer.size, moves)

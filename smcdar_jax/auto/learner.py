@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.effort import MEASURE, SKETCH, Effort
+from smcdar_jax.auto.effort import MEASURE, PROPOSE, SKETCH, Effort
 from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, with_outliers, withheld_mass
 from smcdar_jax.auto.explore import Draws, Exploration, Explorer
 from smcdar_jax.auto.find.coverage import Coverage
@@ -29,6 +29,7 @@ _CROSSING_TRUST = 2  # the most beside real particles: enough for a wide envelop
 _MAX_FITS = 4  # in a row, beside real particles
 # By which a prediction may top the best evaluation: at the least, and for each degree of trust.
 _LEAST_HEADROOM, _HEADROOM = 0.45, 1.5
+_REMEMBERED, _LOW = 2500, 0.02  # evaluations that shape a mixture: above this share of explorers
 _FALSE_PEAK = 1.0  # log(guide's mass / real mass), from which a guide has chased a false peak
 
 
@@ -208,9 +209,20 @@ class Learner:
             expected = np.append(expected, log_target(real, powers, real.log_likelihood))
         rows = draw_rows(cloud.weights, REFERENCE_POINTS, self.context.generator)
         reference = cloud.position[rows]
+        cloud = self._remembering(cloud, powers, expected)
         if (guide := self.state.guide) is not None:
             cloud = with_small_modes(self.explorer, guide, self.state.explorers.position, cloud)
         return cloud, reference, expected[rows]
+
+    def _remembering(self, cloud: Cloud, powers: Powers, expected: np.ndarray) -> Cloud:
+        """Explorers of a thin ridge share few ancestors, and alone would lose its smaller arms."""
+        if not self.state.teacher.follows_ridge:
+            return cloud
+        position, values = self.context.ledger.history(cloud.position.shape[1])
+        position, values = position[-2 * _REMEMBERED :], values[-2 * _REMEMBERED :]
+        heights = log_target(self.runner.as_particles(position), powers, values)
+        good = position[heights > np.quantile(expected, _LOW)][-_REMEMBERED:]
+        return cloud.joined(good, len(good) / (len(good) + _REMEMBERED)) if len(good) else cloud
 
     def _enveloped(self, guide: Guide, reference: np.ndarray, cloud: Cloud | None = None) -> Guide:
         """With a new envelope, and a new mixture too if there is a cloud to fit it to."""
@@ -220,14 +232,19 @@ class Learner:
 
     def _follow_emulator(self, guide: Guide, effort: Effort) -> Refit:
         """Let the mixture grow towards what its envelope withholds, as far as trust allows."""
-        for remaining in reversed(range(max(self.state.trust, 1))):
-            exploration = self.explorer.explore(guide, SKETCH)
+        # A sketch does not reach a thin ridge.
+        rough, most = (PROPOSE, 2) if self.state.teacher.follows_ridge else (SKETCH, _MAX_TRUST)
+        for remaining in reversed(range(np.clip(self.state.trust, 1, most))):
+            exploration = self.explorer.explore(guide, rough)
             if (
                 wider := withheld_mass(self.runner, guide, exploration.points)
             ) is None or not remaining:
                 break
             rows = draw_rows(wider.weights, REFERENCE_POINTS, self.context.generator)
-            guide = self._enveloped(guide, wider.position[rows], wider)
-        if effort != SKETCH:
+            reference, heights = wider.position[rows], exploration.points.log_guide
+            guide = self._enveloped(
+                guide, reference, self._remembering(wider, guide.powers, heights)
+            )
+        if effort != rough:
             exploration = self.explorer.explore(guide, effort)
         return Refit(guide, exploration, wider is None)

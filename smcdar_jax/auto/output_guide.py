@@ -24,8 +24,6 @@ from smcdar_jax.evaluation.misfit import FILL
 
 _USUAL = 30  # the best runs, which show what outputs matter
 _JUDGED, _FORESEEN = 200, 128  # examples whose held-out errors are judged; new points
-_NETWORK_RUNS = 500  # near the posterior, from which a network may do better than a kernel
-_HELD_OUT = 12  # one run in so many
 _EVENNESS, _FOCUS = 1.0, 4.0  # how fast relevance falls, inwards and outwards of a mode's edge
 
 
@@ -33,7 +31,7 @@ _EVENNESS, _FOCUS = 1.0, 4.0  # how fast relevance falls, inwards and outwards o
 class OutputState:
     tunings: list[np.ndarray] = field(default_factory=list)  # by level; empty until it has one
     takes_logs: bool = False  # of positive outputs, if that did better last time
-    network: OutputEmulator | None = None  # the latest, for as long as networks do better
+    network: OutputEmulator | None = None  # the latest, from which the next is trained
 
 
 class OutputFit(NamedTuple):
@@ -46,11 +44,6 @@ class OutputFit(NamedTuple):
     def corrected(self, position: np.ndarray, coarse: np.ndarray) -> np.ndarray:
         error = _widened(self.regression.at(position), coarse)
         return _unscaled(error + _scaled(coarse, self.is_logged), self.is_logged)
-
-
-class NetworkFit(NamedTuple):
-    emulator: OutputEmulator
-    loss: float
 
 
 class OutputTeacher:
@@ -120,29 +113,17 @@ class OutputTeacher:
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(self.lesson.powers.likelihood * (first - second), neginf=-np.inf)
 
-    def fit_network(self, runs: Runs) -> NetworkFit | None:
-        """None if too few runs lie near the target."""
+    def fit_network(self, runs: Runs) -> OutputEmulator:
         runs, codec = runs.rows(np.isfinite(runs.codes).all(axis=1)), self.ledger.account.codec
         assert codec is not None
         depth = self.lesson.depth_of(self.runner, runs.position, runs.values)
-        if np.count_nonzero(depth < DEEP) < _NETWORK_RUNS:
-            return None
-        rows = np.argsort(np.maximum(depth[::-1], DEEP), kind="stable")[:MAX_EXAMPLES]
-        rows = len(depth) - 1 - rows
-        # By its own bits, so that a network never starts from one that has learnt a held-out run.
-        is_held_out = runs.position[rows, 0].view(np.int64) // 64 % _HELD_OUT == 0
-        rows = rows[np.argsort(is_held_out, kind="stable")]
-        runs, depth, held = runs.rows(rows), depth[rows], slice(len(rows) - is_held_out.sum(), None)
-        frame = self._output_frame(runs.rows(depth < DEEP))
-        fit = NetworkRegression(
-            self.territory, runs.position, runs.codes, frame, is_held_out.sum(), self.state.network
-        )
-        judged = runs.rows(held)
-        with np.errstate(invalid="ignore"):
-            gaps = judged.values - self.misfit(judged.position, fit.at(judged.position))
-        errors = np.nan_to_num(self.lesson.powers.likelihood * gaps)
-        loss = bounded_loss(errors, depth_weights(depth[held]) ** 2 + 1e-100)
-        return NetworkFit(fit.emulator(codec, self._gaps.restored(fit.level)), loss)
+        latest_first = np.arange(len(depth))[::-1]
+        rows = latest_first[np.argsort(np.maximum(depth[::-1], DEEP), kind="stable")[:MAX_EXAMPLES]]
+        frame = self._output_frame(runs.rows(rows[: max(np.sum(depth < DEEP), self.least)]))
+        runs, state = runs.rows(rows), self.state
+        fit = NetworkRegression(self.territory, runs.position, runs.codes, frame, state.network)
+        state.network = fit.emulator(codec, self._gaps.restored(frame.level))
+        return state.network
 
     def _output_frame(self, runs: Runs) -> OutputFrame:
         """The misfit's own curvature says how much each code matters."""
@@ -157,12 +138,11 @@ class OutputTeacher:
         scale = np.where(scale > 0, np.minimum(scale, 100 * steps), steps)
         return OutputFrame(level, np.where(steps > 0, scale, np.inf))
 
-    def guide(self, fit: OutputFit | NetworkFit) -> Guide:
+    def guide(self, fit: OutputFit) -> Guide:
+        return self.guide_by(fit.regression.emulator(fit.is_logged, fit.level, self._gaps))
+
+    def guide_by(self, outputs: OutputEmulator) -> Guide:
         lesson = self.lesson
-        if isinstance(fit, NetworkFit):
-            outputs = fit.emulator
-        else:
-            outputs = fit.regression.emulator(fit.is_logged, fit.level, self._gaps)
         if self.ledger.account.missing.needs_fill:
             outputs = outputs._replace(level=np.where(np.isnan(outputs.level), FILL, outputs.level))
         runs = self.real_runs()

@@ -16,7 +16,6 @@ _STAGE_SHARE = 0.12  # of what is left: a dozen stages then leave a fifth for th
 _FINAL_SHARE, _FINAL_TEST = 0.1, (16, 200)  # of a budget, and the bounds on that
 _CLIMBING_NOISE = 0.1  # the sd of a random likelihood that finite differences can bear
 _CLIMB = 50  # evaluations for each parameter, that a pair of climbs may take
-_FINDING_SHARE = 0.65  # of what is left
 _CLIMBING_SHARE, _CROSSING_SHARE = 0.25, 0.7  # of what is left, and of the budget
 
 
@@ -55,19 +54,12 @@ class Plan:
         return _STAGE_SHARE * self.total < 4 * FULL_TEST
 
     @property
-    def climbing_allowance(self) -> float:
-        """The most evaluations for one spell of climbs."""
-        return _FINDING_SHARE * self.spare if self.ledger.noise <= _CLIMBING_NOISE else 0
-
-    def can_climb(self, cost: float) -> bool:
-        return self.climbing_allowance >= cost / 2
+    def can_climb(self) -> bool:
+        return self.ledger.noise <= _CLIMBING_NOISE
 
     @property
     def can_follow_leads(self) -> bool:
-        return (
-            self.ledger.noise <= _CLIMBING_NOISE
-            and _CLIMBING_SHARE * self.spare >= _CLIMB * self.dimension
-        )
+        return self.can_climb and _CLIMBING_SHARE * self.spare >= _CLIMB * self.dimension
 
     @property
     def crossing_limit(self) -> float:

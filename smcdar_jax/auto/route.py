@@ -13,14 +13,14 @@ from smcdar_jax.auto.confirm import confirm
 from smcdar_jax.auto.cross import Crossing, CrossState, enlist
 from smcdar_jax.auto.emulate import emulate, meet_likelihood
 from smcdar_jax.auto.explore import Explorer, ExplorerState
-from smcdar_jax.auto.find import starts
+from smcdar_jax.auto.find.decisions import after_tempering, before_tempering
 from smcdar_jax.auto.find.finder import Finder, FindState
-from smcdar_jax.auto.find.outset import is_clear, is_nearly_normal, narrowed, outset
+from smcdar_jax.auto.find.outset import Outset
 from smcdar_jax.auto.find.search import Search, note_leads, search
-from smcdar_jax.auto.find.quasi_newton import MAX_MEASURED
+from smcdar_jax.auto.find.starts import climb_from_hints, heights_of
 from smcdar_jax.auto.find.surface import Extent
 from smcdar_jax.auto.guide import UNBOUNDED, Guide
-from smcdar_jax.auto.learn import LearnState, learn
+from smcdar_jax.auto.learn import LEAST_PASS, LearnState, learn
 from smcdar_jax.auto.learner import Learner, LearnerState
 from smcdar_jax.auto.output_guide import gap_filler
 from smcdar_jax.auto.plan import Plan, least_budget
@@ -38,10 +38,8 @@ _PATIENCE = 4  # rounds of a working population: what a stage of crossing costs 
 _CAUGHT_UP = 0.8  # the acceptance of its draws from which the emulator may lead again
 _CLIMBING_SHARE = 0.3  # of the search's cost, for the climbs that follow it up
 _TEMPERED_STARTS = 8  # of each stage's explorers
-_PERSISTENCE = 5000  # evaluations for each parameter, that a forward model's climbs may take
-_SCALAR_PERSISTENCE = 0.05  # of the evaluations so far, for those of a likelihood alone
 _FORWARD_PATIENCE = 600  # evaluations at one temperature, before a forward model's climbs take over
-_RIDGE_PATIENCE = 2000  # the same, for learning from its optima
+_RIDGE_PATIENCE = 2000  # evaluations for each parameter, that a network may take to learn a ridge
 
 
 @dataclass
@@ -59,16 +57,16 @@ class AutoState:
     may_cross: bool = True  # false once a crossing has had its share of the budget
     was_rough: bool = False  # whether a forward model's last guide did without its outputs
     must_search_on: bool = False  # whether the search was sized on a hope that has failed
-    # What the explorers follow: "tempering" from the prior, the "optima" with no tempering, or
-    # "tempering again" once climbs have had their turn. "posterior" is the optima's, once learnt.
+    # "tempering" from the prior; "tempering again", once the later climbs have had their turn;
+    # about to learn at the "optima"; or at the "posterior" that was learnt from there.
     phase: str = "tempering"
 
 
 class AutoRoute:
     def __init__(self, runner: ChainRunner, num_explorers: int, budget: int | None) -> None:
-        self.hints: np.ndarray | None = None  # the user's points to climb from
         self.runner, self.context, self.num_explorers = runner, runner.context, num_explorers
         method, dimension, self.state = self.context.method, runner.space.dimension, AutoState()
+        self.hints: np.ndarray | None = None  # the user's points to climb from
         self.plan = Plan(self.context, dimension, budget)
         # A tight budget says that full evaluations are all that counts, unless a ratio is given.
         runner.ignores_cost = (
@@ -129,13 +127,13 @@ class AutoRoute:
         ledger = self.context.ledger
         ledger.allowance = self.plan.limit
         ledger.top_up = learner.spare_points if self.plan.round_size else None
-        is_first = state.learner.explorers is None and state.search is None
+        is_first = state.learner.explorers is None
         is_searching = state.search is None or state.must_search_on
         found = state.search = self._search(learner) if is_searching else state.search
         assert found is not None
         self._measure_noise(found)
         if is_first:
-            self._find(learner, found)
+            self._find(learner.finder, found)
         step = None
         while step is None:
             try:
@@ -220,6 +218,7 @@ class AutoRoute:
     def _search(self, learner: Learner) -> Search:
         """Begin the search, or widen it."""
         state, first, guide = self.state, self.begin(), self.state.learner.guide
+        self.context.phase = "searching"
         is_aided = bool(self.runner.forward or self.context.ledger.account.num_reused)
         is_aided &= guide is None or guide.outputs is not None
         least, start = (
@@ -228,8 +227,7 @@ class AutoRoute:
         )
         found = search(self.context, self.plan, start.place, least, is_aided)
         state.must_search_on = False
-        position, *_, values = found.place.population
-        state.find.ground = float((learner.finder.surface.log_prior(position) + values).max())
+        state.find.ground = float(heights_of(learner.finder, found.place.population).max())
         if state.learn.tested is None:
             state.learn.tested = np.asarray(found.place.population.log_likelihood)
         if state.learner.explorers is None:
@@ -241,46 +239,30 @@ class AutoRoute:
             )
         return found
 
-    def _find(self, learner: Learner, found: Search) -> None:
-        """Climb from the user's points and the search's best. Tempering may then be needless."""
-        finder, context = learner.finder, self.context
+    def _find(self, finder: Finder, found: Search) -> None:
+        """Climb from the user's points, and from the search's unless something else leads."""
+        context, self.state.phase = self.context, "tempering"
+        context.phase = "climbing"
         if self.hints is not None:
-            starts.climb_from_hints(finder, context.wrap(self.hints))
+            climb_from_hints(finder, context.wrap(self.hints))
         is_led = found.surrogate_agrees or context.ledger.account.num_reused
-        is_asked = context.method.initial is not None or self.goal < 1
-        if is_led or is_asked or (not self.runner.forward and len(finder.surface.scale) > MAX_MEASURED):
-            return
-        needed = finder.usual_cost * (1 if self.runner.forward else 2 * starts.survey_size(finder))
-        is_short = self.plan.climbing_allowance < finder.usual_cost * starts.survey_size(finder)
-        if not self.plan.can_climb(needed):
-            return
-        starts.survey(finder, found.place.population)
-        if finder.state.optima and (is_short or is_clear(finder)):
-            self._begin_at_optima(finder, is_forced=is_short)
+        if not is_led and context.method.initial is None and self.goal == 1:
+            self._begin_at(before_tempering(finder, found.place.population, self.num_explorers))
 
-    def _begin_at_optima(self, finder: Finder, is_forced: bool) -> None:
-        if (is_normal := is_nearly_normal(finder)) or is_forced:
-            state, start = self.state, (outset if is_normal else narrowed)(finder, self.num_explorers)
-            state.learner, state.phase = LearnerState(), "optima"
-            self._learner().adopt(start.draws, start.log_density, POSTERIOR)
-            if (seams := self.context.base.seams) is not None:
-                self._move_seams(better_seams(np.asarray(start.draws.position), seams))
+    def _find_more(self, finder: Finder, found: Search, has_stalled: bool) -> None:
+        self.context.phase, self.state.phase = "climbing", "tempering again"
+        draws = found.place.population
+        self._begin_at(after_tempering(finder, draws, self.num_explorers, has_stalled))
 
-    def _find_more(self, learner: Learner, found: Search, has_stalled: bool) -> bool:
-        """Once tempering has gone as far as it can. Returns whether learning begins at optima."""
-        state, finder, ledger = self.state, learner.finder, self.context.ledger
-        state.phase, dimension = "tempering again", self.runner.space.dimension
-        is_strong = self.runner.forward is not None and self.goal == 1
-        if not (state.find.optima or (is_strong and has_stalled)):
-            return False
-        allowance = _PERSISTENCE * dimension if is_strong else _SCALAR_PERSISTENCE * ledger.num_full
-        starts.persist(finder, found.place.population, min(allowance, self.plan.spare / 4))
-        state.find.was_cut_short = is_strong and not state.find.is_settled
-        if not state.find.optima:
-            return False
-        if is_strong and has_stalled:
-            self._begin_at_optima(finder, is_forced=True)
-        return state.phase == "optima"
+    def _begin_at(self, outset: Outset | None) -> None:
+        if outset is None:
+            return
+        state = self.state
+        state.learner, state.phase = LearnerState(), "optima"
+        state.learner.teacher.follows_ridge = outset.is_ridge
+        self._learner().adopt(outset.draws, outset.log_density, POSTERIOR)
+        if (seams := self.context.base.seams) is not None:
+            self._move_seams(better_seams(np.asarray(outset.draws.position), seams))
 
     def _measure_noise(self, found: Search) -> None:
         """Measure any noise, at the best of the search and then at the explorers."""
@@ -299,41 +281,57 @@ class AutoRoute:
         state, patience = self.state, _PATIENCE * self.working_size
         assert state.learner.explorers is not None
         temperature = state.learner.explorers.powers.likelihood
-        if state.phase == "optima":
-            patience += _RIDGE_PATIENCE * self.runner.space.dimension * bool(self.runner.forward)
-            step = learn(learner, state.learn, 1.0, patience if self.can_cross else math.inf)
-            state.phase = "posterior"
-            return step
         if temperature < self.goal:
-            if state.phase == "tempering" and self.runner.forward and self.goal == 1:
-                patience = _FORWARD_PATIENCE
-            step = learn(learner, state.learn, self.goal, patience if self.can_cross else math.inf)
-            if step is not None:
-                explorers = np.asarray(step.place.population.position)
-                state.find.leads.note_tempered(explorers[:_TEMPERED_STARTS])
-            elif state.phase == "tempering" and self._find_more(learner, found, True):
-                return self._lead(self._learner(), found)
-            return step
+            return self._temper(learner, found, patience)
         if temperature < 1:
             return None
+        more = _RIDGE_PATIENCE * self.plan.dimension * state.learner.teacher.follows_ridge
+        if state.phase == "optima":
+            self.context.phase, state.phase = "learning", "posterior"
+            return learn(learner, state.learn, 1.0, patience + more if self.can_cross else math.inf)
         if state.phase == "tempering":
-            self._find_more(learner, found, False)
+            self._find_more(learner.finder, found, has_stalled=False)
+        self.context.phase = "confirming"
         if state.learner.teacher.takes_surrogate_on_trust:
             meet_likelihood(learner)
         allowance = _CLIMBING_SHARE * found.size
-        confirmed = confirm(learner, max(2 * patience, 8 * self.context.num_particles), allowance)
+        patience = max(2 * patience, 8 * self.context.num_particles) + more
+        confirmed = confirm(learner, patience, allowance)
         if confirmed is not None:
             step, state.evidence, state.allowance = confirmed
             return step
         if self.can_cross:
             return None
+        self.context.phase = "emulating"
         emulated = emulate(learner, allowance)
         step, state.evidence, state.allowance, state.emulation_test, state.lost = emulated
         return step
 
+    def _temper(self, learner: Learner, found: Search, patience: float) -> Step | None:
+        """If the stage fails, climbs have their turn before real particles do."""
+        state, self.context.phase = self.state, "tempering"
+        may_climb = state.phase == "tempering" and self.goal == 1 and self.plan.can_climb
+        is_forward = may_climb and self.runner.forward is not None
+        patience = _FORWARD_PATIENCE if is_forward else patience
+        step = learn(learner, state.learn, self.goal, patience if self.can_cross else math.inf)
+        if step is not None:
+            explorers = np.asarray(step.place.population.position)
+            state.find.leads.note_tempered(explorers[:_TEMPERED_STARTS])
+        # Under a budget, a stage moves on whether or not it has passed.
+        has_failed = step is None or (
+            step.moves.acceptance < LEAST_PASS and bool(state.find.optima)
+        )
+        if not (may_climb and has_failed):
+            return step
+        self._find_more(learner.finder, found, has_stalled=True)
+        if state.phase == "optima" or (step is None and is_forward):
+            return self._lead(self._learner(), found)
+        return step
+
     def _cross(self, learner: Learner, place: Place, found: Search) -> Step:
         """A stage of real particles. They start from the last guide that could be trusted."""
-        state, size = self.state, self.working_size
+        state, size, self.context.phase = self.state, self.working_size, "moving particles"
+        state.learner.teacher.follows_ridge = False
         self.context.ledger.allowance = self.plan.crossing_limit
         if state.cross is None:
             state.cross, trusted = CrossState(), state.learn.trusted

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from smcdar_jax.auto.chain_runner import ChainRunner
-from smcdar_jax.auto.guide import Guide, log_target
 from smcdar_jax.auto.find.leads import Leads
+from smcdar_jax.auto.guide import Guide, log_target
 from smcdar_jax.auto.output_guide import OutputFit, OutputState, OutputTeacher
 from smcdar_jax.auto.training import Lesson, by_relevance, num_corrected
-from smcdar_jax.core.particles import POSTERIOR, concatenated
+from smcdar_jax.core.particles import concatenated
 from smcdar_jax.core.weights import effective_share
 from smcdar_jax.emulation.emulator import Emulator
 from smcdar_jax.emulation.fitting import FitRequest, Fitted, fit_emulator, passing_through
@@ -37,6 +37,7 @@ class TeacherState:
     tuning: np.ndarray | None = None  # of the scalar's kernel
     outputs: OutputState = field(default_factory=OutputState)
     takes_surrogate_on_trust: bool = False
+    follows_ridge: bool = False  # then a network emulates a forward model's outputs
     # The numbers of evaluations until which these are left out.
     retry_outputs_at: int = 0
     retry_cheap_model_at: int = 0
@@ -109,9 +110,8 @@ class Teacher:
             lesson = lesson.with_values(self.runner, corrected.position, corrected.values)
             runs = concatenated(runs, corrected)
         best, foreseen, state = None, None, self.state
-        if state.outputs.network is not None and (network := outputs.fit_network(runs)):
-            state.outputs.network = network.emulator
-            return Taught(outputs.guide(network), None, stand_in)
+        if state.follows_ridge:
+            return Taught(outputs.guide_by(outputs.fit_network(runs)), None, stand_in)
         is_new_stage = lesson.powers.likelihood != state.rough_temperature
         if is_new_stage or ledger.num_full >= state.retry_outputs_at:
             best = outputs.fit(runs, _PATH_TOLERANCE)
@@ -119,12 +119,6 @@ class Teacher:
             foreseen = outputs.foresee(best)
         is_good = foreseen is not None and effective_share(foreseen) >= GOOD_FORESIGHT
         if best is None or not (is_good or best.loss <= _PATH_TOLERANCE):
-            if lesson.powers == POSTERIOR and (network := outputs.fit_network(runs)):
-                import os
-                if os.environ.get("V"): print("net", network.loss, best and best.loss)
-                if best is None or network.loss < best.loss:
-                    state.outputs.network = network.emulator
-                    return Taught(outputs.guide(network), None, stand_in)
             scalar = self._scalar(lesson, headroom, False)
             if best is None or scalar.loss(best.judged) < best.loss:
                 if best is not None:

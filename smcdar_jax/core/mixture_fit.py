@@ -128,13 +128,13 @@ def with_component(
     mixture: Mixture, mean: np.ndarray, cholesky: np.ndarray, weight: float
 ) -> Mixture:
     """The mixture with this component in place of its lightest, which is usually a spare."""
-    changed = mixture._make([*map(np.array, mixture[:4]), mixture.is_bounded])
+    changed = Mixture(*(np.array(field) for field in mixture[:4]))
     slot = changed.weights.argmin()
     changed.weights[slot] = 0.0
     changed.weights[:] *= (1 - weight) / changed.weights.sum()
     for field, value in zip(changed[:4], (weight, mean, cholesky, whitener(cholesky)), strict=True):
         field[slot] = value
-    return changed
+    return changed._replace(is_bounded=mixture.is_bounded)
 
 
 def _padded(shares: np.ndarray, means: np.ndarray, choleskys: np.ndarray, size: int) -> Mixture:
@@ -149,7 +149,7 @@ def _merge_copies(cloud: Cloud, generator: np.random.Generator) -> Cloud:
     _, rows, copy_of = np.unique(cloud.position[:, 0], return_index=True, return_inverse=True)
     weights = np.minimum(np.bincount(copy_of, cloud.weights), _HEAVIEST / len(rows))
     kept = np.flatnonzero(weights > 1e-4 / len(weights))
-    most = max(_MAX_POINTS, 100 * cloud.position.shape[1])
+    most = max(_MAX_POINTS, 300 * cloud.position.shape[1])
     if len(kept) > most:
         kept = generator.choice(kept, most, replace=False)
     return Cloud(cloud.position[rows[kept]], weights[kept] / weights[kept].sum())

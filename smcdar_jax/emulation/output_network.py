@@ -13,14 +13,14 @@ import numpy as np
 from smcdar_jax.emulation.emulator import Frame
 from smcdar_jax.emulation.network import MAX_EXAMPLES, Layer, Network, trained
 from smcdar_jax.emulation.output_fitting import Territory
-from smcdar_jax.emulation.outputs import OutputBlock, OutputEmulator, compressed, expanded
+from smcdar_jax.emulation.outputs import OutputBlock, OutputEmulator, compressed
 from smcdar_jax.evaluation.codec import Codec
 from smcdar_jax.evaluation.layout import width
 
 _RANK = 24  # principal components
 _SMOOTH_ERROR = 0.3  # in the data's sds: the loss is quadratic below this, and linear above
 _FAR = 8.0  # the same, from the usual outputs, at which a run counts half
-_STEPS = (4000, 8000)
+_STEPS, _LEARNING_RATE = (3000, 6000), 0.006  # between those, a step for each run
 
 
 class OutputFrame(NamedTuple):
@@ -31,7 +31,7 @@ class OutputFrame(NamedTuple):
 
 
 class NetworkRegression:
-    """Of the codes of runs. The last `num_held_out` are not learnt from."""
+    """Of the codes of runs."""
 
     def __init__(
         self,
@@ -39,10 +39,9 @@ class NetworkRegression:
         position: np.ndarray,
         codes: np.ndarray,
         frame: OutputFrame,
-        num_held_out: int,
         earlier: OutputEmulator | None,
     ) -> None:
-        self.territory, self.level = territory, frame.level
+        self.territory = territory
         whitened = np.clip((codes - frame.level) / frame.scale, -1e100, 1e100)
         weights = 1 / (1 + np.linalg.norm(whitened, axis=1) / _FAR)
         axes = np.linalg.svd(whitened * weights[:, None] ** 2, full_matrices=False)[2][:_RANK]
@@ -55,14 +54,10 @@ class NetworkRegression:
             start = _reframed(earlier.network, earlier.frame, inputs, features, targets, weights)
         steps = int(np.clip(len(codes), *_STEPS))
         table = np.column_stack([features, targets, weights])
-        self.network = trained(start, _loss, table, len(codes) - num_held_out, steps, RATE)
-
-    def at(self, position: np.ndarray) -> np.ndarray:
-        features = self.territory.frame.features(self.territory.inputs_at(position))
-        return expanded(self.network.outputs(features)) @ self.loadings + self.level
+        self.network = trained(start, _loss, table, len(codes), steps, _LEARNING_RATE)
 
     def emulator(self, codec: Codec, level: np.ndarray) -> OutputEmulator:
-        """`level` is the regression's own, with any codes that are held."""
+        """`level` is the frame's, with any codes that are held."""
         territory, nothing = self.territory, np.zeros(0)
         whitener, size = territory.frame.whitener, len(territory.frame.centre)
         return OutputEmulator(
@@ -81,9 +76,6 @@ class NetworkRegression:
         )
 
 
-RATE = 0.006
-
-
 def _reframed(
     network: Network,
     frame: Frame,
@@ -97,7 +89,9 @@ def _reframed(
     network = network.reframed(frame.features(inputs[rows]), features[rows])
     hidden = np.insert(network.hidden(features[rows]), 0, 1.0, axis=1) * weights[rows, None]
     solved = np.linalg.lstsq(hidden, targets[rows] * weights[rows, None], rcond=1e-3)[0]
-    return network._replace(last=Layer(*(part.astype(np.float32) for part in (solved[1:], solved[0]))))
+    return network._replace(
+        last=Layer(*(part.astype(np.float32) for part in (solved[1:], solved[0])))
+    )
 
 
 def _loss(network: Network, rows: jax.Array) -> jax.Array:

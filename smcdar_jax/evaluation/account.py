@@ -62,6 +62,7 @@ class Account:
     derived: Evaluations | None = None  # at the particles and the latest evaluations
     derived_layout: Layout = field(default_factory=list)
     runs: Runs | None = None
+    nudged_runs: Runs | None = None  # the latest that only gave slopes, and are not learnt from
     codec: Codec | None = None
     missing: Missing = field(default_factory=Missing)
 

@@ -95,16 +95,15 @@ class ForwardLedger(Ledger):
         return self._whole_outputs(position)
 
     def probe(self, position: np.ndarray, is_kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-likelihood and the whole outputs. Only some of the new runs are kept."""
+        """The log-likelihood and the whole outputs. New runs that are not kept are set aside."""
         assert self.account.codec is not None and self.account.runs is not None
         values, num_old = np.empty(len(position)), len(self.account.runs.values)
         outputs = np.empty((len(position), width(self.account.codec.layout)))
         for rows in self.slices(len(position)):
             values[rows] = self.log_likelihood(position[rows])
             outputs[rows] = self._whole_outputs(position[rows])
-        runs = self.account.runs
-        dropped = np.flatnonzero(find_rows(position[~is_kept], runs.position[num_old:]) >= 0)
-        self.account.runs = runs.rows(np.delete(np.arange(len(runs.values)), num_old + dropped))
+        if self.account.codec.basis is None:  # compressed codes must change along with their basis
+            self._set_aside(position[~is_kept], num_old)
         return values, outputs
 
     def slices(self, count: int) -> Iterator[slice]:
@@ -140,6 +139,14 @@ class ForwardLedger(Ledger):
     def begin_stage(self) -> None:
         """A resumed run has no whole outputs, and must cost the same."""
         self._latest = np.empty((0, len(self.inputs))), np.empty((0, 0))
+
+    def _set_aside(self, position: np.ndarray, num_old: int) -> None:
+        account, runs = self.account, self.account.runs
+        assert runs is not None
+        rows = num_old + np.flatnonzero(find_rows(position, runs.position[num_old:]) >= 0)
+        aside = concatenated(account.nudged_runs or runs.rows(slice(0)), runs.rows(rows))
+        account.nudged_runs = aside.rows(slice(-_KEPT_RUNS[0], None))
+        account.runs = runs.rows(np.delete(np.arange(len(runs.values)), rows))
 
     def _whole_outputs(self, position: np.ndarray) -> np.ndarray:
         if (codec := self.account.codec) is None:

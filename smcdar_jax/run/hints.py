@@ -26,7 +26,12 @@ def read_hints(
     """What a point leaves out is taken from the `draws`."""
     cube, space = parameters.cube, parameters.model.space
     shapes = space.shapes if cube is None else dict.fromkeys(cube.sampled, ())
-    others = [*OPTIMA_COLUMNS, *space.fixed, *space.deterministic_names, *(cube.names if cube else ())]
+    others = [
+        *OPTIMA_COLUMNS,
+        *space.fixed,
+        *space.deterministic_names,
+        *(cube.names if cube else ()),
+    ]
     points = [_values(point, shapes, others) for point in _points(start, shapes)[:_MOST]]
     is_partial = [any(np.isnan(value).any() for value in point.values()) for point in points]
     sources = np.repeat(np.arange(len(points)), np.where(is_partial, _FILLS, 1))
@@ -73,13 +78,17 @@ def _labels(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[str, int]]
 def _values(
     point: Mapping[Any, Any], shapes: Mapping[str, tuple[int, ...]], others: list[str]
 ) -> Values:
-    values, labels = {name: np.full(shape, np.nan) for name, shape in shapes.items()}, _labels(shapes)
+    values, labels = (
+        {name: np.full(shape, np.nan) for name, shape in shapes.items()},
+        _labels(shapes),
+    )
     for key, value in point.items():
         if key not in shapes and key not in labels:
             if str(key).partition("[")[0] in others:
                 continue
             raise SettingsError(
-                f"start names {key!r}, which is not a parameter. Use names from {list(shapes)[:30]}."
+                f"start names {key!r}, which is not a parameter. Use names from "
+                f"{list(shapes)[:30]}."
             )
         try:
             if key in shapes:
@@ -109,7 +118,9 @@ def _inverted(parameters: Parameters, given: Values, fills: np.ndarray) -> np.nd
 
     def with_logit(axis: int, logits: np.ndarray) -> np.ndarray:
         changed = np.array(position)
-        changed[:, axis] = np.asarray(from_logits(np.tile(logits, (len(given), 1)).T, angles))[:, axis]
+        changed[:, axis] = np.asarray(from_logits(np.tile(logits, (len(given), 1)).T, angles))[
+            :, axis
+        ]
         return np.where(np.isnan(wanted), position, changed)
 
     def gaps(at: np.ndarray) -> np.ndarray:
@@ -117,7 +128,7 @@ def _inverted(parameters: Parameters, given: Values, fills: np.ndarray) -> np.nd
 
     slack = _MATCH * (abs(wanted) + 1e-9 * abs(gaps(position)))
     for _ in range(_SWEEPS):
-        for axis in np.flatnonzero((abs(gaps(position)) > 1e-9 * slack).any(axis=0)):
+        for axis in np.flatnonzero((abs(gaps(position)) > 1e-9 * slack).any(axis=0)).tolist():
             low, high = (np.full(len(position), end) for end in (-_FURTHEST, _FURTHEST))
             rises = gaps(with_logit(axis, high))[:, axis] > gaps(with_logit(axis, low))[:, axis]
             for _ in range(_HALVINGS):

@@ -56,7 +56,7 @@ class Progress:
                 display.close()
 
     def begin(self) -> None:
-        """Show a line at once, and keep showing them while a compilation or a batch holds the run."""
+        """Show a line at once, and more while a compilation or a batch holds the run."""
         if self._display is not None:
             self.describe = lambda: Doing("starting")
             self._show("running")

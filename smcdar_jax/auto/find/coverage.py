@@ -33,7 +33,9 @@ class Coverage:
             return []
         tops = np.array([each.position for each in optima])
         values = np.array([each.log_likelihood for each in optima])
-        heights = log_target(self.runner.locate(self.guide.mixture, tops), self.guide.powers, values)
+        heights = log_target(
+            self.runner.locate(self.guide.mixture, tops), self.guide.powers, values
+        )
         heights = heights - log_stretch(tops, self.runner.is_bounded).sum(axis=1) - self.log_mass
         least = -_NEGLIGIBLE if self.temperature == 1 else -_SLIGHT
         widest = np.log(np.sqrt(2 * np.pi) * self.scale).sum()

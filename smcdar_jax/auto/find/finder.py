@@ -17,8 +17,9 @@ from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.host_threads import one_blas_thread
 
-_OUTPUT_STEPS, _SCALAR_STEPS = 12, 40  # rounds of slopes in a usual climb
-_BEATEN = 1.0
+_OUTPUT_STEPS, _SCALAR_STEPS = 16, 30  # rounds of slopes in a usual climb
+_LEAST_ROOM = 0.3  # of a usual climb, for a lone one to be started
+_BEATEN = 1.0  # in log-likelihood
 _MEASURED_DEPTH = 12.0  # below the best, to which an optimum's curvature is worth evaluations
 
 IsKnown = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of positions and log-likelihoods
@@ -69,18 +70,19 @@ class Finder:
         return self.round_cost * (_SCALAR_STEPS if self.runner.forward is None else _OUTPUT_STEPS)
 
     def climb(
-        self, starts: Iterator[np.ndarray], width: int, is_known: IsKnown | None = None
+        self, starts: Iterator[np.ndarray], width: int, most: float, is_known: IsKnown | None = None
     ) -> None:
-        """Keep `width` climbers going for as long as there are starts, or the plan has room.
+        """Keep `width` climbers going while there are starts, for at `most` so many evaluations.
 
         One stops early at an optimum that is on record, or where the posterior `is_known`.
         """
         width = max(width, (self.plan.round_size or 0) // self.round_cost)
         climbers: list[Climber] = []
-        limit = self.ledger.num_full + self.plan.climbing_allowance
+        limit = self.ledger.num_full + (most if self.plan.can_climb else 0)
         while True:
             room = limit - self.ledger.num_full
-            while len(climbers) < width and room >= (len(climbers) + 0.5) * self.usual_cost:
+            fits = max(room / self.usual_cost - 1, room >= _LEAST_ROOM * self.usual_cost)
+            while len(climbers) < min(width, fits):
                 if (start := next(starts, None)) is None:
                     break
                 self.state.leads.mark_followed(start[None])

@@ -23,7 +23,10 @@ class LinearOutputs(NamedTuple):
         An output takes logarithms if that was the straighter way from the `earlier` centre.
         """
         centre, outputs = seen.points[0], seen.outputs[0]
-        sizes, takes_log = np.diag((seen.points[1:] - centre)[:, inputs]), np.zeros(len(outputs), bool)
+        sizes, takes_log = (
+            np.diag((seen.points[1:] - centre)[:, inputs]),
+            np.zeros(len(outputs), bool),
+        )
         with np.errstate(all="ignore"):
             changes = seen.outputs[1:] - outputs
             slopes = np.array([changes, np.log1p(changes / outputs)]) / sizes[:, None]

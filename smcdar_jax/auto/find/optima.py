@@ -40,7 +40,9 @@ class Optimum(NamedTuple):
         return float(np.log(np.sqrt(2 * np.pi) * np.diag(self.cholesky(scale, temperature))).sum())
 
 
-def reached_by(optima: list[Optimum], surface: Surface, point: np.ndarray, height: float) -> int | None:
+def reached_by(
+    optima: list[Optimum], surface: Surface, point: np.ndarray, height: float
+) -> int | None:
     """The index of the optimum whose normal approximation holds this point, if there is one."""
     for index, optimum in enumerate(optima):
         if optimum.height - len(point) / 2 - 1 < height < optimum.height + _SAME_HEIGHT:

@@ -15,7 +15,8 @@ from smcdar_jax.core.weights import effective_share
 _NEGLIGIBLE = 8.0  # in log mass, below the heaviest
 _FLATTENING = 0.5  # of the masses, which Laplace's method gives only roughly
 _WIDE = 0.4  # the temperature of the test
-_NARROWINGS, _OFF_RIDGE = 6, 2.0
+_NARROWINGS, _OFF_RIDGE = 6, 2.0  # each by a third; the fall in log density that calls for one
+_RIDGE_RUNS, _RIDGE_BUDGET = 600, 4000  # evaluations: for the first network, and the least in all
 _MOST = 16  # optima
 _LEAST_TEST, _LEAST_SHARE = 48, 0.05  # draws, and the share of them that must count
 
@@ -25,18 +26,15 @@ class Outset(NamedTuple):
 
     draws: Population
     log_density: np.ndarray  # that of the posterior, if they were right
-    log_mass: float
+    is_ridge: bool = False  # whether there are runs enough for a network to follow one
 
 
-def is_clear(finder: Finder) -> bool:
-    """Whether the climbs agree on one sharp optimum, with nothing else that comes near it."""
-    state = finder.state
-    return (
-        state.is_settled
-        and judge.num_as_good(state.optima) == state.optima[0].num_climbs
-        and len(_heavy(finder)[0]) == 1
-        and not state.optima[0].is_on_plateau
-    )
+def is_sole_peak(finder: Finder) -> bool:
+    """Whether one sharp optimum has all the mass that the climbs have seen."""
+    optima = finder.state.optima
+    if not optima or optima[0].is_on_plateau:
+        return False
+    return judge.num_as_good(optima) == optima[0].num_climbs and len(_heavy(finder)[0]) == 1
 
 
 def outset(finder: Finder, count: int, temperature: float = 1.0, widest: float = 1.0) -> Outset:
@@ -54,10 +52,12 @@ def outset(finder: Finder, count: int, temperature: float = 1.0, widest: float =
         for each, centre, root in zip(optima, centres, roots, strict=True)
     ]
     position = surface.to_position(points)
-    log_density = logsumexp(heights, axis=0) + log_stretch(position, surface.runner.is_bounded).sum(1)
+    log_density = logsumexp(heights, axis=0) + log_stretch(position, surface.runner.is_bounded).sum(
+        1
+    )
     draws = finder.runner.as_particles(position)
     possible = np.isfinite(draws.log_prior)
-    return Outset(draws, np.where(possible, log_density, -np.inf), float(logsumexp(masses)))
+    return Outset(draws, np.where(possible, log_density, -np.inf))
 
 
 def is_nearly_normal(finder: Finder) -> bool:
@@ -82,7 +82,12 @@ def narrowed(finder: Finder, count: int) -> Outset:
         errors = start.draws.log_prior[rows] + values - start.log_density[rows]
         if not len(rows) or np.median(errors) > -_OFF_RIDGE:
             break
-    return start
+    if finder.plan.spare < _RIDGE_BUDGET:
+        return start
+    finder.ledger.log_likelihood_once(
+        start.draws.position[np.isfinite(start.log_density)][:_RIDGE_RUNS]
+    )
+    return start._replace(is_ridge=True)
 
 
 def _heavy(finder: Finder) -> tuple[list[judge.Optimum], np.ndarray]:

@@ -73,10 +73,10 @@ class QuasiNewton(Climber):
         return lengths[:, None] * way / length
 
     def _learn(self, step: np.ndarray, fall: np.ndarray) -> None:
-        """A surface flattens on the way up, so the whole matrix shrinks if this step found it so."""
+        """A surface flattens on the way up, so the whole matrix shrinks if this step says so."""
         expected = self.curvature @ step
         before, now = step @ expected, step @ fall
-        if 0 < min(before, now) and max(before, now) < 1e150:
+        if min(before, now) > 0 and max(before, now) < 1e150:
             rest = self.curvature - np.outer(expected, expected / before)
             shrink = np.clip(now / before, _LEAST_SHRINK, 1.0)
             self.curvature = shrink * rest + np.outer(fall, fall / now)

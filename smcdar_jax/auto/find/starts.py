@@ -1,10 +1,7 @@
-"""Where climbs start: the ranked list at each of the three times that a run climbs.
+"""Where climbs start: the user's points, draws of the prior, tempered particles and leads."""
 
-`survey` follows the search, `persist` follows tempering, and `follow_leads` checks a guide.
-"""
-
-from collections.abc import Iterator
-from itertools import chain, islice, takewhile, zip_longest
+from collections.abc import Iterator, Sequence
+from itertools import chain, takewhile, zip_longest
 
 import numpy as np
 
@@ -14,18 +11,15 @@ from smcdar_jax.auto.find.hilltops import hilltops
 from smcdar_jax.auto.find.leaps import leaps
 from smcdar_jax.core.particles import Population
 
-_SURVEY = (4, 6)  # climbs: the least, and the most
-_SURVEY_COST = 2400  # the evaluations that decide between those
+_MOST_HINTS = 6  # that are climbed from
+_HINT_SHARE, _LEAD_SHARE = 0.4, 0.25  # of what a budget has left
+_DRAWN = 2048  # as for the explorers, so that the same program serves
 _PERSISTENT_CLIMBERS, _FOLLOWERS = 8, 2  # at a time
 _MOST_CLIMBS = 30  # for each parameter
 _MAX_COMPARED, _BEST = 5000, 200  # evaluations among which hilltops are sought
 _EDGE = 5.0  # a logit
 _LEAP_LEADS = 4
 _MORE_MODES = 0.7  # the power of the number of known modes by which the search for others grows
-
-
-def survey_size(finder: Finder) -> int:
-    return int(np.clip(_SURVEY_COST // finder.usual_cost, *_SURVEY))
 
 
 def climb_from_hints(finder: Finder, hints: np.ndarray) -> None:
@@ -35,47 +29,51 @@ def climb_from_hints(finder: Finder, hints: np.ndarray) -> None:
     bounded, inside = finder.runner.space.bounded, np.array(hints)
     inside[:, bounded] = hints[:, bounded].clip(-_EDGE, _EDGE)
     both = np.vstack([hints, inside])
-    heights = (finder.surface.log_prior(both) + finder.ledger.log_likelihood_once(both)).reshape(2, -1)
+    heights = (finder.surface.log_prior(both) + finder.ledger.log_likelihood_once(both)).reshape(
+        2, -1
+    )
     hints, values = np.where((heights[1] > heights[0])[:, None], inside, hints), heights.max(axis=0)
-    order = np.argsort(-values)[: min(np.isfinite(values).sum(), _SURVEY[1])]
-    if finder.plan.can_climb(finder.usual_cost):
-        finder.climb(iter(hints[order]), len(order))
+    order = np.argsort(-values)[: min(np.isfinite(values).sum(), _MOST_HINTS)]
+    finder.climb(iter(hints[order]), len(order), _HINT_SHARE * finder.plan.spare)
 
 
-def survey(finder: Finder, draws: Population) -> None:
-    """From the search's best draws, and from those that top hills of their own."""
-    position, size = np.asarray(draws.position), survey_size(finder)
-    heights = finder.surface.log_prior(position) + draws.log_likelihood
-    best = position[np.argsort(-heights)[: min(np.isfinite(heights).sum(), 2 * size)]]
-    hilltops: list[np.ndarray] = []
-    if finder.plan.climbing_allowance >= size * finder.usual_cost:
-        hilltops = _hilltops(finder, position, heights, ~np.isfinite(heights))
-    starts, state = _new(finder, _in_turn(hilltops, list(best))), finder.state
-    finder.climb(islice(starts, size), size)
-    for _ in range(2):
-        if state.optima and not (state.is_settled or state.optima[0].is_on_plateau) and (
-            len(state.optima) <= state.num_climbs / 2 + 1
-        ):
-            finder.climb(islice(starts, size // 2), size)
+def hilltops_among(finder: Finder, draws: Population) -> list[np.ndarray]:
+    heights = heights_of(finder, draws)
+    return _hilltops(finder, np.asarray(draws.position), heights, ~np.isfinite(heights))
 
 
-def persist(finder: Finder, draws: Population, allowance: float) -> None:
-    """From tempered particles and the search's better draws in turn, until the search settles."""
-    state, ledger, generator = finder.state, finder.ledger, finder.runner.context.generator
-    values = np.asarray(draws.log_likelihood)
+def best_draws(
+    finder: Finder, draws: Population, hilltops: Sequence[np.ndarray] = ()
+) -> Iterator[np.ndarray]:
+    """In turn with any of them that top hills of their own."""
+    heights = heights_of(finder, draws)
+    best = np.asarray(draws.position)[np.argsort(-heights)[: np.isfinite(heights).sum()]]
+    return _new(finder, _in_turn(hilltops, list(best)))
+
+
+def persist(finder: Finder, draws: Population, allowance: float, most: float) -> None:
+    """From tempered particles and the prior's better draws in turn, until the search settles.
+
+    No climb starts after `allowance` evaluations, and none goes on after `most`.
+    """
+    state, generator = finder.state, finder.runner.context.generator
+    history, values = finder.ledger.history(finder.plan.dimension), np.asarray(draws.log_likelihood)
     better = np.asarray(draws.position)[np.argsort(-values)[: np.isfinite(values).sum() // 2]]
     tempered = [] if state.leads.tempered is None else list(state.leads.tempered)
-    starts = _in_turn(tempered, list(generator.permutation(better)))
-    limit, most = ledger.num_full + allowance, _MOST_CLIMBS * len(finder.surface.scale)
-    history = ledger.history(len(finder.surface.scale))
+    ranked = chain(
+        history.position[history.values.argmax(), None],
+        _in_turn(tempered, list(generator.permutation(better))),
+        _fresh(finder),
+    )
 
     def is_needed(_: np.ndarray) -> bool:
-        has_room = ledger.num_full < limit and state.num_climbs < most
-        return has_room and (state.is_beaten_by(history.values.max()) or not state.is_settled)
+        is_open = state.is_beaten_by(history.values.max()) or not state.is_settled
+        return is_open and state.num_climbs < _MOST_CLIMBS * finder.plan.dimension
 
-    best = history.position[history.values.argmax(), None]
     width = int(np.clip(allowance // finder.usual_cost, _FOLLOWERS, _PERSISTENT_CLIMBERS))
-    finder.climb(takewhile(is_needed, _new(finder, chain(best, starts, _fresh(finder)))), width)
+    finder.climb(
+        _within(finder, allowance, takewhile(is_needed, _new(finder, ranked))), width, most
+    )
 
 
 def follow_leads(coverage: Coverage, allowance: float) -> float:
@@ -89,7 +87,8 @@ def follow_leads(coverage: Coverage, allowance: float) -> float:
         known = {each.position.tobytes() for each in finder.state.optima}
         waiting = [lead.position for lead in finder.state.leads.waiting]
         starts = _new(finder, _in_turn(waiting, _hilltops_outside(coverage)))
-        finder.climb(_within(finder, allowance, starts), _FOLLOWERS, coverage.is_covered)
+        most = _LEAD_SHARE * finder.plan.spare
+        finder.climb(_within(finder, allowance, starts), _FOLLOWERS, most, coverage.is_covered)
         new = [mass for each, mass in coverage.missed() if each.position.tobytes() not in known]
         found = max([found, *new])
         if not new or coverage.temperature < 1:  # at the end, where there was one there may be more
@@ -114,6 +113,10 @@ def leap_from(finder: Finder, sample: np.ndarray, count: int) -> None:
     finder.state.leads.note(best, np.full(len(best), np.inf))
 
 
+def heights_of(finder: Finder, draws: Population) -> np.ndarray:
+    return finder.surface.log_prior(np.asarray(draws.position)) + np.asarray(draws.log_likelihood)
+
+
 def _hilltops_outside(coverage: Coverage) -> list[np.ndarray]:
     finder = coverage.finder
     position, values = finder.ledger.history(len(coverage.scale))
@@ -136,7 +139,10 @@ def _hilltops(
     surface, leads = finder.surface, finder.state.leads
     is_known = is_known | ~leads.is_new(position)
     rows = hilltops(
-        surface.to_points(position) / spread, heights, is_known, lambda at: surface.heights(at * spread)
+        surface.to_points(position) / spread,
+        heights,
+        is_known,
+        lambda at: surface.heights(at * spread),
     )
     return list(position[rows])
 
@@ -150,10 +156,7 @@ def _fresh(finder: Finder) -> Iterator[np.ndarray]:
         yield from position[values >= np.median(values)]
 
 
-_DRAWN = 2048
-
-
-def _in_turn(*kinds: list[np.ndarray]) -> Iterator[np.ndarray]:
+def _in_turn(*kinds: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
     return (start for row in zip_longest(*kinds) for start in row if start is not None)
 
 
