@@ -200,7 +200,7 @@ class AutoRoute:
     def _learner(self) -> Learner:
         state = self.state
         if state.find.prior is None:
-            draws = np.asarray(self.begin().population.position)
+            draws = self.runner.space.draw(np.random.default_rng(0), self.num_explorers)
             state.find.prior = Extent.of(draws, self.runner.is_bounded)
         explorer = Explorer(self.runner, self.num_explorers, state.explorer)
         return Learner(explorer, Finder(self.runner, self.plan, state.find), state.learner)

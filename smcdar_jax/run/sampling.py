@@ -144,6 +144,7 @@ def _advance(run: Run, bar: Progress, saver: Checkpoint | None) -> None:
         saver.record()
     ledger.listeners.append(show)
     show(np.empty(0))
+    run.context.phase = "searching" if run.context.method.learns and not run.stages else "tempering"
     while not run.is_finished:
         try:
             stage = next(run_stages(run))

@@ -66,4 +66,5 @@ def after_tempering(
 
 
 def _at_optima(finder: Finder, size: int) -> Outset:
-    return outset(finder, size) if is_nearly_normal(finder) else narrowed(finder, size)
+    is_plain = not finder.state.optima[0].is_on_plateau and is_nearly_normal(finder)
+    return outset(finder, size) if is_plain else narrowed(finder, size)

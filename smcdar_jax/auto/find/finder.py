@@ -108,7 +108,9 @@ class Finder:
         optima, here = self.state.optima, climber.here
         index = judge.reached_by(optima, self.surface, here.points[0], here.heights[0])
         if index is not None:
-            optima[index] = optima[index]._replace(num_climbs=optima[index].num_climbs + 1)
+            # A lead comes from beside the posterior, so its return there shows nothing.
+            count = optima[index].num_climbs + (is_known is None)
+            optima[index] = optima[index]._replace(num_climbs=count)
             return False
         if is_known and is_known(self.surface.to_position(here.points), here.log_likelihood)[0]:
             return False

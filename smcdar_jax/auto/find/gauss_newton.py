@@ -32,7 +32,7 @@ class GaussNewton(Climber):
         super().__init__(surface, start, is_thrifty)
 
     def final_curvature(self) -> np.ndarray:
-        return self._ascend(self.here, self.widths, 1)[2]
+        return self._ascend(self.here, self.widths, 1)[2] - _PULL * np.eye(len(self.curvature))
 
     def _climb(self, start: np.ndarray) -> Climb:
         self.radius = _FIRST_RADIUS

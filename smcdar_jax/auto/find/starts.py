@@ -61,7 +61,7 @@ def persist(finder: Finder, draws: Population, allowance: float, most: float) ->
     better = np.asarray(draws.position)[np.argsort(-values)[: np.isfinite(values).sum() // 2]]
     tempered = [] if state.leads.tempered is None else list(state.leads.tempered)
     ranked = chain(
-        history.position[history.values.argmax(), None],
+        [history.position[history.values.argmax()]] * state.is_beaten_by(history.values.max()),
         _in_turn(tempered, list(generator.permutation(better))),
         _fresh(finder),
     )

@@ -30,7 +30,7 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, position: np.ndarray, is_bounded: np.ndarray | None) -> "Extent":
-        points = to_box(position, is_bounded)
+        points = to_box(position[np.isfinite(position).all(axis=1)], is_bounded)
         return cls(np.median(points, axis=0), robust_spread(points) + 1e-100)
 
 
