@@ -207,7 +207,7 @@ def test_a_network_follows_a_thin_ridge_round_its_corner(monkeypatch):
     prior = {"k": dist.Uniform(-10.0, 4.0).expand([4])}
     model = smc.Model.from_forward(prior, forward, lambda _, y: -0.5 * y @ y / 0.02**2)
     result = smc.sample(model, 1000, progress=False)
-    assert len(result.stages) == 2
+    assert result.log_evidence_allowance >= 0.02
 
     # Given the sum, the difference of the two is uniform for as far as the prior lets it go.
     gaps, k = np.linspace(-10, 10, 20_001), result.samples["k"]

@@ -1,4 +1,4 @@
-"""The route of "auto": search, learn as far as the emulator leads, then confirm or cross."""
+"""The route of "auto": find, learn as far as the emulator leads, then confirm or cross."""
 
 import math
 from collections.abc import Sequence
@@ -58,7 +58,7 @@ class AutoState:
     was_rough: bool = False  # whether a forward model's last guide did without its outputs
     must_search_on: bool = False  # whether the search was sized on a hope that has failed
     # "tempering" from the prior; "tempering again", once the later climbs have had their turn;
-    # about to learn at the "optima"; or at the "posterior" that was learnt from there.
+    # about to learn at the "optima"; or "onwards" from there.
     phase: str = "tempering"
 
 
@@ -126,7 +126,7 @@ class AutoRoute:
         state, learner, place = self.state, self._learner(), place.wrapped(seams)
         ledger = self.context.ledger
         ledger.allowance = self.plan.limit
-        ledger.top_up = learner.spare_points if self.plan.round_size else None
+        ledger.top_up = self._spare_points if self.plan.round_size else None
         is_first = state.learner.explorers is None
         is_searching = state.search is None or state.must_search_on
         found = state.search = self._search(learner) if is_searching else state.search
@@ -137,9 +137,8 @@ class AutoRoute:
         step = None
         while step is None:
             try:
-                learner = self._learner() if learner.state is not state.learner else learner
-                step = self._lead(learner, found) if state.cross is None else None
-                step = step or self._cross(learner, place, found)
+                step = self._lead(self._learner(), found) if state.cross is None else None
+                step = step or self._cross(self._learner(), place, found)
             except AllowanceSpent:
                 state.cross, state.may_cross, ledger.allowance = None, False, self.plan.limit
         if (guide := state.learner.guide) is not None:
@@ -205,6 +204,9 @@ class AutoRoute:
         explorer = Explorer(self.runner, self.num_explorers, state.explorer)
         return Learner(explorer, Finder(self.runner, self.plan, state.find), state.learner)
 
+    def _spare_points(self, count: int) -> np.ndarray:
+        return self._learner().spare_points(count)
+
     def _move_seams(self, seams: np.ndarray | None) -> None:
         state = self.state
         if seams is None:
@@ -260,7 +262,9 @@ class AutoRoute:
         state = self.state
         state.learner, state.phase = LearnerState(), "optima"
         state.learner.teacher.follows_ridge = outset.is_ridge
-        self._learner().adopt(outset.draws, outset.log_density, POSTERIOR)
+        powers = Powers(0.0, 0.0, outset.temperature)
+        self._learner().adopt(outset.draws, outset.log_density, powers)
+        state.learn.tested = outset.log_likelihood
         if (seams := self.context.base.seams) is not None:
             self._move_seams(better_seams(np.asarray(outset.draws.position), seams))
 
@@ -282,12 +286,13 @@ class AutoRoute:
         assert state.learner.explorers is not None
         temperature = state.learner.explorers.powers.likelihood
         if temperature < self.goal:
+            state.phase = "onwards" if state.phase == "optima" else state.phase
             return self._temper(learner, found, patience)
         if temperature < 1:
             return None
         more = _RIDGE_PATIENCE * self.plan.dimension * state.learner.teacher.follows_ridge
         if state.phase == "optima":
-            self.context.phase, state.phase = "learning", "posterior"
+            self.context.phase, state.phase = "learning", "onwards"
             return learn(learner, state.learn, 1.0, patience + more if self.can_cross else math.inf)
         if state.phase == "tempering":
             self._find_more(learner.finder, found, has_stalled=False)

@@ -7,7 +7,7 @@ from itertools import islice
 
 from smcdar_jax.auto.find import starts
 from smcdar_jax.auto.find.finder import Finder
-from smcdar_jax.auto.find.outset import Outset, is_nearly_normal, is_sole_peak, narrowed, outset
+from smcdar_jax.auto.find.outset import Outset, as_normal, is_sole_peak, narrowed
 from smcdar_jax.auto.find.quasi_newton import MAX_MEASURED
 from smcdar_jax.core.particles import Population
 
@@ -43,7 +43,7 @@ def before_tempering(finder: Finder, draws: Population, size: int) -> Outset | N
         more, wanted = many - wanted, many
         finder.climb(islice(ranked, more), more, limit - finder.ledger.num_full)
     is_sure = is_sole_peak(finder) and state.is_settled and state.num_climbs - num_hinted >= wanted
-    return outset(finder, size) if is_sure and is_nearly_normal(finder) else None
+    return as_normal(finder, size) if is_sure else None
 
 
 def after_tempering(
@@ -55,16 +55,15 @@ def after_tempering(
         return None
     allowance = _SCALAR_PERSISTENCE * finder.ledger.num_full
     allowance = _PERSISTENCE * plan.dimension if is_forward else allowance
-    starts.persist(finder, draws, allowance, _LATER_SHARE * plan.spare)
-    state.was_cut_short = is_forward and plan.budget is None and not state.is_settled
-    if not (has_stalled and state.optima):
+    has_settled = starts.persist(finder, draws, allowance, _LATER_SHARE * plan.spare)
+    state.was_cut_short = is_forward and plan.budget is None and not has_settled
+    if not has_stalled or state.is_beaten_by(finder.ledger.account.best_log_likelihood):
         return None
     if is_forward:
         return _at_optima(finder, size)
-    is_sure = state.is_settled and is_sole_peak(finder) and is_nearly_normal(finder)
-    return outset(finder, size) if is_sure else None
+    return as_normal(finder, size) if state.is_settled and is_sole_peak(finder) else None
 
 
 def _at_optima(finder: Finder, size: int) -> Outset:
-    is_plain = not finder.state.optima[0].is_on_plateau and is_nearly_normal(finder)
-    return outset(finder, size) if is_plain else narrowed(finder, size)
+    plain = None if finder.state.optima[0].is_on_plateau else as_normal(finder, size)
+    return plain or narrowed(finder, size)

@@ -17,6 +17,7 @@ _FLATTENING = 0.5  # of the masses, which Laplace's method gives only roughly
 _WIDE = 0.4  # the temperature of the test
 _NARROWINGS, _OFF_RIDGE = 6, 2.0  # each by a third; the fall in log density that calls for one
 _RIDGE_RUNS, _RIDGE_BUDGET = 600, 4000  # evaluations: for the first network, and the least in all
+_DIRECT_SHARE, _COOLEST = 0.6, 0.05
 _MOST = 16  # optima
 _LEAST_TEST, _LEAST_SHARE = 48, 0.05  # draws, and the share of them that must count
 
@@ -25,8 +26,15 @@ class Outset(NamedTuple):
     """Draws of the optima's normal approximations."""
 
     draws: Population
-    log_density: np.ndarray  # that of the posterior, if they were right
+    log_density: np.ndarray  # that of the tempered posterior, if they were right
+    temperature: float
     is_ridge: bool = False  # whether there are runs enough for a network to follow one
+
+    @property
+    def log_likelihood(self) -> np.ndarray:
+        """At the possible draws, by the same token."""
+        rows = np.isfinite(self.log_density)
+        return (self.log_density[rows] - np.asarray(self.draws.log_prior)[rows]) / self.temperature
 
 
 def is_sole_peak(finder: Finder) -> bool:
@@ -57,18 +65,29 @@ def outset(finder: Finder, count: int, temperature: float = 1.0, widest: float =
     )
     draws = finder.runner.as_particles(position)
     possible = np.isfinite(draws.log_prior)
-    return Outset(draws, np.where(possible, log_density, -np.inf))
+    return Outset(draws, np.where(possible, log_density, -np.inf), temperature)
 
 
-def is_nearly_normal(finder: Finder) -> bool:
-    """Whether the approximations hold well beyond the posterior. The emulator learns from this."""
+def as_normal(finder: Finder, count: int) -> Outset | None:
+    """None if the optima are far from normal. The less so they are, the lower the temperature.
+
+    A guide finds a long tail more surely by shrinking onto it than by growing into it.
+    """
+    if (share := _normal_share(finder)) < _LEAST_SHARE:
+        return None
+    is_direct = share > _DIRECT_SHARE or finder.plan.is_tight
+    return outset(finder, count, 1.0 if is_direct else max(share**2, _COOLEST))
+
+
+def _normal_share(finder: Finder) -> float:
+    """Of their draws that count, well beyond the posterior. The emulator learns from these."""
     forward, dimension = finder.runner.forward, len(finder.surface.scale)
     wanted = _LEAST_TEST if forward else max(points_for_a_shape(dimension), _LEAST_TEST)
     start = outset(finder, 2 * wanted, _WIDE)
     rows = np.flatnonzero(np.isfinite(start.log_density))[: int(min(wanted, finder.plan.spare / 3))]
     values = finder.ledger.log_likelihood_once(start.draws.position[rows])
     log_weights = start.draws.log_prior[rows] + _WIDE * values - start.log_density[rows]
-    return len(rows) > 0 and effective_share(log_weights) >= _LEAST_SHARE
+    return effective_share(log_weights) if len(rows) else 0.0
 
 
 def narrowed(finder: Finder, count: int) -> Outset:

@@ -10,6 +10,7 @@ from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.find.hilltops import hilltops
 from smcdar_jax.auto.find.leaps import leaps
 from smcdar_jax.core.particles import Population
+from smcdar_jax.evaluation.account import find_rows
 
 _MOST_HINTS = 6  # that are climbed from
 _HINT_SHARE, _LEAD_SHARE = 0.4, 0.25  # of what a budget has left
@@ -51,10 +52,11 @@ def best_draws(
     return _new(finder, _in_turn(hilltops, list(best)))
 
 
-def persist(finder: Finder, draws: Population, allowance: float, most: float) -> None:
+def persist(finder: Finder, draws: Population, allowance: float, most: float) -> bool:
     """From tempered particles and the prior's better draws in turn, until the search settles.
 
-    No climb starts after `allowance` evaluations, and none goes on after `most`.
+    No climb starts after `allowance` evaluations, and none goes on after `most`. Returns whether
+    the search settled before that.
     """
     state, generator = finder.state, finder.runner.context.generator
     history, values = finder.ledger.history(finder.plan.dimension), np.asarray(draws.log_likelihood)
@@ -66,14 +68,18 @@ def persist(finder: Finder, draws: Population, allowance: float, most: float) ->
         _fresh(finder),
     )
 
+    has_settled = False
+
     def is_needed(_: np.ndarray) -> bool:
-        is_open = state.is_beaten_by(history.values.max()) or not state.is_settled
-        return is_open and state.num_climbs < _MOST_CLIMBS * finder.plan.dimension
+        nonlocal has_settled
+        has_settled = state.is_settled and not state.is_beaten_by(history.values.max())
+        return not has_settled and state.num_climbs < _MOST_CLIMBS * finder.plan.dimension
 
     width = int(np.clip(allowance // finder.usual_cost, _FOLLOWERS, _PERSISTENT_CLIMBERS))
     finder.climb(
         _within(finder, allowance, takewhile(is_needed, _new(finder, ranked))), width, most
     )
+    return has_settled or state.is_settled
 
 
 def follow_leads(coverage: Coverage, allowance: float) -> float:
@@ -85,8 +91,7 @@ def follow_leads(coverage: Coverage, allowance: float) -> float:
     allowance *= int(coverage.guide.emulator.num_regions) ** _MORE_MODES
     while finder.plan.can_follow_leads:
         known = {each.position.tobytes() for each in finder.state.optima}
-        waiting = [lead.position for lead in finder.state.leads.waiting]
-        starts = _new(finder, _in_turn(waiting, _hilltops_outside(coverage)))
+        starts = _new(finder, _in_turn(_waiting_outside(coverage), _hilltops_outside(coverage)))
         most = _LEAD_SHARE * finder.plan.spare
         finder.climb(_within(finder, allowance, starts), _FOLLOWERS, most, coverage.is_covered)
         new = [mass for each, mass in coverage.missed() if each.position.tobytes() not in known]
@@ -115,6 +120,19 @@ def leap_from(finder: Finder, sample: np.ndarray, count: int) -> None:
 
 def heights_of(finder: Finder, draws: Population) -> np.ndarray:
     return finder.surface.log_prior(np.asarray(draws.position)) + np.asarray(draws.log_likelihood)
+
+
+def _waiting_outside(coverage: Coverage) -> list[np.ndarray]:
+    """Leads that the guide has since come to cover are let go."""
+    leads, history = (
+        coverage.finder.state.leads,
+        coverage.finder.ledger.history(len(coverage.scale)),
+    )
+    if leads.waiting:
+        position = np.array([lead.position for lead in leads.waiting])
+        values = np.append(history.values, np.inf)[find_rows(history.position, position)]
+        leads.mark_followed(position[coverage.is_covered(position, values)])
+    return [lead.position for lead in leads.waiting]
 
 
 def _hilltops_outside(coverage: Coverage) -> list[np.ndarray]:
