@@ -19,7 +19,7 @@ from benchmarks import problems, targets
 from benchmarks.field.catalogue import catalogue
 from benchmarks.records import Record, Records, parser, print_table
 from smcdar_jax.auto import confirm, learn, learner, lost_mass
-from smcdar_jax.auto.candidate_modes import CandidateModes
+from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.core import circle
 from smcdar_jax.emulation import ladder
 from smcdar_jax.emulation.emulator import Quadratic
@@ -59,7 +59,7 @@ CASES = {
         replaced(learn, "frontier", lambda _, __, points, ___: points.position[:0]),
     ),
     "Undoing a false peak": ("1 planet, wide", replaced(learner, "_FALSE_PEAK", np.inf)),
-    "Climbs": ("narrow mode", replaced(CandidateModes, "follow", lambda *_: -np.inf)),
+    "Climbs": ("narrow mode", replaced(Finder, "climb", lambda *_: None)),
     "Pushes": ("gp_pois_regr", replaced(confirm, "lost_share", lambda *_: 0.0)),
     "Moving seams": ("wrapped angles", replaced(circle, "_INERTIA", np.inf)),
     "Outliers": ("gp_pois_regr", replaced(learner, "with_outliers", lambda *_: None)),

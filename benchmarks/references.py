@@ -22,6 +22,8 @@ from benchmarks import problems
 from smcdar_jax.cli.series import read_series
 from smcdar_jax.modelling.evaluators import Evaluators
 from smcdar_jax.modelling.parameters import report
+from smcdar_jax.run.assembly import open_run
+from smcdar_jax.run.request import Request
 
 _COMPONENTS = 24
 _PRIOR_SHARE = 0.02
@@ -49,9 +51,16 @@ def weighted_draws(
     log_proposal = np.log(_PRIOR_SHARE) + log_prior
     for part, share in zip(parts, shares, strict=False):
         log_proposal = np.logaddexp(log_proposal, np.log(share) + part.logpdf(positions))
-    log_likelihood = Evaluators(model).scalar("likelihood", 8)(positions)[:, 0]
-    log_weights = log_prior + log_likelihood - log_proposal
+    log_weights = log_prior + _log_likelihood(model, positions) - log_proposal
     return positions, np.where(np.isnan(log_weights), -np.inf, log_weights)
+
+
+def _log_likelihood(model: smc.Model, positions: np.ndarray) -> np.ndarray:
+    if model.definition.forward is None:
+        return Evaluators(model).scalar("likelihood", 8)(positions)[:, 0]
+    with jax.enable_x64(True), open_run(model, Request(smc.Method(), 100, 0), print) as run:
+        parts = np.array_split(positions, -(-len(positions) // 4096))
+        return np.concatenate([run.context.ledger.recomputed("likelihood", at) for at in parts])
 
 
 def importance_sample(

@@ -236,6 +236,11 @@ def narrow_mode() -> Target:
     return _normal_mixture(np.array([[2.0] * 4, [-2.0] * 4]), np.array([0.5, 0.1]), 3.0)
 
 
+def needle() -> Target:
+    """Half the posterior is in a mode that no search would hit."""
+    return _normal_mixture(np.array([[2.0] * 3, [-2.0] * 3]), np.array([0.5, 0.002]), 3.0)
+
+
 def label_switching() -> Target:
     """Only the sorted values of x are observed, so there are 24 modes."""
     centre = np.array([-3.0, -1.0, 1.0, 3.0])

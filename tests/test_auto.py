@@ -11,7 +11,7 @@ from scipy import stats
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto import learner
+from smcdar_jax.auto import chain_runner
 from tests.monte_carlo import assert_within_error
 
 PROMISED_ESS = 1000  # of 2,000 particles
@@ -107,7 +107,7 @@ def test_a_minor_mode_gets_its_share():
 def test_a_mode_of_twenty_explorers_is_given_enough_points_to_show_its_shape():
     target = targets.modes(small=0.01)
     model = target.with_surrogate(lambda x: 0.8 * target.function(x)).model()
-    with mock.patch.object(learner, "fit_mixture", wraps=learner.fit_mixture) as fit:
+    with mock.patch.object(chain_runner, "fit_mixture", wraps=chain_runner.fit_mixture) as fit:
         assert_right(target, smc.sample(model, progress=False))
     points = fit.call_args.args[0].position
     minor = np.unique(points[points[:, 0] < 0], axis=0)

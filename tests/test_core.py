@@ -7,7 +7,7 @@ from scipy import stats
 
 from smcdar_jax.core import keys
 from smcdar_jax.core.balancing import balanced_rows
-from smcdar_jax.core.climbing import climb, measure_peak
+from smcdar_jax.core.box import WIDTH, from_box, log_stretch, to_box
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.evidence import bridge, importance
 from smcdar_jax.core.mixture import (
@@ -220,18 +220,21 @@ def test_overlapping_components_are_one_mode_and_a_spike_inside_one_is_not():
     assert group_into_modes(mixture)[:5].tolist() == [0, 0, 0, 1, 2]
 
 
-def test_climbers_reach_badly_scaled_peaks_and_measure_them():
-    top, factor = np.array([1.0, -2.0, 0.5]), np.array([[1e-3, 0, 0], [0.2, 0.1, 0], [0, 0.1, 0.3]])
+@given(st.lists(st.floats(-2000, 2000), min_size=1, max_size=6))
+def test_box_coordinates_can_be_undone_and_their_stretch_is_their_slope(logits):
+    position = np.array([logits, logits]).T
+    is_bounded = np.array([True, False])
+    points = to_box(position, is_bounded)
+    np.testing.assert_array_equal(points[:, 1], logits)
+    np.testing.assert_allclose(from_box(points, is_bounded), position, rtol=1e-12, atol=1e-12)
+    slopes = (to_box(position + 1e-5, is_bounded) - to_box(position - 1e-5, is_bounded)) / 2e-5
+    np.testing.assert_allclose(np.log(slopes), log_stretch(position, is_bounded), atol=1e-6)
 
-    def height(points):
-        return -0.5 * (((points - top) @ whitener(factor)) ** 2).sum(axis=1)
 
-    starts, scale = np.random.default_rng(0).normal(size=(3, 3)), np.full(3, 2.0)
-    points, values = climb(height, starts, scale, lambda points, _: np.zeros(len(points), bool))
-    assert values.min() > -0.5
-    peak = measure_peak(height, points[0], values[0], scale)
-    np.testing.assert_allclose(peak.cholesky(scale), factor, atol=1e-6)
-    assert np.linalg.norm(peak.cholesky(scale, 1e-12), axis=1) == pytest.approx(scale)
+def test_box_coordinates_are_linear_in_the_parameter_away_from_its_ends():
+    shares = np.linspace(0.3, 0.7, 9)[:, None]
+    points = to_box(np.log(shares / (1 - shares)), np.array([True]))
+    np.testing.assert_allclose(points, WIDTH * (shares - 0.5), atol=2e-4)
 
 
 @given(st.integers(0, 2**32), st.integers(1, 6))

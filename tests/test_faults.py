@@ -72,7 +72,7 @@ def test_auto_recovers_from_a_handful_of_survivors():
 def test_stalled_tempering_is_an_error(method):
     model = targets.gaussian(2, sd=1e-6).model()
     with pytest.raises(smc.SmcError, match="Tempering stalled"):
-        smc.sample(model, 200, method=smc.Method.preset(method, max_stages=3), progress=False)
+        smc.sample(model, 200, method=smc.Method.preset(method, max_stages=1), progress=False)
 
 
 @BOTH

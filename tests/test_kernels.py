@@ -5,7 +5,9 @@ from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+from scipy import special, stats
 
 import smcdar_jax as smc
 from benchmarks import targets
@@ -165,6 +167,24 @@ def test_real_moves(name, kind, resources):
             explorer, draws, MoveState(shares), population, np.arange(SIZE), movement
         )
     assert_still_exact(start, population)
+
+
+@pytest.mark.parametrize("gradients", [False, True])
+def test_chains_in_box_coordinates_keep_a_bounded_target_exact(gradients, resources):
+    """Its mass lies on both sides of where the coordinates turn from linear to logarithmic."""
+    shapes = np.array([0.7, 3.0]), np.array([12.0, 0.6])
+    model = smc.Model({"x": dist.Beta(*shapes)}, lambda _: 0.0)
+    method = smc.Method(gradient_steps=gradients)
+    runner = resources.enter_context(open_run(model, Request(method, SIZE, 1), print)).route.runner
+    start = special.logit(np.random.default_rng(0).beta(*shapes, (SIZE, 2)))
+    emulator = runner.blank_emulator()
+    emulator.num_regions[...] = 1
+    guide = Guide(POSTERIOR, runner.fit_mixture(Cloud.of(1.2 * start[:1000] + 0.4)), emulator)
+    ends = runner.run(guide, runner.score(guide, start), np.full(SIZE, 30), 0.2, 1.0).point.position
+    assert (ends != start).any(axis=1).mean() > 0.9
+    ranks = stats.beta.cdf(special.expit(ends), *shapes)
+    errors = [np.mean(ranks < q, axis=0) - q for q in (0.02, 0.5, 0.98)] / np.c_[[0.14, 0.5, 0.14]]
+    assert_within_error(errors.ravel(), SIZE)
 
 
 @pytest.mark.parametrize("shift", [0.4, 3.0], ids=["in one step", "by annealing"])

@@ -4,7 +4,6 @@ import re
 import warnings
 from functools import cache
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,6 @@ from scipy import special, stats
 import smcdar_jax as smc
 from benchmarks import targets
 from smcdar_jax.auto import confirm, doubts, lost_mass, teacher
-from smcdar_jax.auto.candidate_modes import CandidateModes, CandidateState
 from smcdar_jax.auto.cross import Crossing, CrossState
 from smcdar_jax.auto.effort import MEASURE
 from smcdar_jax.auto.guide import Envelope, Scored
@@ -196,25 +194,6 @@ def test_only_whole_sweeps_under_the_guide_settle_the_particles():
     crossing._settle()
     assert unguided == [False, False, False, False, True]
     assert not crossing.state.settled  # the last sweep was cut short
-
-
-def test_leaps_find_a_side_lobe_of_the_opposite_phase():
-    def log_posterior(position):
-        period, phase = position[:, 0] / 1e-3, np.cos(position[:, 1] - position[:, 2])
-        return np.logaddexp(-(period**2) / 2 + 9 * phase, -((period - 20) ** 2) / 2 - 9 * phase)
-
-    generator = np.random.default_rng(0)
-    angles = generator.uniform(0, 2 * np.pi, 500)
-    sample = np.column_stack([np.zeros(500), angles, angles])
-    sample += [1e-3, 1 / 3, 0] * generator.standard_normal((500, 3))
-    modes = CandidateModes.__new__(CandidateModes)
-    modes.state, modes.plan = CandidateState(np.ones(3)), SimpleNamespace(spare=1e9, can_climb=True)
-    modes.runner = SimpleNamespace(context=SimpleNamespace(generator=generator))
-    modes.wrap, modes._log_posterior = np.asarray, log_posterior
-    modes.leap_from(sample, 2000)
-    best = modes.state.leads.waiting[0].position[None]
-    assert best[0, 0] == pytest.approx(0.02, abs=0.003)
-    assert log_posterior(best) > 4
 
 
 @pytest.mark.parametrize("gap", [-2.0, 2.0])

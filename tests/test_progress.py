@@ -1,7 +1,9 @@
 import io
 import math
+import queue
 import re
 import sys
+import threading
 import types
 
 import pytest
@@ -63,6 +65,21 @@ def test_the_bar_fills_with_the_logarithm_of_the_temperature(place, monkeypatch)
             filled.append(bar._display._bar.n)
     assert filled == [3, 51, 100]
     assert "\rtemperature 1, 1,234 evaluations, acceptance 30%" in stream.getvalue()
+
+
+def test_a_run_that_reports_nothing_still_shows_what_it_waits_for(monkeypatch):
+    shown = queue.Queue()
+    monkeypatch.setattr(progress._Log, "show", lambda _, event, text, share: shown.put(text))
+    monkeypatch.setattr(progress._Log, "interval", 0)
+    monkeypatch.setattr(progress, "_PULSE_SECONDS", 0.01)
+    with Progress(True) as bar:
+        bar.begin()
+        assert shown.get_nowait() == "starting, temperature 0, 0 evaluations, computing"
+        bar.describe = lambda: progress.Doing("climbing", -12.5, 1400)
+        while not (text := shown.get(timeout=120)).startswith("climbing"):
+            pass
+    assert text.endswith("0 evaluations, best log-likelihood -12.5, waiting for 1,400")
+    assert not [thread for thread in threading.enumerate() if thread.name == "smcdar-progress"]
 
 
 def test_disabled_progress_is_silent(capsys):

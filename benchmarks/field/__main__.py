@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 
 import smcdar_jax as smc
+from benchmarks.field import petab
 from benchmarks.field.catalogue import Answer, Problem, catalogue
 from benchmarks.records import Record, Records, parser, print_table
 
@@ -60,6 +61,8 @@ def run(
             for label, (mean, sd, low, high) in answer.columns.items()
         ],
         "events": [np.mean(event(samples)) for event, _ in problem.events.values()],
+        "best": result.optima.log_likelihood.max(),
+        "log_evidence": result.log_evidence,
         "evidence_error": result.log_evidence - answer.log_evidence,
         "evidence_se": np.hypot(result.log_evidence_se, answer.log_evidence_se),
         "warnings": list(result.diagnostics),
@@ -126,7 +129,8 @@ def main() -> None:
     options = flags.parse_args()
     warnings.simplefilter("ignore", smc.SmcWarning)  # recorded with each run
     known = catalogue(options.folder)
-    names = options.problems or (["narrow mode"] if options.quick else list(known))
+    usual = [name for name in known if name not in petab.COLLECTION]  # they have their own table
+    names = options.problems or (["narrow mode"] if options.quick else usual)
     if unknown := set(names) - set(known):
         flags.error(f"there is no problem {min(unknown)!r}; choose from {list(known)}")
     settings = {"search_draws": options.search_draws} if options.search_draws else {}

@@ -1,10 +1,9 @@
 """The problems, and the answers that a run is judged against."""
 
-import importlib.util
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +11,8 @@ import numpy as np
 
 import smcdar_jax as smc
 from benchmarks import problems, targets
+from benchmarks.field import petab
+from benchmarks.field.modules import load_module
 from smcdar_jax.models import lotka_volterra
 
 Columns = dict[str, np.ndarray]
@@ -45,7 +46,8 @@ class Problem:
         saved = json.loads(REFERENCES.read_text())
         if name in saved:
             return Answer(**saved[name])
-        assert self.published_log_evidence is not None
+        if self.published_log_evidence is None:
+            return Answer({}, np.nan, np.nan)
         return Answer({}, self.published_log_evidence, 0.1)
 
 
@@ -83,7 +85,7 @@ def made_up() -> dict[str, Problem]:
 
 
 def from_folder(folder: Path) -> dict[str, Problem]:
-    """The folder has posteriordb.py, planets.py and boehm.py, with their data."""
+    """The folder has posteriordb.py, planets.py, boehm.py and petab_problem.py, with their data."""
 
     def posteriordb(name: str, **more: Any) -> Problem:
         return Problem(lambda: load_module(folder, "posteriordb").build(name), **more)
@@ -117,6 +119,10 @@ def from_folder(folder: Path) -> dict[str, Problem]:
         "1 planet, wide": planets(1, "WIDE", -445.96),
         "2 planets, narrow": planets(2, "NARROW", -390.78),
         "2 planets, wide": planets(2, "WIDE", -398.80),
+        **{
+            name: Problem(partial(petab.model, folder, name), 1000, max_evaluations=150_000)
+            for name in petab.COLLECTION
+        },
     }
 
 
@@ -127,13 +133,3 @@ def catalogue(folder: Path | None) -> dict[str, Problem]:
 def _orbits(samples: Mapping[str, np.ndarray]) -> Columns:
     columns = {name: draws for name, draws in samples.items() if name[0] not in "wM"}
     return columns | {f"cos {name}": np.cos(samples[name]) for name in samples if name[0] in "wM"}
-
-
-@cache
-def load_module(folder: Path, name: str) -> Any:
-    spec = importlib.util.spec_from_file_location(name, folder / f"{name}.py")
-    if spec is None or spec.loader is None or not (folder / f"{name}.py").is_file():
-        raise SystemExit(f"{folder} has no {name}.py. Give the folder of the field problems.")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from numpyro import handlers
 
 import smcdar_jax as smc
-from benchmarks.field.catalogue import load_module
+from benchmarks.field.modules import load_module
 
 
 def one_comp_mm(folder: Path) -> smc.Model:

@@ -10,18 +10,20 @@ from jax.tree_util import Partial
 from smcdar_jax.auto import subchain
 from smcdar_jax.auto.guide import Guide, Scored, emulated_misfit
 from smcdar_jax.auto.subchain import Chain, Pace
+from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.keys import new_seed
 from smcdar_jax.core.mixture import Mixture
-from smcdar_jax.core.mixture_fit import num_slots
+from smcdar_jax.core.mixture_fit import fit_mixture, num_slots
 from smcdar_jax.core.packing import Packed
-from smcdar_jax.core.particles import BaseDensities
+from smcdar_jax.core.particles import BaseDensities, Population
 from smcdar_jax.emulation.emulator import Emulator, Inputs
 from smcdar_jax.emulation.outputs import OutputEmulator
 from smcdar_jax.evaluation.compiled.devices import crossing
 from smcdar_jax.evaluation.compiled.threads import map_blocks
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
+from smcdar_jax.kernels.metropolis import place
 from smcdar_jax.kernels.stage import Context
 from smcdar_jax.modelling.priors.space import ParameterSpace
 
@@ -46,6 +48,8 @@ class ChainRunner:
     ) -> None:
         self.context, self.ledger, self.space = context, context.ledger, space
         self.inputs, self.block_size = Inputs(space.bounded, space.angles), block_size
+        is_bounded = np.isin(np.arange(space.dimension), space.bounded)
+        self.is_bounded = is_bounded if is_bounded.any() else None
         self._gradients, self._threads = gradients, threads
         self.forward = self.ledger if isinstance(self.ledger, ForwardLedger) else None
         self.has_surrogate = self.ledger.surrogate_evaluator is not None and self.forward is None
@@ -72,6 +76,9 @@ class ChainRunner:
     def blank_emulator(self) -> Emulator:
         dimension, components = self.space.dimension, self.ledger.account.num_components
         return Emulator.blank(self.inputs, dimension, num_slots(dimension), components)
+
+    def fit_mixture(self, cloud: Cloud, previous: Mixture | None = None) -> Mixture:
+        return fit_mixture(cloud, self.context.generator, previous, self.is_bounded)
 
     def score(self, guide: Guide, position: np.ndarray) -> Scored:
         points = self.score_given(guide, position, self._components(guide, position))
@@ -100,6 +107,14 @@ class ChainRunner:
         """Score points on the mixture alone."""
         fixed = self.context.base, self._placed(mixture)
         return self._in_blocks(lambda block: subchain.locate(*fixed, block), position)
+
+    def as_particles(self, position: np.ndarray) -> Population:
+        """With the prior's density, which is -inf where a constraint rules them out."""
+        points = self._in_blocks(lambda block: place(block, self.context.base), position)
+        if self.ledger.is_allowed is None:
+            return points
+        barrier = np.where(self.ledger.is_allowed(position), 0.0, -np.inf)
+        return points._replace(log_prior=points.log_prior + barrier)
 
     def possible(self, mixture: Mixture, position: np.ndarray) -> np.ndarray:
         """Those of the positions that the prior allows."""

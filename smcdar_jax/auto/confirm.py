@@ -152,8 +152,11 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
     as it brings in mass that the guide lacked.
     """
     context, ledger, plan = learner.context, learner.context.ledger, learner.plan
-    spent, tried, has_searched, has_long_tails = 0, 0, False, False
-    lacking = np.inf  # the log mass of the last guide that was found to lack some
+    spent, tried, has_long_tails = 0, 0, False
+    has_searched = learner.finder.state.is_settled and not learner.finder.state.leads.waiting
+    # The log mass of the last guide that was found to lack some. One that grew on a ridge is
+    # taken to, since the probes fall off it.
+    lacking = -np.inf if learner.state.teacher.follows_ridge else np.inf
     for rounds in range(1, context.method.max_cycles + 1):
         if (
             spent > patience
@@ -177,7 +180,7 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
             spent += ledger.num_full - before
             continue
         is_promising, lost = sample.is_affordable(allowed), 0.0
-        if is_promising and (not has_searched or learner.candidates.leads.has_sure_one):
+        if is_promising and (not has_searched or learner.finder.state.leads.has_sure_one):
             start = ledger.num_full
             found = learner.follow_leads(guide, draws.log_mass.value, search_allowance)
             before, has_searched = before + ledger.num_full - start, not np.isfinite(found)
@@ -193,7 +196,7 @@ def confirm(learner: Learner, patience: int, search_allowance: float) -> Confirm
                 unseen = UNDERSTATEMENT * lost, max(growth, 0), _HIDDEN * np.isfinite(lacking)
                 return _resampled(kept, rounds, math.hypot(*unseen))
         has_long_tails |= sample.is_heavy or MAX_LOST < lost < 1  # 1 stands for a new mode
-        if lost > MAX_LOST or sample.is_heavy or np.isfinite(lacking):
+        if lost > MAX_LOST or sample.is_heavy or lacking < np.inf:
             lacking = sample.log_covered
         count = plan.round(guide, spent, np.inf)[0]
         sample.extend(count - len(sample))

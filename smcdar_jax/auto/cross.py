@@ -8,6 +8,7 @@ import numpy as np
 
 from smcdar_jax.auto.effort import MEASURE, PROPOSE, Effort
 from smcdar_jax.auto.explore import Draws
+from smcdar_jax.auto.find.starts import leap_from
 from smcdar_jax.auto.guide import Guide, log_target
 from smcdar_jax.auto.learner import Learner
 from smcdar_jax.auto.lost_mass import lost_share
@@ -167,11 +168,11 @@ class Crossing:
         self.fitted_at = self.context.ledger.num_full
 
     def _leap(self) -> None:
-        learner, guide, log_mass = self.learner, self.draws.guide, self.draws.log_mass.value
+        learner, guide = self.learner, self.draws.guide
         cloud = Cloud.of(np.asarray(self.population.position))
         main = split_into_modes(learner.runner, guide.mixture, cloud)[0]
         count = int(_LEAP_SHARE * self.context.ledger.num_full)
-        learner.modes_beside(guide, log_mass).leap_from(main.position, count)
+        leap_from(learner.finder, main.position, count)
 
     def _follow_leads(self) -> bool:
         ledger, state = self.context.ledger, self.state

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from smcdar_jax.auto.cross import CrossState
+from smcdar_jax.auto.find.finder import FindState
+from smcdar_jax.auto.find.optima import num_as_good
 from smcdar_jax.auto.guide import Guide
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.mixture import group_into_modes
@@ -34,6 +36,25 @@ def advice(context: Context, dimension: int, guide: Guide | None) -> str:
             "mode that you want, or raise working_particles."
         )
     return "Narrow the prior, or raise max_cycles and working_particles."
+
+
+def about_search(state: FindState, best_log_likelihood: float) -> Iterator[str]:
+    """Nothing, if tempering went higher than any climb: the posterior does not rest on them."""
+    optima = state.optima
+    if not optima or state.is_beaten_by(best_log_likelihood):
+        return
+    hits, total = num_as_good(optima), state.num_climbs
+    if hits == 1:
+        cause = f"its best optimum was reached only once, in {total} climb" + "s" * (total > 1)
+    elif state.was_cut_short:
+        cause = f"after {total} climbs, of which {hits} reached the best, it still found new optima"
+    else:
+        return
+    yield (
+        f"The search had not settled: {cause}, so a better one may have been missed. Look at "
+        "result.plot_search() and compare seeds. It helps to narrow the prior, to pass good "
+        "points as start=, and to raise search_draws or any budget."
+    )
 
 
 def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, list[str]]:

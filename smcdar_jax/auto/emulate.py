@@ -120,11 +120,11 @@ def _refine(learner: Learner, search_allowance: float) -> tuple[int, float]:
             # The stand-in will weight the draws, so only its own correction is left to improve.
             ledger.log_likelihood_once(draws.take(int(plan.spare)).position)
         elif not tested.is_false_peak:
-            if plan.can_climb and not has_climbed:
+            if plan.can_follow_leads and not has_climbed:
                 learner.follow_leads(guide, exploration.log_mass.value, search_allowance)
                 has_climbed = True
             # Mass that was seen to be lacking is looked for again, until it has been taken in.
-            if plan.can_climb if lost is None else lost > MAX_LOST:
+            if plan.can_follow_leads if lost is None else lost > MAX_LOST:
                 with suppress(AllowanceSpent):
                     points = exploration.points.position
                     lost = lost_share(learner, guide, points, tested.log_weights)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.effort import SKETCH
+from smcdar_jax.auto.effort import PROPOSE, SKETCH
 from smcdar_jax.auto.explore import Draws
 from smcdar_jax.auto.frontier import frontier
 from smcdar_jax.auto.guide import UNBOUNDED, Guide, Scored, log_target
@@ -21,7 +21,8 @@ from smcdar_jax.evaluation.noise import JITTER
 from smcdar_jax.kernels.stage import Place, Step
 
 # The effective share of a test's weights for the emulator to lead on: at first, and at the least.
-_FIRST_PASS, _LEAST_PASS = 0.7, 0.35
+_FIRST_PASS, LEAST_PASS = 0.7, 0.35
+_UNTEMPERED_PASS = 1.0  # with no earlier stage, only the frontier teaches the tails
 _WANDERERS = 768  # explorers among which the frontier is sought, at the least
 _NOISE_DOUBT = 1.15  # noise is measured roughly, and blaming the emulator for it gets nowhere
 _HASTE = 300  # evaluations at one temperature, after which the least will do
@@ -79,7 +80,8 @@ def try_guide(learner: Learner, guide: Guide, draw: Draw, tried: int, allowance:
             np.vstack([points.position, _frontier(learner, guide, draw, far)])
         )
     log_weights, values = learner.weigh(guide, points.rows(slice(FULL_TEST)))
-    if not (is_false_peak := learner.is_false_peak(log_weights)):
+    is_false_peak = learner.is_false_peak(log_weights)
+    if not is_false_peak or learner.state.teacher.follows_ridge:  # whose fits are dear
         log_weights, values = learner.weigh(guide, points)
         if not together:
             ledger.log_likelihood_once(_frontier(learner, guide, draw, far))
@@ -116,13 +118,15 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
     powers = _next_powers(explorers.powers, state.tested, goal, context.method.ess_fraction)
     before, tried, earlier, has_climbed = ledger.num_full, 0, np.empty(0), False
     allowance = plan.stage_allowance if patience == math.inf else math.inf
+    is_untempered = explorers.powers == POSTERIOR
+    first_bar, effort = (_UNTEMPERED_PASS, PROPOSE) if is_untempered else (_FIRST_PASS, SKETCH)
     for rounds in range(1, most + 1):
         if ledger.num_full - before >= patience:
             break
-        guide, exploration, at_rest, foreseen = learner.refit(powers, SKETCH)
+        guide, exploration, at_rest, foreseen = learner.refit(powers, effort)
         (points, log_mass), draw = (
             exploration,
-            Draws(learner.explorer, guide, exploration, SKETCH).take,
+            Draws(learner.explorer, guide, exploration, effort).take,
         )
         is_last = patience == math.inf and (rounds == most or not plan.spare)
         if is_last or (
@@ -140,18 +144,19 @@ def learn(learner: Learner, state: LearnState, goal: float, patience: float) -> 
                 )
             return _passed(learner, state, log_mass.value, rounds, log_weights, log_weights)
         tested = try_guide(learner, guide, draw, tried, allowance)
-        bar, is_late = np.interp(tried, [0, _HASTE], [_FIRST_PASS, _LEAST_PASS]), tried > 2 * _HASTE
+        bar, is_late = np.interp(tried, [0, _HASTE], [first_bar, LEAST_PASS]), tried > 2 * _HASTE
         tried += tested.tried
         if tested.is_false_peak:
             continue
-        is_good = (at_rest or is_late) and efficiency(tested.log_weights, learner.noise) >= bar
+        may_pass = at_rest or (is_late and not is_untempered)
+        is_good = may_pass and efficiency(tested.log_weights, learner.noise) >= bar
         if is_good or ledger.num_full - before >= allowance:
             is_enough = len(tested.values) >= FULL_TEST
             state.tested = tested.values if is_enough else _predicted(learner, guide, points)
             both = np.append(earlier, tested.log_weights)
             return _passed(learner, state, log_mass.value, rounds, tested.log_weights, both)
         earlier = tested.log_weights
-        if is_late and not has_climbed and ledger.num_full - before > 2 * _HASTE:
+        if is_late and not (has_climbed or is_untempered) and ledger.num_full - before > 2 * _HASTE:
             has_climbed, start = True, ledger.num_full
             found = np.isfinite(learner.follow_leads(guide, log_mass.value, _HASTE))
             # Climbs teach the emulator nothing, and with a new peak its work begins again.
@@ -183,7 +188,7 @@ def _passed(
     guide, share = learner.state.guide, efficiency(log_weights, learner.noise)
     assert guide is not None
     # A test can pass by luck, so to be fallen back on takes the one before it too.
-    if guide.powers != POSTERIOR and efficiency(with_earlier, learner.noise) >= _LEAST_PASS:
+    if guide.powers != POSTERIOR and efficiency(with_earlier, learner.noise) >= LEAST_PASS:
         state.trusted, state.trusted_seams = guide, learner.context.base.seams
     moves = learner.explorer.moves(guide, rounds, share, 1.0)
     return Step(_place(learner, log_mass), share * learner.explorer.size, moves)
@@ -191,6 +196,8 @@ def _passed(
 
 def _next_powers(powers: Powers, tested: np.ndarray, goal: float, share: float) -> Powers:
     """Real values are better for this: the emulator's small errors would pass for a slope."""
+    if powers == POSTERIOR:
+        return powers
     destination = Powers(powers.initial * (1 - goal) / (1 - powers.likelihood), 0.0, goal)
     return powers.towards(destination, highest_power((goal - powers.likelihood) * tested, share))
 

@@ -5,19 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.candidate_modes import CandidateModes, CandidateState
-from smcdar_jax.auto.effort import MEASURE, SKETCH, Effort
+from smcdar_jax.auto.effort import MEASURE, PROPOSE, SKETCH, Effort
 from smcdar_jax.auto.envelope import REFERENCE_POINTS, enveloped, with_outliers, withheld_mass
 from smcdar_jax.auto.explore import Draws, Exploration, Explorer
+from smcdar_jax.auto.find.coverage import Coverage
+from smcdar_jax.auto.find.finder import Finder
+from smcdar_jax.auto.find.starts import follow_leads
 from smcdar_jax.auto.guide import Guide, Scored, log_target
-from smcdar_jax.auto.plan import FULL_TEST, Plan
+from smcdar_jax.auto.plan import FULL_TEST
 from smcdar_jax.auto.small_modes import with_small_modes
 from smcdar_jax.auto.teacher import StandIn, Teacher, TeacherState
 from smcdar_jax.auto.training import Lesson, recall, split_into_modes
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.mixture import draw_from_mixture
-from smcdar_jax.core.mixture_fit import fit_mixture
 from smcdar_jax.core.particles import Population, Powers, take
 from smcdar_jax.core.weights import draw_rows, highest_power, log_mean, normalised
 
@@ -28,6 +29,7 @@ _CROSSING_TRUST = 2  # the most beside real particles: enough for a wide envelop
 _MAX_FITS = 4  # in a row, beside real particles
 # By which a prediction may top the best evaluation: at the least, and for each degree of trust.
 _LEAST_HEADROOM, _HEADROOM = 0.45, 1.5
+_REMEMBERED, _LOW = 2500, 0.02  # evaluations that shape a mixture: above this share of explorers
 _FALSE_PEAK = 1.0  # log(guide's mass / real mass), from which a guide has chased a false peak
 
 
@@ -89,13 +91,11 @@ def _overrates(log_weights: np.ndarray) -> bool:
 
 
 class Learner:
-    def __init__(
-        self, explorer: Explorer, plan: Plan, candidates: CandidateState, state: LearnerState
-    ) -> None:
-        self.explorer, self.plan, self.candidates, self.state = explorer, plan, candidates, state
+    def __init__(self, explorer: Explorer, finder: Finder, state: LearnerState) -> None:
+        self.explorer, self.finder, self.plan, self.state = explorer, finder, finder.plan, state
         self.runner, self.context = explorer.runner, explorer.context
         latest = None if state.guide is None else state.guide.emulator
-        self._teacher = Teacher(self.runner, state.teacher, candidates.leads, latest)
+        self._teacher = Teacher(self.runner, state.teacher, finder.state.leads, latest)
         self._before = state.guide, state.explorers  # the last refit
         self.stand_in: StandIn | None = None  # as of the last refit
 
@@ -122,11 +122,11 @@ class Learner:
         state = self.state
         cloud, reference, expected = self._cloud(powers, particles)
         previous = None if state.guide is None else state.guide.mixture
-        mixture = fit_mixture(cloud, self.context.generator, previous)
+        mixture = self.runner.fit_mixture(cloud, previous)
         log_mixture = self.runner.locate(mixture, reference).log_mixture
         typical = float(np.median(expected - log_mixture))
         bare = Guide(powers, mixture, self.runner.blank_emulator())
-        mixture, cloud = self.modes_beside(bare, typical).include(cloud)
+        mixture, cloud = Coverage(self.finder, bare, typical).include(cloud)
 
         known = recall(self.runner, mixture, powers, expected, particles)
         modes = split_into_modes(self.runner, mixture, cloud)
@@ -167,11 +167,8 @@ class Learner:
                 break
         return draws
 
-    def modes_beside(self, guide: Guide, log_mass: float) -> CandidateModes:
-        return CandidateModes(self.runner, self.plan, self.candidates, guide, log_mass)
-
     def follow_leads(self, guide: Guide, log_mass: float, allowance: float) -> float:
-        return self.modes_beside(guide, log_mass).follow(allowance)
+        return follow_leads(Coverage(self.finder, guide, log_mass), allowance)
 
     def is_false_peak(self, log_weights: np.ndarray) -> bool:
         """Judge the latest refit, and take its explorers back if they chased a false peak."""
@@ -212,28 +209,42 @@ class Learner:
             expected = np.append(expected, log_target(real, powers, real.log_likelihood))
         rows = draw_rows(cloud.weights, REFERENCE_POINTS, self.context.generator)
         reference = cloud.position[rows]
+        cloud = self._remembering(cloud, powers, expected)
         if (guide := self.state.guide) is not None:
             cloud = with_small_modes(self.explorer, guide, self.state.explorers.position, cloud)
         return cloud, reference, expected[rows]
 
+    def _remembering(self, cloud: Cloud, powers: Powers, expected: np.ndarray) -> Cloud:
+        """Explorers of a thin ridge share few ancestors, and alone would lose its smaller arms."""
+        if not self.state.teacher.follows_ridge:
+            return cloud
+        position, values = self.context.ledger.history(cloud.position.shape[1])
+        position, values = position[-2 * _REMEMBERED :], values[-2 * _REMEMBERED :]
+        heights = log_target(self.runner.as_particles(position), powers, values)
+        good = position[heights > np.quantile(expected, _LOW)][-_REMEMBERED:]
+        return cloud.joined(good, len(good) / (len(good) + _REMEMBERED)) if len(good) else cloud
+
     def _enveloped(self, guide: Guide, reference: np.ndarray, cloud: Cloud | None = None) -> Guide:
         """With a new envelope, and a new mixture too if there is a cloud to fit it to."""
         if cloud is not None:
-            guide = guide._replace(
-                mixture=fit_mixture(cloud, self.context.generator, guide.mixture)
-            )
+            guide = guide._replace(mixture=self.runner.fit_mixture(cloud, guide.mixture))
         return enveloped(self.runner, guide, reference, min(self.state.trust / _FULL_REACH, 1.0))
 
     def _follow_emulator(self, guide: Guide, effort: Effort) -> Refit:
         """Let the mixture grow towards what its envelope withholds, as far as trust allows."""
-        for remaining in reversed(range(max(self.state.trust, 1))):
-            exploration = self.explorer.explore(guide, SKETCH)
+        # A sketch does not reach a thin ridge.
+        rough, most = (PROPOSE, 2) if self.state.teacher.follows_ridge else (SKETCH, _MAX_TRUST)
+        for remaining in reversed(range(np.clip(self.state.trust, 1, most))):
+            exploration = self.explorer.explore(guide, rough)
             if (
                 wider := withheld_mass(self.runner, guide, exploration.points)
             ) is None or not remaining:
                 break
             rows = draw_rows(wider.weights, REFERENCE_POINTS, self.context.generator)
-            guide = self._enveloped(guide, wider.position[rows], wider)
-        if effort != SKETCH:
+            reference, heights = wider.position[rows], exploration.points.log_guide
+            guide = self._enveloped(
+                guide, reference, self._remembering(wider, guide.powers, heights)
+            )
+        if effort != rough:
             exploration = self.explorer.explore(guide, effort)
         return Refit(guide, exploration, wider is None)

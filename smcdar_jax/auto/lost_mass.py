@@ -84,7 +84,7 @@ def lost_share(
         )
         lost[rows] += density * unseen
         is_lead = (rows >= num_pushed) & (lost[rows] > _WORTH_FOLLOWING)
-        learner.candidates.leads.note(probes.position, np.where(is_lead, np.inf, 0))
+        learner.finder.state.leads.note(probes.position, np.where(is_lead, np.inf, 0))
         rows = rows[(density > _WORTH_FOLLOWING ** (1 + unseen)) & (rows < num_pushed)]
     return float(shares @ lost)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtri
 
+from smcdar_jax.core.box import to_box
 from smcdar_jax.core.covariance import whitener
 from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.mixture_fit import pooled_cholesky
@@ -17,14 +18,17 @@ _FALSE_DRIFT = 0.01  # the chance that a settled population is made to move agai
 class MoveMetric(NamedTuple):
     whiten: np.ndarray
     threshold: float  # nearly every independent draw from one mode would go this far
+    is_bounded: np.ndarray | None
 
     @classmethod
     def of(cls, mixture: Mixture) -> "MoveMetric":
-        return cls(whitener(pooled_cholesky(mixture)), 2 * chdtri(mixture.means.shape[1], 0.95))
+        threshold = 2 * chdtri(mixture.means.shape[1], 0.95)
+        return cls(whitener(pooled_cholesky(mixture)), threshold, mixture.is_bounded)
 
     def progress(self, position: Any, origin: Any) -> Any:
         """How much of a real move, from 0 to 1, lies between two positions."""
-        distance = (((position - origin) @ self.whiten) ** 2).sum(axis=1)
+        way = to_box(position, self.is_bounded) - to_box(origin, self.is_bounded)
+        distance = ((way @ self.whiten) ** 2).sum(axis=1)
         return (distance / self.threshold).clip(max=1.0)
 
 

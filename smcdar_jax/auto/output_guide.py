@@ -12,8 +12,11 @@ from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.particles import concatenated
 from smcdar_jax.emulation.fitting import learn_walls, passing_through
 from smcdar_jax.emulation.gap_filling import GapFiller
-from smcdar_jax.emulation.ladder import depth_weights
+from smcdar_jax.emulation.ladder import DEEP, depth_weights
+from smcdar_jax.emulation.network import MAX_EXAMPLES
 from smcdar_jax.emulation.output_fitting import Regression, Territory, capacity, example_weights
+from smcdar_jax.emulation.output_network import NetworkRegression, OutputFrame
+from smcdar_jax.emulation.outputs import OutputEmulator
 from smcdar_jax.emulation.ridge import bounded_loss
 from smcdar_jax.evaluation.account import Runs, find_rows
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
@@ -28,6 +31,7 @@ _EVENNESS, _FOCUS = 1.0, 4.0  # how fast relevance falls, inwards and outwards o
 class OutputState:
     tunings: list[np.ndarray] = field(default_factory=list)  # by level; empty until it has one
     takes_logs: bool = False  # of positive outputs, if that did better last time
+    network: OutputEmulator | None = None  # the latest, from which the next is trained
 
 
 class OutputFit(NamedTuple):
@@ -109,8 +113,36 @@ class OutputTeacher:
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(self.lesson.powers.likelihood * (first - second), neginf=-np.inf)
 
+    def fit_network(self, runs: Runs) -> OutputEmulator:
+        runs, codec = runs.rows(np.isfinite(runs.codes).all(axis=1)), self.ledger.account.codec
+        assert codec is not None
+        depth = self.lesson.depth_of(self.runner, runs.position, runs.values)
+        latest_first = np.arange(len(depth))[::-1]
+        rows = latest_first[np.argsort(np.maximum(depth[::-1], DEEP), kind="stable")[:MAX_EXAMPLES]]
+        frame = self._output_frame(runs.rows(rows[: max(np.sum(depth < DEEP), self.least)]))
+        runs, state = runs.rows(rows), self.state
+        fit = NetworkRegression(self.territory, runs.position, runs.codes, frame, state.network)
+        state.network = fit.emulator(codec, self._gaps.restored(frame.level))
+        return state.network
+
+    def _output_frame(self, runs: Runs) -> OutputFrame:
+        """The misfit's own curvature says how much each code matters."""
+        level, best = np.median(runs.codes, axis=0), runs.position[runs.values.argmax()]
+        steps = np.quantile(abs(runs.codes - level), 0.7, axis=0)
+        nudged = level + np.vstack([np.zeros_like(level), np.diag(steps), -np.diag(steps)])
+        values = self.misfit(np.tile(best, (len(nudged), 1)), nudged)
+        with np.errstate(all="ignore"):
+            bends = abs((values[1:] - values[0]).reshape(2, -1).sum(axis=0))
+            scale = steps / np.sqrt(self.lesson.powers.likelihood * bends)
+        # Where the misfit is straight, or fails, the runs' own spread has to do.
+        scale = np.where(scale > 0, np.minimum(scale, 100 * steps), steps)
+        return OutputFrame(level, np.where(steps > 0, scale, np.inf))
+
     def guide(self, fit: OutputFit) -> Guide:
-        outputs, lesson = fit.regression.emulator(fit.is_logged, fit.level, self._gaps), self.lesson
+        return self.guide_by(fit.regression.emulator(fit.is_logged, fit.level, self._gaps))
+
+    def guide_by(self, outputs: OutputEmulator) -> Guide:
+        lesson = self.lesson
         if self.ledger.account.missing.needs_fill:
             outputs = outputs._replace(level=np.where(np.isnan(outputs.level), FILL, outputs.level))
         runs = self.real_runs()

@@ -55,10 +55,11 @@ class Plan:
 
     @property
     def can_climb(self) -> bool:
-        return (
-            self.ledger.noise <= _CLIMBING_NOISE
-            and _CLIMBING_SHARE * self.spare >= _CLIMB * self.dimension
-        )
+        return self.ledger.noise <= _CLIMBING_NOISE
+
+    @property
+    def can_follow_leads(self) -> bool:
+        return self.can_climb and _CLIMBING_SHARE * self.spare >= _CLIMB * self.dimension
 
     @property
     def crossing_limit(self) -> float:
@@ -92,6 +93,8 @@ class Plan:
         return self._in_rounds(count, room) - count
 
     def _sizes(self, guide: Guide, spent: int) -> tuple[int, int]:
+        if guide.outputs is not None and guide.outputs.network is not None:
+            return (size := max(_NETWORK_TEST, int(_GROWTH * spent / 4))), size
         if guide.outputs is not None:
             return (size := max(_OUTPUT_TEST, int(_GROWTH * spent / 2))), size
         tests = max(

@@ -1,4 +1,4 @@
-"""The route of "auto": search, learn as far as the emulator leads, then confirm or cross."""
+"""The route of "auto": find, learn as far as the emulator leads, then confirm or cross."""
 
 import math
 from collections.abc import Sequence
@@ -8,19 +8,23 @@ import jax
 import numpy as np
 
 from smcdar_jax.auto import doubts
-from smcdar_jax.auto.candidate_modes import CandidateState
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.confirm import confirm
 from smcdar_jax.auto.cross import Crossing, CrossState, enlist
 from smcdar_jax.auto.emulate import emulate, meet_likelihood
 from smcdar_jax.auto.explore import Explorer, ExplorerState
+from smcdar_jax.auto.find.decisions import after_tempering, before_tempering
+from smcdar_jax.auto.find.finder import Finder, FindState
+from smcdar_jax.auto.find.outset import Outset
+from smcdar_jax.auto.find.search import Search, note_leads, search
+from smcdar_jax.auto.find.starts import climb_from_hints, heights_of
+from smcdar_jax.auto.find.surface import Extent
 from smcdar_jax.auto.guide import UNBOUNDED, Guide
-from smcdar_jax.auto.learn import LearnState, learn
+from smcdar_jax.auto.learn import LEAST_PASS, LearnState, learn
 from smcdar_jax.auto.learner import Learner, LearnerState
 from smcdar_jax.auto.output_guide import gap_filler
 from smcdar_jax.auto.plan import Plan, least_budget
-from smcdar_jax.auto.search import Search, note_leads, search
-from smcdar_jax.core.covariance import robust_spread
+from smcdar_jax.core.circle import better_seams
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.particles import POSTERIOR, Powers, log_density, take
 from smcdar_jax.errors import SettingsError
@@ -33,13 +37,16 @@ _WORKING_PARTICLES, _PER_DIMENSION = 512, 16
 _PATIENCE = 4  # rounds of a working population: what a stage of crossing costs at the least
 _CAUGHT_UP = 0.8  # the acceptance of its draws from which the emulator may lead again
 _CLIMBING_SHARE = 0.3  # of the search's cost, for the climbs that follow it up
+_TEMPERED_STARTS = 8  # of each stage's explorers
+_FORWARD_PATIENCE = 600  # evaluations at one temperature, before a forward model's climbs take over
+_RIDGE_PATIENCE = 2000  # evaluations for each parameter, that a network may take to learn a ridge
 
 
 @dataclass
 class AutoState:
     search: Search | None = None
     explorer: ExplorerState = field(default_factory=ExplorerState)
-    candidates: CandidateState = field(default_factory=CandidateState)
+    find: FindState = field(default_factory=FindState)
     learner: LearnerState = field(default_factory=LearnerState)
     learn: LearnState = field(default_factory=LearnState)
     cross: CrossState | None = None  # from when real particles take over
@@ -50,12 +57,16 @@ class AutoState:
     may_cross: bool = True  # false once a crossing has had its share of the budget
     was_rough: bool = False  # whether a forward model's last guide did without its outputs
     must_search_on: bool = False  # whether the search was sized on a hope that has failed
+    # "tempering" from the prior; "tempering again", once the later climbs have had their turn;
+    # about to learn at the "optima"; or "onwards" from there.
+    phase: str = "tempering"
 
 
 class AutoRoute:
     def __init__(self, runner: ChainRunner, num_explorers: int, budget: int | None) -> None:
         self.runner, self.context, self.num_explorers = runner, runner.context, num_explorers
         method, dimension, self.state = self.context.method, runner.space.dimension, AutoState()
+        self.hints: np.ndarray | None = None  # the user's points to climb from
         self.plan = Plan(self.context, dimension, budget)
         # A tight budget says that full evaluations are all that counts, unless a ratio is given.
         runner.ignores_cost = (
@@ -115,16 +126,19 @@ class AutoRoute:
         state, learner, place = self.state, self._learner(), place.wrapped(seams)
         ledger = self.context.ledger
         ledger.allowance = self.plan.limit
-        ledger.top_up = learner.spare_points if self.plan.round_size else None
+        ledger.top_up = self._spare_points if self.plan.round_size else None
+        is_first = state.learner.explorers is None
         is_searching = state.search is None or state.must_search_on
         found = state.search = self._search(learner) if is_searching else state.search
         assert found is not None
         self._measure_noise(found)
+        if is_first:
+            self._find(learner.finder, found)
         step = None
         while step is None:
             try:
-                step = self._lead(learner, found) if state.cross is None else None
-                step = step or self._cross(learner, place, found)
+                step = self._lead(self._learner(), found) if state.cross is None else None
+                step = step or self._cross(self._learner(), place, found)
             except AllowanceSpent:
                 state.cross, state.may_cross, ledger.allowance = None, False, self.plan.limit
         if (guide := state.learner.guide) is not None:
@@ -145,6 +159,7 @@ class AutoRoute:
         if (test := state.emulation_test) is not None:
             assert state.evidence is not None
             warnings = list(doubts.about_emulation(test, state.lost, self.context))
+            warnings += self.doubts_of_search()
             codes = self._output_codes(guide, place)
             return Conclusion(
                 state.evidence, None, searched, warnings, test, codes, allowance=state.allowance
@@ -162,9 +177,14 @@ class AutoRoute:
             warnings += doubts.about_surrogate(
                 raw, np.asarray(some.log_likelihood), found.surrogate_agrees
             )
+        warnings += self.doubts_of_search()
         assert evidence is not None
         calibrated = scored.log_guide - scored.log_prior
         return Conclusion(evidence, calibrated, searched, warnings, allowance=allowance)
+
+    def doubts_of_search(self) -> list[str]:
+        account = self.context.ledger.account
+        return list(doubts.about_search(self.state.find, account.best_log_likelihood))
 
     def _output_codes(self, guide: Guide, place: Place) -> np.ndarray | None:
         ledger, position = self.runner.forward, np.asarray(place.population.position)
@@ -177,15 +197,22 @@ class AutoRoute:
         return gap_filler(ledger).restored(np.vstack([codec.encode(part) for part in parts]))
 
     def _learner(self) -> Learner:
-        explorer = Explorer(self.runner, self.num_explorers, self.state.explorer)
-        return Learner(explorer, self.plan, self.state.candidates, self.state.learner)
+        state = self.state
+        if state.find.prior is None:
+            draws = self.runner.space.draw(np.random.default_rng(0), self.num_explorers)
+            state.find.prior = Extent.of(draws, self.runner.is_bounded)
+        explorer = Explorer(self.runner, self.num_explorers, state.explorer)
+        return Learner(explorer, Finder(self.runner, self.plan, state.find), state.learner)
+
+    def _spare_points(self, count: int) -> np.ndarray:
+        return self._learner().spare_points(count)
 
     def _move_seams(self, seams: np.ndarray | None) -> None:
         state = self.state
         if seams is None:
             return
         self.context.move_seams(seams)
-        state.candidates.wrap(seams)
+        state.find.wrap(seams)
         state.learner.wrap(seams)
         if state.search is not None:
             state.search = state.search._replace(place=state.search.place.wrapped(seams))
@@ -193,6 +220,7 @@ class AutoRoute:
     def _search(self, learner: Learner) -> Search:
         """Begin the search, or widen it."""
         state, first, guide = self.state, self.begin(), self.state.learner.guide
+        self.context.phase = "searching"
         is_aided = bool(self.runner.forward or self.context.ledger.account.num_reused)
         is_aided &= guide is None or guide.outputs is not None
         least, start = (
@@ -200,8 +228,8 @@ class AutoRoute:
             state.search or Search(first, False),
         )
         found = search(self.context, self.plan, start.place, least, is_aided)
-        position, state.must_search_on = np.asarray(first.population.position), False
-        state.candidates.scale = robust_spread(position) + 1e-100
+        state.must_search_on = False
+        state.find.ground = float(heights_of(learner.finder, found.place.population).max())
         if state.learn.tested is None:
             state.learn.tested = np.asarray(found.place.population.log_likelihood)
         if state.learner.explorers is None:
@@ -212,6 +240,33 @@ class AutoRoute:
                 first.population, np.asarray(first.population.log_prior), first.target.powers
             )
         return found
+
+    def _find(self, finder: Finder, found: Search) -> None:
+        """Climb from the user's points, and from the search's unless something else leads."""
+        context, self.state.phase = self.context, "tempering"
+        context.phase = "climbing"
+        if self.hints is not None:
+            climb_from_hints(finder, context.wrap(self.hints))
+        is_led = found.surrogate_agrees or context.ledger.account.num_reused
+        if not is_led and context.method.initial is None and self.goal == 1:
+            self._begin_at(before_tempering(finder, found.place.population, self.num_explorers))
+
+    def _find_more(self, finder: Finder, found: Search, has_stalled: bool) -> None:
+        self.context.phase, self.state.phase = "climbing", "tempering again"
+        draws = found.place.population
+        self._begin_at(after_tempering(finder, draws, self.num_explorers, has_stalled))
+
+    def _begin_at(self, outset: Outset | None) -> None:
+        if outset is None:
+            return
+        state = self.state
+        state.learner, state.phase = LearnerState(), "optima"
+        state.learner.teacher.follows_ridge = outset.is_ridge
+        powers = Powers(0.0, 0.0, outset.temperature)
+        self._learner().adopt(outset.draws, outset.log_density, powers)
+        state.learn.tested = outset.log_likelihood
+        if (seams := self.context.base.seams) is not None:
+            self._move_seams(better_seams(np.asarray(outset.draws.position), seams))
 
     def _measure_noise(self, found: Search) -> None:
         """Measure any noise, at the best of the search and then at the explorers."""
@@ -231,25 +286,57 @@ class AutoRoute:
         assert state.learner.explorers is not None
         temperature = state.learner.explorers.powers.likelihood
         if temperature < self.goal:
-            return learn(learner, state.learn, self.goal, patience if self.can_cross else math.inf)
+            state.phase = "onwards" if state.phase == "optima" else state.phase
+            return self._temper(learner, found, patience)
         if temperature < 1:
             return None
+        more = _RIDGE_PATIENCE * self.plan.dimension * state.learner.teacher.follows_ridge
+        if state.phase == "optima":
+            self.context.phase, state.phase = "learning", "onwards"
+            return learn(learner, state.learn, 1.0, patience + more if self.can_cross else math.inf)
+        if state.phase == "tempering":
+            self._find_more(learner.finder, found, has_stalled=False)
+        self.context.phase = "confirming"
         if state.learner.teacher.takes_surrogate_on_trust:
             meet_likelihood(learner)
         allowance = _CLIMBING_SHARE * found.size
-        confirmed = confirm(learner, max(2 * patience, 8 * self.context.num_particles), allowance)
+        patience = max(2 * patience, 8 * self.context.num_particles) + more
+        confirmed = confirm(learner, patience, allowance)
         if confirmed is not None:
             step, state.evidence, state.allowance = confirmed
             return step
         if self.can_cross:
             return None
+        self.context.phase = "emulating"
         emulated = emulate(learner, allowance)
         step, state.evidence, state.allowance, state.emulation_test, state.lost = emulated
         return step
 
+    def _temper(self, learner: Learner, found: Search, patience: float) -> Step | None:
+        """If the stage fails, climbs have their turn before real particles do."""
+        state, self.context.phase = self.state, "tempering"
+        may_climb = state.phase == "tempering" and self.goal == 1 and self.plan.can_climb
+        is_forward = may_climb and self.runner.forward is not None
+        patience = _FORWARD_PATIENCE if is_forward else patience
+        step = learn(learner, state.learn, self.goal, patience if self.can_cross else math.inf)
+        if step is not None:
+            explorers = np.asarray(step.place.population.position)
+            state.find.leads.note_tempered(explorers[:_TEMPERED_STARTS])
+        # Under a budget, a stage moves on whether or not it has passed.
+        has_failed = step is None or (
+            step.moves.acceptance < LEAST_PASS and bool(state.find.optima)
+        )
+        if not (may_climb and has_failed):
+            return step
+        self._find_more(learner.finder, found, has_stalled=True)
+        if state.phase == "optima" or (step is None and is_forward):
+            return self._lead(self._learner(), found)
+        return step
+
     def _cross(self, learner: Learner, place: Place, found: Search) -> Step:
         """A stage of real particles. They start from the last guide that could be trusted."""
-        state, size = self.state, self.working_size
+        state, size, self.context.phase = self.state, self.working_size, "moving particles"
+        state.learner.teacher.follows_ridge = False
         self.context.ledger.allowance = self.plan.crossing_limit
         if state.cross is None:
             state.cross, trusted = CrossState(), state.learn.trusted

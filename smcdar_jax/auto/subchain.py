@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from smcdar_jax.auto import guide as guides
 from smcdar_jax.auto.guide import Guide, Scored, score_traced
+from smcdar_jax.core.box import from_box, log_stretch, to_box
 from smcdar_jax.core.keys import key_at
 from smcdar_jax.core.mixture import Mixture, radii
 from smcdar_jax.core.packing import Packed
@@ -56,11 +57,17 @@ def _randomness(pace: Pace, step: Any, lengths: Array, dimension: int) -> Random
 def independent_draws(mixture: Mixture, key: Array, count: int) -> jax.Array:
     direction, uniforms = draw(key, count, mixture.means.shape[1], 4)
     chosen = pick(jnp.broadcast_to(mixture.weights, (count, len(mixture.weights))), uniforms[3])
-    return chosen @ mixture.means + shaped(radii(uniforms)[:, None] * direction, mixture, chosen)
+    step = shaped(radii(uniforms)[:, None] * direction, mixture, chosen)
+    return from_box(chosen @ mixture.means + step, mixture.is_bounded)
 
 
 def _drift(mixture: Mixture, point: Scored, chosen: Array, size: Array) -> jax.Array:
-    slope = in_component(point.gradient, mixture.choleskys, chosen)
+    stretch, bend = jax.jvp(
+        lambda at: log_stretch(at, mixture.is_bounded),
+        (point.position,),
+        (jnp.ones_like(point.position),),
+    )
+    slope = in_component((point.gradient - bend) / jnp.exp(stretch), mixture.choleskys, chosen)
     return jnp.clip(slope, -_MAX_DRIFT, _MAX_DRIFT) * size[:, None] / 2
 
 
@@ -75,7 +82,8 @@ def _propose(
     if gradients:
         direction += jnp.where(is_hop, 0.0, _drift(mixture, point, chosen, random.size))
     step = shaped(random.size[:, None] * direction, mixture, chosen)
-    return jnp.where(is_hop, chosen @ mixture.means, point.position) + step, chosen
+    origin = jnp.where(is_hop, chosen @ mixture.means, to_box(point.position, mixture.is_bounded))
+    return from_box(origin + step, mixture.is_bounded), chosen
 
 
 def _accept(
@@ -83,6 +91,8 @@ def _accept(
 ) -> Chain:
     old = chain.point
     local = log_reverse(chosen, old.responsibilities, new.responsibilities)
+    before, after = (log_stretch(each.position, mixture.is_bounded) for each in (old, new))
+    local += (before - after).sum(axis=1)
     if gradients:
         drifts = sum(_drift(mixture, point, chosen, random.size) for point in (old, new))
         local += (random.direction**2 - (random.direction + drifts) ** 2).sum(axis=1) / 2

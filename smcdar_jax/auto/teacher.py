@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from smcdar_jax.auto.chain_runner import ChainRunner
+from smcdar_jax.auto.find.leads import Leads
 from smcdar_jax.auto.guide import Guide, log_target
-from smcdar_jax.auto.leads import Leads
 from smcdar_jax.auto.output_guide import OutputFit, OutputState, OutputTeacher
 from smcdar_jax.auto.training import Lesson, by_relevance, num_corrected
 from smcdar_jax.core.particles import concatenated
@@ -37,6 +37,7 @@ class TeacherState:
     tuning: np.ndarray | None = None  # of the scalar's kernel
     outputs: OutputState = field(default_factory=OutputState)
     takes_surrogate_on_trust: bool = False
+    follows_ridge: bool = False  # then a network emulates a forward model's outputs
     # The numbers of evaluations until which these are left out.
     retry_outputs_at: int = 0
     retry_cheap_model_at: int = 0
@@ -109,6 +110,8 @@ class Teacher:
             lesson = lesson.with_values(self.runner, corrected.position, corrected.values)
             runs = concatenated(runs, corrected)
         best, foreseen, state = None, None, self.state
+        if state.follows_ridge:
+            return Taught(outputs.guide_by(outputs.fit_network(runs)), None, stand_in)
         is_new_stage = lesson.powers.likelihood != state.rough_temperature
         if is_new_stage or ledger.num_full >= state.retry_outputs_at:
             best = outputs.fit(runs, _PATH_TOLERANCE)

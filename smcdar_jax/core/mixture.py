@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 
+from smcdar_jax.core.box import from_box, log_stretch, to_box
 from smcdar_jax.core.particles import Array
 
 # Each component is a Gaussian, but for a small share that is a wider Student-t.
@@ -25,6 +26,7 @@ class Mixture(NamedTuple):
     means: np.ndarray  # (components, dimension)
     choleskys: np.ndarray  # (components, dimension, dimension)
     whiteners: np.ndarray  # their inverse transposes
+    is_bounded: np.ndarray | None = None  # if given, the components are in box coordinates
 
 
 def apply_each(points: Array, matrices: Array) -> jax.Array:
@@ -43,7 +45,8 @@ def _about_means(position: Array, means: Array, matrices: Array) -> jax.Array:
 def mixture_terms(mixture: Mixture, position: Array) -> tuple[jax.Array, jax.Array]:
     """The log density, and each component's responsibility."""
     dimension = position.shape[1]
-    whitened = _about_means(position, mixture.means, mixture.whiteners)
+    point = to_box(position, mixture.is_bounded)
+    whitened = _about_means(point, mixture.means, mixture.whiteners)
     distance = (whitened**2).sum(axis=2)
     log_volume = jnp.log(jnp.diagonal(mixture.choleskys, axis1=1, axis2=2)).sum(axis=1)
     log_height = (jnp.log(mixture.weights) - log_volume)[None]
@@ -63,7 +66,8 @@ def mixture_terms(mixture: Mixture, position: Array) -> tuple[jax.Array, jax.Arr
     body = jnp.exp(log_height + body_constant - distance / 2 - top)
     parts = body + (root / unit) ** round(2 * power)
     total = parts.sum(axis=1, keepdims=True)
-    return (top + jnp.log(total))[:, 0], parts / total
+    stretch = log_stretch(position, mixture.is_bounded).sum(axis=1)
+    return (top + jnp.log(total))[:, 0] + stretch, parts / total
 
 
 def mixture_log_density(mixture: Mixture, position: Array) -> jax.Array:
@@ -112,7 +116,7 @@ def _placed(mixture: Mixture, normals: np.ndarray, uniforms: np.ndarray) -> np.n
     for label in np.flatnonzero(mixture.weights):
         rows = np.flatnonzero(labels == label)
         draws[rows] = mixture.means[label] + draws[rows] @ mixture.choleskys[label].T
-    return draws
+    return from_box(draws, mixture.is_bounded)
 
 
 def group_into_modes(mixture: Mixture) -> np.ndarray:

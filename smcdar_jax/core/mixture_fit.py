@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smcdar_jax.core.box import to_box
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.mixture import Mixture
@@ -46,10 +47,16 @@ def pooled_cholesky(mixture: Mixture) -> np.ndarray:
 
 @single_threaded
 def fit_mixture(
-    cloud: Cloud, generator: np.random.Generator, previous: Mixture | None = None
+    cloud: Cloud,
+    generator: np.random.Generator,
+    previous: Mixture | None = None,
+    is_bounded: np.ndarray | None = None,
 ) -> Mixture:
     """Fit as many components as the cloud supports. `previous` says how wide a mode is."""
+    if previous is not None and (previous.is_bounded is None) != (is_bounded is None):
+        previous = None  # an earlier release's, in other coordinates
     cloud = _merge_copies(cloud, generator)
+    cloud = cloud._replace(position=to_box(cloud.position, is_bounded))
     dimension = cloud.position.shape[1]
     metric = None if previous is None else pooled_cholesky(previous)
     overall = safe_cholesky(cloud.covariance(), metric)
@@ -80,7 +87,8 @@ def fit_mixture(
         fits, key=lambda fit: counts @ fit.heights - per_component * len(fit.shares)
     )
     shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares)
-    return _padded(shares, centre + means @ metric.T, metric @ factors, capacity)
+    fitted = _padded(shares, centre + means @ metric.T, metric @ factors, capacity)
+    return fitted._replace(is_bounded=is_bounded)
 
 
 @single_threaded
@@ -120,13 +128,13 @@ def with_component(
     mixture: Mixture, mean: np.ndarray, cholesky: np.ndarray, weight: float
 ) -> Mixture:
     """The mixture with this component in place of its lightest, which is usually a spare."""
-    changed = Mixture(*(np.array(field) for field in mixture))
+    changed = Mixture(*(np.array(field) for field in mixture[:4]))
     slot = changed.weights.argmin()
     changed.weights[slot] = 0.0
     changed.weights[:] *= (1 - weight) / changed.weights.sum()
-    for field, value in zip(changed, (weight, mean, cholesky, whitener(cholesky)), strict=True):
+    for field, value in zip(changed[:4], (weight, mean, cholesky, whitener(cholesky)), strict=True):
         field[slot] = value
-    return changed
+    return changed._replace(is_bounded=mixture.is_bounded)
 
 
 def _padded(shares: np.ndarray, means: np.ndarray, choleskys: np.ndarray, size: int) -> Mixture:
@@ -141,7 +149,7 @@ def _merge_copies(cloud: Cloud, generator: np.random.Generator) -> Cloud:
     _, rows, copy_of = np.unique(cloud.position[:, 0], return_index=True, return_inverse=True)
     weights = np.minimum(np.bincount(copy_of, cloud.weights), _HEAVIEST / len(rows))
     kept = np.flatnonzero(weights > 1e-4 / len(weights))
-    most = max(_MAX_POINTS, 100 * cloud.position.shape[1])
+    most = max(_MAX_POINTS, 300 * cloud.position.shape[1])
     if len(kept) > most:
         kept = generator.choice(kept, most, replace=False)
     return Cloud(cloud.position[rows[kept]], weights[kept] / weights[kept].sum())

@@ -4,12 +4,14 @@ Its blocks multiply one linear map by another, as a likelihood multiplies a misf
 It works in float32, which is ample for a log density measured from its typical value.
 """
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import expit
 
 MAX_EXAMPLES = 16_384
 _WIDTH, _DEPTH = 40, 3
@@ -36,7 +38,7 @@ class Network(NamedTuple):
 
     @classmethod
     @cache  # every blank emulator holds one
-    def initial(cls, num_inputs: int) -> "Network":
+    def initial(cls, num_inputs: int, num_outputs: int = 1) -> "Network":
         generator = np.random.default_rng(0)
 
         def layer(inputs: int, outputs: int, gain: float) -> Layer:
@@ -47,7 +49,7 @@ class Network(NamedTuple):
             layer(num_inputs, _WIDTH, 0.7),
             [layer(_WIDTH, 2 * _WIDTH, 1.0) for _ in range(_DEPTH)],
             [layer(_WIDTH, _WIDTH, 0.2) for _ in range(_DEPTH)],
-            layer(_WIDTH, 1, 0.3),
+            layer(_WIDTH, num_outputs, 0.3),
         )
 
     def reframed(self, old: np.ndarray, new: np.ndarray) -> "Network":
@@ -57,12 +59,25 @@ class Network(NamedTuple):
             first=Layer(solved[1:].astype(np.float32), solved[0].astype(np.float32))
         )
 
-    def at(self, features: Any) -> jax.Array:
-        hidden = self.first.at(jnp.asarray(features, np.float32))
+    def hidden(self, features: Any) -> Any:
+        """In NumPy for NumPy's arrays, so that a new number of points compiles nothing."""
+        hidden = self.first.at(features.astype(np.float32))
         for gate, mixer in zip(self.gates, self.mixers, strict=True):
-            value, opening = jnp.split(gate.at(hidden), 2, axis=1)
-            hidden += mixer.at(value * jax.nn.silu(opening))
-        return _OUTPUT_SCALE * self.last.at(hidden)[:, 0]
+            both = gate.at(hidden)
+            value, opening = both[:, :_WIDTH], both[:, _WIDTH:]
+            share = expit(opening) if isinstance(opening, np.ndarray) else jax.nn.sigmoid(opening)
+            hidden += mixer.at(value * opening * share)
+        return hidden
+
+    def outputs(self, features: Any) -> Any:
+        return self.last.at(self.hidden(features))
+
+    def at(self, features: Any) -> Any:
+        """The one output of a network for a log density."""
+        return _OUTPUT_SCALE * self.outputs(features)[:, 0]
+
+
+Loss = Callable[[Network, jax.Array], jax.Array]  # on some rows of a table
 
 
 def fit_network(
@@ -73,20 +88,35 @@ def fit_network(
     start: Network | None,
 ) -> tuple[Network, np.ndarray]:
     """Fit to all but the last examples. Returns the errors at all of them too."""
-    count, table = len(values), np.zeros((MAX_EXAMPLES, features.shape[1] + 2), np.float32)
-    table[:count] = np.column_stack([features, values, depth])
-    batches = np.random.default_rng(0).integers(count - num_held_out, size=(_MOST_STEPS, _BATCH))
+    count, table = len(values), np.column_stack([features, values, depth])
     steps = int(np.clip(count, _LEAST_STEPS, _MOST_STEPS)) // (1 if start is None else 2)
     rate = _LEARNING_RATE / (1 if start is None else 2)
     start = start or Network.initial(features.shape[1])
-    network, errors = _train(*jax.device_put((start, table, batches, steps, rate)))
-    return jax.tree.map(np.asarray, network), np.asarray(errors, float)[:count]
+    network = trained(start, _density_loss, table, count - num_held_out, steps, rate)
+    return network, values - network.at(features)
 
 
-@jax.jit
+def trained(
+    start: Network, loss: Loss, table: np.ndarray, num_learnt: int, steps: int, rate: float
+) -> Network:
+    """By Adam, on the table's leading rows."""
+    padded = np.zeros((MAX_EXAMPLES, table.shape[1]), np.float32)
+    padded[:num_learnt] = table[:num_learnt]
+    batches = np.random.default_rng(0).integers(num_learnt, size=(_MOST_STEPS, _BATCH))
+    network = _train(*jax.device_put((start, padded, batches, steps, rate)), loss=loss)
+    return jax.tree.map(np.asarray, network)
+
+
+def _density_loss(network: Network, rows: jax.Array) -> jax.Array:
+    errors = rows[:, -2] - network.at(rows[:, :-2])
+    depth = jnp.maximum(rows[:, -1] + jnp.minimum(jax.lax.stop_gradient(errors), 0), 0)
+    return jnp.mean(jnp.hypot(errors, _SMOOTH_ERROR) / (1 + (depth / NOISE_DEPTH) ** 2))
+
+
+@partial(jax.jit, static_argnames="loss")
 def _train(
-    network: Network, table: jax.Array, batches: jax.Array, steps: int, peak_rate: float
-) -> tuple[Network, jax.Array]:
+    network: Network, table: jax.Array, batches: jax.Array, steps: int, peak_rate: float, loss: Loss
+) -> Network:
     import optax
 
     optimiser = optax.chain(
@@ -94,11 +124,6 @@ def _train(
         optax.scale_by_adam(b2=0.99),
         optax.add_decayed_weights(_WEIGHT_DECAY),
     )
-
-    def loss(network: Network, rows: jax.Array) -> jax.Array:
-        errors = rows[:, -2] - network.at(rows[:, :-2])
-        depth = jnp.maximum(rows[:, -1] + jnp.minimum(jax.lax.stop_gradient(errors), 0), 0)
-        return jnp.mean(jnp.hypot(errors, _SMOOTH_ERROR) / (1 + (depth / NOISE_DEPTH) ** 2))
 
     def step(index: jax.Array, carry: tuple[Network, Any]) -> tuple[Network, Any]:
         network, moments = carry
@@ -112,5 +137,4 @@ def _train(
             lambda old, change: old - rate.astype(np.float32) * change, network, updates
         ), moments
 
-    network, _ = jax.lax.fori_loop(0, steps, step, (network, optimiser.init(network)))
-    return network, table[:, -2] - network.at(table[:, :-2])
+    return jax.lax.fori_loop(0, steps, step, (network, optimiser.init(network)))[0]

@@ -1,6 +1,6 @@
 """An emulator of a forward model's outputs, and its value at a batch of points."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,12 @@ import numpy as np
 
 from smcdar_jax.core.particles import Array
 from smcdar_jax.emulation.emulator import Frame, Inputs, over_slots, similarity
+from smcdar_jax.emulation.network import Network
 from smcdar_jax.emulation.trend import quadratic_features
 
 OUTPUT_BLOCK = 128  # training points
 MAX_CROSS_TERMS = 300  # all of them up to 25 inputs
+_LINEAR_REACH = 10.0  # in the data's sds; beyond it, a network learns the logarithm of a distance
 
 
 class OutputBlock(NamedTuple):
@@ -33,10 +35,26 @@ class OutputEmulator(NamedTuple):
     level: np.ndarray
     is_logged: np.ndarray  # the outputs whose logarithm is what is emulated
     coarse_level: np.ndarray  # if not 0, it is of the difference from that coarse model
+    network: Network | None = None  # if so, it gives the components in place of the process
+
+
+def compressed(components: np.ndarray) -> np.ndarray:
+    size = np.linalg.norm(components, axis=1, keepdims=True) / _LINEAR_REACH + 1e-9
+    return components * np.arcsinh(size) / size
+
+
+def expanded(components: Any) -> Any:
+    """The inverse."""
+    xp, components = components.__array_namespace__(), components.astype(np.float64)
+    size = xp.sqrt((components**2).sum(axis=1, keepdims=True) + 1e-18) / _LINEAR_REACH
+    return components * xp.sinh(xp.minimum(size, 200.0)) / size
 
 
 def predict_outputs(emulator: OutputEmulator, position: Array, coarse: Array | None) -> jax.Array:
     inputs = emulator.inputs.at(jnp.asarray(position)[:, emulator.coordinates])
+    if emulator.network is not None:
+        components = expanded(emulator.network.outputs(emulator.frame.features(inputs)))
+        return components @ emulator.loadings + emulator.level[None]
     projected = (inputs - emulator.frame.centre[None]) @ emulator.projection
 
     def add_kernels(total: jax.Array, _: jax.Array, block: OutputBlock) -> jax.Array:

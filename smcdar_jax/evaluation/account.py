@@ -52,6 +52,7 @@ class Account:
     num_components: int = 1
     nan_example: str = ""
     failure_example: str = ""
+    best_log_likelihood: float = -np.inf
     noise: float = np.nan  # the sd of repeated calls, where they were last made
     seconds: float = 0.0
     likelihood: Usage = field(default_factory=Usage)
@@ -61,8 +62,12 @@ class Account:
     derived: Evaluations | None = None  # at the particles and the latest evaluations
     derived_layout: Layout = field(default_factory=list)
     runs: Runs | None = None
+    nudged_runs: Runs | None = None  # the latest that only gave slopes, and are not learnt from
     codec: Codec | None = None
     missing: Missing = field(default_factory=Missing)
+
+    def note_best(self, values: np.ndarray) -> None:
+        self.best_log_likelihood = float(np.fmax.reduce(values, initial=self.best_log_likelihood))
 
     @property
     def num_nan_in_all(self) -> int:

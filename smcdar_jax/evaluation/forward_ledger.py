@@ -92,10 +92,19 @@ class ForwardLedger(Ledger):
     def exact_outputs(self, position: np.ndarray) -> np.ndarray:
         """Run the model where need be, and give its outputs whole. For a few points only."""
         self.log_likelihood(position)
-        if (codec := self.account.codec) is None:
-            return np.full((len(position), 1), np.nan)
-        known, table = self._at_hand(position)
-        return np.vstack([table, np.full(width(codec.layout), np.nan)])[known]
+        return self._whole_outputs(position)
+
+    def probe(self, position: np.ndarray, is_kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood and the whole outputs. New runs that are not kept are set aside."""
+        assert self.account.codec is not None and self.account.runs is not None
+        values, num_old = np.empty(len(position)), len(self.account.runs.values)
+        outputs = np.empty((len(position), width(self.account.codec.layout)))
+        for rows in self.slices(len(position)):
+            values[rows] = self.log_likelihood(position[rows])
+            outputs[rows] = self._whole_outputs(position[rows])
+        if self.account.codec.basis is None:  # compressed codes must change along with their basis
+            self._set_aside(position[~is_kept], num_old)
+        return values, outputs
 
     def slices(self, count: int) -> Iterator[slice]:
         first = 0
@@ -130,6 +139,22 @@ class ForwardLedger(Ledger):
     def begin_stage(self) -> None:
         """A resumed run has no whole outputs, and must cost the same."""
         self._latest = np.empty((0, len(self.inputs))), np.empty((0, 0))
+
+    def _set_aside(self, position: np.ndarray, num_old: int) -> None:
+        account, runs = self.account, self.account.runs
+        assert runs is not None
+        rows = num_old + np.flatnonzero(find_rows(position, runs.position[num_old:]) >= 0)
+        aside = concatenated(account.nudged_runs or runs.rows(slice(0)), runs.rows(rows))
+        account.nudged_runs = aside.rows(slice(-_KEPT_RUNS[0], None))
+        account.runs = runs.rows(np.delete(np.arange(len(runs.values)), rows))
+
+    def _whole_outputs(self, position: np.ndarray) -> np.ndarray:
+        if (codec := self.account.codec) is None:
+            return np.full((len(position), 1), np.nan)
+        known, table = self._at_hand(position)
+        outputs = np.full((len(position), width(codec.layout)), np.nan)
+        outputs[known >= 0] = table[known[known >= 0]].reshape(-1, outputs.shape[1])
+        return outputs
 
     def _find_runs(self, position: np.ndarray) -> np.ndarray:
         if (runs := self.account.runs) is None:

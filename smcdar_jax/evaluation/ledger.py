@@ -68,6 +68,7 @@ class Ledger:
         self.alert: Callable[[str], None] = lambda message: None  # warns at once
         self.replay: Replay | None = None
         self.account = Account()
+        self.num_awaited = 0  # of the batch that is running
         self._warm: set[str] = set()
         self._is_disturbed = False
 
@@ -87,6 +88,7 @@ class Ledger:
         found = self._checked(batch, self._evaluate(batch))
         self.account.likelihood.keep_witness(batch, found)
         found = without_huge_markers(found)
+        self.account.note_best(found)
         if len(kept := batch[0 if remember else len(rows) :]):
             self.account.history = appended(self.account.history, kept, found[-len(kept) :])
         values[rows] = found[: len(rows)]
@@ -192,6 +194,7 @@ class Ledger:
         account = self.account
         account.num_full += self.likelihood_evaluator.cost(len(position))
         account.num_rounds += 1
+        account.note_best(values)
         account.history = appended(account.history, position, values)
 
     def settle(self, bill: Bill, culprit: np.ndarray) -> None:
@@ -275,10 +278,12 @@ class Ledger:
 
         def arrive(indices: np.ndarray, arrived: np.ndarray, rejected: np.ndarray) -> None:
             failed[rows[indices]] = rejected
+            self.num_awaited -= len(indices)
             for listener in self.listeners:
                 listener(position[rows[indices]], arrived, rejected)
 
         if len(rows):
+            self.num_awaited = len(rows)
             for announce in self.announcers:
                 announce(position[rows])
             values = self._timed("likelihood", evaluator, position[rows], arrive)

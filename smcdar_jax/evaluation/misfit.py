@@ -41,6 +41,13 @@ class Misfit:
             values[rows] = found
         return values
 
+    def guess(self, position: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        """The log-likelihood of made-up outputs, and -inf where the misfit cannot take them."""
+        if self._account().missing.needs_fill:
+            outputs = np.where(np.isnan(outputs), FILL, outputs)
+        values = self._lenient(position, outputs)[:, 0] if len(position) else np.empty(0)
+        return np.where(values < np.inf, values, -np.inf)
+
     def evaluator(self, is_lenient: bool = False) -> Evaluator:
         """Of positions with their outputs appended. There must have been a run with outputs."""
         if is_lenient not in self._opened:

@@ -62,6 +62,7 @@ class Context:
     generator: np.random.Generator
     cost_ratio: float  # ρ; it changes between stages only when it is measured
     alert: Callable[[str], None]  # warns at once, and in the result
+    phase: str = "starting"  # what the run is doing, for its progress
 
     @property
     def num_compared(self) -> int:

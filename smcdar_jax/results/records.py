@@ -18,6 +18,7 @@ UNFINISHED = {
     "budget_exhausted": "it stopped at max_evaluations. Run it again with a larger one",
     "failed": "it failed. Mend what its diagnostics name",
 }
+OPTIMA_COLUMNS = ("log_likelihood", "num_climbs")  # after the parameters
 FAR_COST_RATIO = 10.0  # the factor from which an observed cost ratio is far from the assumed one
 
 
@@ -85,6 +86,16 @@ class EmulationTest:
         return self.error <= self.limit
 
 
+@dataclass(frozen=True, eq=False)
+class Climbs:
+    """Where the climbs ended, with the optima on the leading axis and the best first."""
+
+    parameters: dict[str, np.ndarray]  # in natural units
+    log_likelihood: np.ndarray
+    num_climbs: np.ndarray
+    num_at_best: int  # of the climbs, those that reached the best optimum or one as good
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class KeptEvaluations:
     """The full evaluations of a run, with the points on the leading axis."""
@@ -145,6 +156,7 @@ class RunRecord:
     coords: dict[str, list[Any]] = field(default_factory=dict)  # the labels along them
     periods: dict[str, tuple[float, float]] = field(default_factory=dict)  # the ends, by label
     evaluations: KeptEvaluations | None = None
+    climbs: Climbs | None = None
     output_codes: np.ndarray | None = None  # at each particle, for the evaluations' codec
 
     @property

@@ -35,6 +35,11 @@ class Result(RunRecord):
         return None if self.evaluations is None else self.evaluations.decoded(self.output_codes)
 
     @property
+    def optima(self) -> "pd.DataFrame":
+        """Where the climbs ended, the best first: the parameters, log_likelihood and num_climbs."""
+        return summary.optima_frame(self)
+
+    @property
     def effective_sample_size(self) -> float:
         """How many independent draws the samples are worth, as far as the run can tell."""
         return effective_size(self)
@@ -96,6 +101,12 @@ class Result(RunRecord):
         from smcdar_jax.results.plots import plot_run
 
         return plot_run(self)
+
+    def plot_search(self) -> "Figure":
+        """Each climb's last log-likelihood, the best first. A long top step is a settled search."""
+        from smcdar_jax.results.plots import plot_search
+
+        return plot_search(self)
 
     def plot_surrogate(self) -> "Figure":
         """The surrogate against the full log-likelihood, before and after calibration."""

@@ -21,6 +21,7 @@ from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.priors.unit_cube import UnitCube
 from smcdar_jax.modelling.translation import Translated
 from smcdar_jax.paper.route import PaperRoute
+from smcdar_jax.run.hints import read_hints
 from smcdar_jax.run.prior_check import check_prior_once
 from smcdar_jax.run.request import Request
 from smcdar_jax.run.stage_loop import Run
@@ -103,6 +104,10 @@ def _assemble(
     route: Route = _auto_route(model, context, request) if method.learns else PaperRoute(context)
     run = Run(context, route, evaluators.parameters, [], start.prior_error)
     ledger.alert = alert
+    if isinstance(route, AutoRoute) and request.start is not None:
+        # A generator of its own, so that a checkpoint's journal is followed whatever the hints.
+        draws = start.sample(np.random.default_rng(request.seed), route.num_explorers)
+        route.hints = read_hints(request.start, evaluators.parameters, draws, alert)
     if isinstance(model.prior, Translated):
         for doubt in model.prior.check_translation():
             alert(doubt)

@@ -55,6 +55,7 @@ def sample_many(
     batch_size: int | None = None,
     cost_ratio: float | Literal["measure"] | None = None,
     initial: Any = None,
+    start: Any = None,
     on_nan: Literal["reject", "raise"] = "reject",
     on_error: Literal["raise", "reject"] = "raise",
 ) -> list[Result]:
@@ -76,6 +77,7 @@ def sample_many(
         {"cost_ratio": cost_ratio, "initial": initial, "round_size": round_size},
         on_nan=on_nan,
         on_error=on_error,
+        start=start,
         budget=budget,
         max_evaluations=max_evaluations,
         batch_size=batch_size,

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from smcdar_jax.auto.find.optima import num_as_good
+from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.particles import distinct_rows
@@ -12,7 +14,7 @@ from smcdar_jax.evaluation.layout import unpack
 from smcdar_jax.kernels.stage import Conclusion
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.parameters import Parameters
-from smcdar_jax.results.records import Status, SurrogateFit
+from smcdar_jax.results.records import Climbs, Status, SurrogateFit
 from smcdar_jax.results.reporting.columns import flatten
 from smcdar_jax.results.result import Result
 from smcdar_jax.run import diagnostics, resolution
@@ -75,6 +77,7 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         periods=_periods(parameters, position[0]),
         evaluations=kept_evaluations(model, ledger, population if is_exact else None),
         output_codes=codes,
+        climbs=_climbs(run),
     )
 
 
@@ -100,6 +103,18 @@ def failed_result(
     )
 
 
+def _climbs(run: Run) -> Climbs | None:
+    if not isinstance(run.route, AutoRoute) or not (optima := run.route.state.find.optima):
+        return None
+    ranked = sorted(optima, key=lambda optimum: -optimum.log_likelihood)
+    return Climbs(
+        run.parameters.at(np.array([optimum.position for optimum in ranked])),
+        np.array([optimum.log_likelihood for optimum in ranked]),
+        np.array([optimum.num_climbs for optimum in ranked]),
+        num_as_good(optima),
+    )
+
+
 def _plain(label: Any) -> Any:
     label = label.item() if isinstance(label, np.generic) else label
     is_number = isinstance(label, int | float) and np.isfinite(label)
@@ -118,7 +133,9 @@ def _verdict(run: Run) -> tuple[Status, Conclusion, list[str]]:
         )
         if run.context.method.kernel == "subchain":
             message += " To have the best posterior that so many buy, pass budget instead."
-        return "budget_exhausted", Conclusion(Estimate(np.nan, np.nan), None, 0, []), [message]
+        doubts = run.route.doubts_of_search() if isinstance(run.route, AutoRoute) else []
+        nothing = Conclusion(Estimate(np.nan, np.nan), None, 0, [])
+        return "budget_exhausted", nothing, [message, *doubts]
     conclusion = run.route.conclude(run.place, run.stages)
     messages = list(conclusion.doubts)
     if conclusion.emulation_test is not None:

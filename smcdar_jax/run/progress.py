@@ -2,16 +2,25 @@
 
 import math
 import sys
+import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from smcdar_jax.results.records import Stage
 
 _REDRAW_SECONDS = 0.1
 _HEARTBEAT_SECONDS = 30.0
+_PULSE_SECONDS = 1.0  # between looks at a run that has reported nothing
+
+
+class Doing(NamedTuple):
+    phase: str
+    best_log_likelihood: float = -math.inf
+    num_awaited: int = 0  # evaluations that have been asked for and have not arrived
 
 
 class Progress:
@@ -26,6 +35,9 @@ class Progress:
         self._num_full_evaluations = 0
         self._acceptance = math.nan
         self._phase, self._lowest = "", 1.0
+        self.describe: Callable[[], Doing] | None = None
+        self._has_ended, self._drawing = threading.Event(), threading.Lock()
+        self._pulse: threading.Thread | None = None
 
     def __enter__(self) -> Self:
         if self._enabled and sys.stderr is not None:
@@ -35,10 +47,21 @@ class Progress:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._has_ended.set()
+        if self._pulse is not None:
+            self._pulse.join()
         display, self._display = self._display, None
         if display is not None:
             with suppress(OSError, ValueError):
                 display.close()
+
+    def begin(self) -> None:
+        """Show a line at once, and more while a compilation or a batch holds the run."""
+        if self._display is not None:
+            self.describe = lambda: Doing("starting")
+            self._show("running")
+            self._pulse = threading.Thread(target=self._beat, name="smcdar-progress", daemon=True)
+            self._pulse.start()
 
     def update(
         self,
@@ -53,8 +76,7 @@ class Progress:
         self._surrogate_temperature = surrogate_temperature
         self._num_full_evaluations = num_full_evaluations
         self._acceptance = acceptance
-        if self._display and time.monotonic() - self._shown_at >= self._display.interval:
-            self._show("running")
+        self._show_if_due()
 
     def finish_stage(self, stage: Stage, num_full_evaluations: int) -> None:
         """Report a stage that has ended."""
@@ -70,6 +92,14 @@ class Progress:
         if display and (done == total or time.monotonic() - self._shown_at >= display.interval):
             self._draw("running", f"{done:,} of {total:,} data sets", done / total)
 
+    def _beat(self) -> None:
+        while not self._has_ended.wait(_PULSE_SECONDS):
+            self._show_if_due()
+
+    def _show_if_due(self) -> None:
+        if (display := self._display) and time.monotonic() - self._shown_at >= display.interval:
+            self._show("running")
+
     def _show(self, event: str) -> None:
         if self._display is None:
             return
@@ -77,6 +107,8 @@ class Progress:
         name = "surrogate temperature" if on_surrogate else "temperature"
         temperature = float(self._surrogate_temperature if on_surrogate else self._temperature)
         text = f"{name} {_below_one(temperature)}, {self._num_full_evaluations:,} evaluations"
+        if self.describe is not None:
+            text = _with_doing(text, self.describe(), event == "running")
         if math.isfinite(self._acceptance):
             text += f", acceptance {self._acceptance:.0%}"
         # The bar fills once for the surrogate and once for the likelihood.
@@ -90,10 +122,11 @@ class Progress:
         self._draw(event, text, share)
 
     def _draw(self, event: str, text: str, share: float) -> None:
-        assert self._display is not None
         self._shown_at = time.monotonic()
         try:
-            self._display.show(event, text, share)
+            with self._drawing:
+                if (display := self._display) is not None:
+                    display.show(event, text, share)
         except (OSError, ValueError):  # a closed pipe or a full disk must not cost the run
             self._display = None
 
@@ -129,6 +162,15 @@ class _Log:
 
     def close(self) -> None:
         pass
+
+
+def _with_doing(text: str, doing: Doing, is_running: bool) -> str:
+    parts = [doing.phase, text]
+    if math.isfinite(doing.best_log_likelihood):
+        parts.append(f"best log-likelihood {doing.best_log_likelihood:.6g}")
+    if is_running:
+        parts.append(f"waiting for {doing.num_awaited:,}" if doing.num_awaited else "computing")
+    return ", ".join(parts)
 
 
 def _below_one(temperature: float) -> str:

@@ -23,6 +23,7 @@ class Request:
     batch_size: int | None = None
     on_nan: str = "reject"
     on_error: str = "raise"
+    start: Any = None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -41,6 +42,7 @@ def checked_request(
     on_nan: Any,
     on_error: Any,
     reuse: Any = None,
+    start: Any = None,
     **counts: Any,
 ) -> Request:
     """`overrides` are settings of the method, or None to leave them."""
@@ -51,10 +53,14 @@ def checked_request(
     _check_model(model, method, num_particles)
     _check_options(seed, on_nan, on_error, **counts)
     _check_learning(method, counts["budget"], reuse)
+    if start is not None and not method.learns:
+        raise SettingsError(
+            f'start needs the climbers of method="auto", and {method.name!r} has none. Leave one '
+            "of them out; initial takes distributions to start from, with any method."
+        )
     counts = {name: value and int(value) for name, value in counts.items()}
-    return Request(
-        method, int(num_particles), int(seed), on_nan=on_nan, on_error=on_error, **counts
-    )
+    options = {"on_nan": on_nan, "on_error": on_error, "start": start}
+    return Request(method, int(num_particles), int(seed), **options, **counts)
 
 
 def _check_model(model: Any, method: Method, num_particles: Any) -> None:

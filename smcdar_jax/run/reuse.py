@@ -29,6 +29,7 @@ def kept_evaluations(
     account, codes = ledger.account, None
     if account.runs is not None:
         runs = account.runs
+        runs = runs if account.nudged_runs is None else concatenated(account.nudged_runs, runs)
         position, values, _, codes = runs.rows(runs.levels == 0) if runs.levels.any() else runs
     else:
         position, values = ledger.history(model.space.dimension)

@@ -4,6 +4,7 @@ import os
 import time
 import warnings
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -20,7 +21,7 @@ from smcdar_jax.run.assembly import open_run
 from smcdar_jax.run.checkpoint import Checkpoint, rescuing
 from smcdar_jax.run.checkpoint_file import CheckpointFile
 from smcdar_jax.run.outcome import build_result
-from smcdar_jax.run.progress import Progress
+from smcdar_jax.run.progress import Doing, Progress
 from smcdar_jax.run.request import checked_request
 from smcdar_jax.run.reuse import adopt_evaluations, read_source
 from smcdar_jax.run.stage_loop import Run, run_stages
@@ -41,6 +42,7 @@ def sample(
     batch_size: int | None = None,
     cost_ratio: float | Literal["measure"] | None = None,
     initial: Any = None,
+    start: Any = None,
     on_nan: Literal["reject", "raise"] = "reject",
     on_error: Literal["raise", "reject"] = "raise",
 ) -> Result:
@@ -66,6 +68,8 @@ def sample(
             them, which makes the run depend on the clock. It overrides the method's.
         initial: Distributions by name, or an earlier `Result`, to start from in place of the
             prior. It overrides the method's.
+        start: Points that you believe in, to climb from: a dict of values by name, a list of
+            them, or a DataFrame. They are hints, so a wrong one costs only evaluations.
         on_nan: Whether a likelihood of NaN is rejected, with a warning, or raises.
         on_error: Whether an exception in a `BlackBox` raises, or rejects that point.
 
@@ -81,6 +85,7 @@ def sample(
         on_nan=on_nan,
         on_error=on_error,
         reuse=reuse,
+        start=start,
         budget=budget,
         max_evaluations=max_evaluations,
         batch_size=batch_size,
@@ -95,17 +100,16 @@ def sample(
     with ExitStack() as resources:
         resources.enter_context(jax.enable_x64(True))
         resources.enter_context(terminate_on_sigterm())
+        bar = resources.enter_context(Progress(progress))
+        bar.begin()
         file = None if checkpoint is None else resources.enter_context(CheckpointFile(checkpoint))
         run = resources.enter_context(open_run(model, request, warn))
         run.place = run.route.begin()  # before `reuse` or a checkpoint uses the generator
         saver = None if file is None else Checkpoint(file, model, run, settings)
+        bar.describe = partial(_doing, run)
         result = None if saver is None else saver.resume()
         if result is None:
-            with (
-                rescuing(run, settings, file),
-                Progress(progress) as bar,
-                suppress(BudgetExhausted),
-            ):
+            with rescuing(run, settings, file), suppress(BudgetExhausted):
                 if reuse is not None and not (saver and saver.is_begun):
                     adopt_evaluations(model, run.context, read_source(reuse))
                 _advance(run, bar, saver)
@@ -115,6 +119,11 @@ def sample(
     for message in result.diagnostics:
         warn(message)
     return result
+
+
+def _doing(run: Run) -> Doing:
+    ledger = run.context.ledger
+    return Doing(run.context.phase, ledger.account.best_log_likelihood, ledger.num_awaited)
 
 
 def _advance(run: Run, bar: Progress, saver: Checkpoint | None) -> None:
@@ -134,6 +143,8 @@ def _advance(run: Run, bar: Progress, saver: Checkpoint | None) -> None:
     if saver is not None:
         saver.record()
     ledger.listeners.append(show)
+    show(np.empty(0))
+    run.context.phase = "searching" if run.context.method.learns and not run.stages else "tempering"
     while not run.is_finished:
         try:
             stage = next(run_stages(run))

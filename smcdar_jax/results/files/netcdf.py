@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 2
-_GROUPS = ("sample_stats", "stages", "surrogate_fit", "evaluations")
+# Groups of plain arrays, and how their keys begin.
+_TABLES = {"evaluations": ("kept_", "output_codes"), "optima": ("optima_",)}
+_GROUPS = ("sample_stats", "stages", "surrogate_fit", *_TABLES)
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -89,12 +91,15 @@ def _datasets(result: RunRecord) -> dict[str, "xr.Dataset"]:
     if fit := {key.removeprefix("fit_"): v for key, v in arrays.items() if key.startswith("fit_")}:
         datasets["surrogate_fit"] = xr.Dataset({name: ("point", v) for name, v in fit.items()})
         places |= {f"fit_{name}": f"surrogate_fit/{name}" for name in fit}
-    if kept := {k: v for k, v in arrays.items() if k.startswith("kept_") or k == "output_codes"}:
-        stored = {
-            k: ([f"{k}_dim_{axis}" for axis in range(v.ndim)], v) for k, v in kept.items() if v.size
-        }
-        datasets["evaluations"] = xr.Dataset(stored)
-        places |= {key: f"evaluations/{key}" for key in kept}
+    for group, prefixes in _TABLES.items():
+        if own := {key: array for key, array in arrays.items() if key.startswith(prefixes)}:
+            stored = {
+                key: ([f"{key}_dim_{axis}" for axis in range(array.ndim)], array)
+                for key, array in own.items()
+                if array.size
+            }
+            datasets[group] = xr.Dataset(stored)
+            places |= {key: f"{group}/{key}" for key in own}
     layout = {
         key: {"variable": places[key], "shape": array.shape, "dtype": array.dtype.name}
         for key, array in arrays.items()

@@ -12,6 +12,7 @@ from smcdar_jax.evaluation.codec import Codec
 from smcdar_jax.evaluation.codec_gaps import Gaps
 from smcdar_jax.evaluation.layout import Field
 from smcdar_jax.results.records import (
+    Climbs,
     EmulationTest,
     KeptEvaluations,
     RunRecord,
@@ -40,6 +41,11 @@ def to_record(result: RunRecord) -> tuple[dict[str, Any], dict[str, np.ndarray]]
     if result.evaluations is not None:
         meta["evaluations"], kept = evaluations_to_record(result.evaluations)
         arrays |= {f"kept_{name}": value for name, value in kept.items()}
+    if (climbs := result.climbs) is not None:
+        meta["climbs"] = {"parameters": list(climbs.parameters), "num_at_best": climbs.num_at_best}
+        arrays |= {f"optima_parameter_{i}": v for i, v in enumerate(climbs.parameters.values())}
+        arrays["optima_log_likelihood"] = climbs.log_likelihood
+        arrays["optima_num_climbs"] = climbs.num_climbs
     if result.surrogate_fit is not None:
         arrays |= {f"fit_{name}": value for name, value in vars(result.surrogate_fit).items()}
     return meta, {key: np.asarray(value) for key, value in arrays.items() if value is not None}
@@ -65,6 +71,7 @@ def from_record(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ru
         periods={label: (low, high) for label, (low, high) in meta.get("periods", {}).items()},
         evaluations=evaluations_from_record(meta.get("evaluations"), kept),
         output_codes=arrays.get("output_codes"),
+        climbs=_climbs(meta["climbs"], arrays) if "climbs" in meta else None,
         **_decode_numbers(RunRecord, meta),
     )
 
@@ -94,6 +101,15 @@ def evaluations_from_record(
             codec = codec._replace(gaps=Gaps(meta["gap_column"], arrays["gaps"]))
     parameters = {name: arrays[f"parameter_{i}"] for i, name in enumerate(meta["parameters"])}
     return KeptEvaluations(parameters, arrays["log_likelihood"], arrays.get("output_codes"), codec)
+
+
+def _climbs(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Climbs:
+    return Climbs(
+        {name: arrays[f"optima_parameter_{i}"] for i, name in enumerate(meta["parameters"])},
+        arrays["optima_log_likelihood"],
+        arrays["optima_num_climbs"],
+        meta["num_at_best"],
+    )
 
 
 def _encode_numbers(record: RunRecord | Stage | EmulationTest) -> dict[str, Any]:

@@ -10,7 +10,9 @@ import numpy as np
 from smcdar_jax.errors import SettingsError
 from smcdar_jax.results.records import (
     FAR_COST_RATIO,
+    OPTIMA_COLUMNS,
     UNFINISHED,
+    Climbs,
     EmulationTest,
     RunRecord,
     Stage,
@@ -59,11 +61,8 @@ def summarise(result: RunRecord, max_rows: int | None) -> Report:
     if math.isfinite(result.function_seconds) and result.seconds > 0:
         cost += f" ({min(result.function_seconds / result.seconds, 1):.0%} in the model)"
     notes += [cost, *_cost_notes(result)]
-    if result.search_draws:
-        notes.append(
-            f"Search: {count(result.search_draws, 'draw')} of the prior would probably hit a mode "
-            f"whose basin is {100 * result.search_share:.2g}% of it"
-        )
+    if clauses := list(_search_clauses(result)):
+        notes.append(f"Search: {'; '.join(clauses)}")
     return build_report(
         f"SMC result ({result.status}): {count(result.num_particles, 'particle')}, "
         f'{count(len(result.stages), "stage")}, method "{result.method}", seed {result.seed}',
@@ -72,6 +71,21 @@ def summarise(result: RunRecord, max_rows: int | None) -> Report:
         notes=notes if result.diagnostics else [*notes, "Diagnostics: no warnings"],
         warnings=result.diagnostics,
     )
+
+
+def _search_clauses(result: RunRecord) -> Iterator[str]:
+    if result.search_draws:
+        yield (
+            f"{count(result.search_draws, 'draw')} of the prior would probably hit a mode "
+            f"whose basin is {100 * result.search_share:.2g}% of it"
+        )
+    if result.climbs is not None:
+        yield climbs_clause(result.climbs)
+
+
+def climbs_clause(climbs: Climbs) -> str:
+    total = count(int(climbs.num_climbs.sum()), "climb")
+    return f"the best optimum was reached by {climbs.num_at_best:,} of {total}"
 
 
 def emulation_line(test: EmulationTest) -> str:
@@ -193,6 +207,8 @@ def to_dict(result: RunRecord) -> dict[str, Any]:
         and {"size": test.size, "error": json_number(test.error), "passed": test.passed},
         "seconds": json_number(result.seconds),
         "search_share": json_number(result.search_share),
+        "climbs": result.climbs
+        and {"total": int(result.climbs.num_climbs.sum()), "at_best": result.climbs.num_at_best},
         "diagnostics": list(result.diagnostics),
         "parameters": {
             label: {name: json_number(value) for name, value in describe(draws).items()}
@@ -206,6 +222,20 @@ def draws_frame(particles: Mapping[str, np.ndarray], status: Status) -> "pd.Data
 
     frame = pd.DataFrame({label: draws for _, label, draws in flatten(particles)})
     return _marked(frame.rename_axis("draw"), status)
+
+
+def optima_frame(result: RunRecord) -> "pd.DataFrame":
+    """With no rows, if there were no climbs. A parameter with a column's name gains a prime."""
+    import pandas as pd
+
+    none = {name: draws[:0] for name, draws in result.particles.items()}
+    climbs = result.climbs or Climbs(none, np.empty(0), np.empty(0, int), 0)
+    columns = {
+        label + "'" * (label in OPTIMA_COLUMNS): values
+        for _, label, values in flatten(climbs.parameters)
+    }
+    own = zip(OPTIMA_COLUMNS, (climbs.log_likelihood, climbs.num_climbs), strict=True)
+    return pd.DataFrame(columns | dict(own)).rename_axis("optimum")
 
 
 def statistics_frame(

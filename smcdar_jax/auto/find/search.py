@@ -118,4 +118,4 @@ def note_leads(learner: Learner, guide: Guide, draws: Population) -> None:
         if len(band):
             scores[band] = errors[band] / (np.quantile(abs(errors[band]), 0.9) + 1e-100)
     scores[errors < guide.powers.likelihood] = 0
-    learner.candidates.leads.note(points.position[rows], scores)
+    learner.finder.state.leads.note(points.position[rows], scores)

@@ -1,0 +1,107 @@
+"""The climber of a forward model: linearised outputs, put through the exact misfit."""
+
+from collections.abc import Generator
+from functools import partial
+
+import numpy as np
+
+from smcdar_jax.auto.find.climbers import LEAST_GAIN, Climb, Climber, Wanted
+from smcdar_jax.auto.find.linear_outputs import LinearOutputs
+from smcdar_jax.auto.find.surface import Soundings, Surface
+from smcdar_jax.auto.find.trust_region import ascend
+
+_PULL = 0.3  # to the prior's centre, as a curvature: it only decides where the data do not
+_FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 3.0  # of the trust region, in the prior's spread
+_POOR, _FAIR, _GOOD = 0.25, 0.5, 0.6  # shares of a step's promise that it keeps
+_MENDING = 0.3  # of a step's length, for its correction
+_NUDGE = 0.03  # in widths of the surface: coarse enough for a solver's error
+_NUDGE_SHARES = (0.01, 0.1)  # of the trust region: the least and the most
+_NEWTON_STEPS, _UNREAD_STEPS = 3, 10  # on the misfit: for a step, and for the unread parameters
+_UNREAD_RADIUS = 6.0
+_OUTPUTS_AT_ONCE = 2**22
+
+
+class GaussNewton(Climber):
+    """`inputs` are the coordinates that the model reads. The others are optimised at no cost."""
+
+    def __init__(
+        self, surface: Surface, start: np.ndarray, is_thrifty: bool, inputs: np.ndarray
+    ) -> None:
+        self.inputs = inputs
+        self.linear: LinearOutputs | None = None
+        super().__init__(surface, start, is_thrifty)
+
+    def final_curvature(self) -> np.ndarray:
+        return self._ascend(self.here, self.widths, 1)[2] - _PULL * np.eye(len(self.curvature))
+
+    def _climb(self, start: np.ndarray) -> Climb:
+        self.radius = _FIRST_RADIUS
+        seen = yield Wanted.of(start, self._nudges())
+        if not np.isfinite(seen.heights[0]):
+            return
+        self._move_to(seen)
+        is_sure = not self.is_thrifty
+        for _ in self._while_worthwhile():
+            height = self._pulled(self.here)[0]
+            point, promised, self.curvature = self._ascend(self.here, self.radius, _NEWTON_STEPS)
+            length = float(np.linalg.norm(point - self.here.points[0])) / self.radius
+            promise = promised - height
+            # A step to the edge may promise little only because the trust region is small.
+            if not promise > LEAST_GAIN / (1 if length < 0.9 else 10):
+                return
+            seen = yield Wanted.of(point, self._nudges() if is_sure else None)
+            if self._pulled(seen)[0] < height + (0 if is_sure else _FAIR * promise):
+                seen = yield from self._mended(seen, _MENDING * length)
+            kept = (self._pulled(seen)[0] - height) / promise
+            self._resize(kept, length)
+            if kept > 0:
+                if len(seen.points) == 1:
+                    seen = yield Wanted.of(seen.points, self._nudges())
+                self._move_to(seen)
+            is_sure = not self.is_thrifty and kept > _FAIR
+
+    def _mended(self, trial: Soundings, reach: float) -> Generator[Wanted, Soundings, Soundings]:
+        """A step along a bent valley ends up its side, and the old slopes lead back down."""
+        if not np.isfinite(trial.heights[0]):
+            return trial
+        other = yield Wanted.of(self._ascend(trial, reach * self.radius, _NEWTON_STEPS)[0])
+        return other if self._pulled(other)[0] > self._pulled(trial)[0] else trial
+
+    def _move_to(self, seen: Soundings) -> None:
+        self.linear = LinearOutputs.through(seen, self.inputs, self.linear)
+        radii = _UNREAD_RADIUS * ~np.isin(np.arange(len(self.curvature)), self.inputs)
+        point = self._ascend(seen, radii, _UNREAD_STEPS)[0] if radii.any() else seen.points[0]
+        self._stand_at(self.surface.given_outputs(point[None], seen.outputs[:1]))
+
+    def _ascend(
+        self, centre: Soundings, radii: np.ndarray | float, steps: int
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        assert self.linear is not None
+        linear = self.linear._replace(centre=centre.points[0], outputs=centre.outputs[0])
+        fine = np.minimum(0.1 * self.widths, 1e-3)  # the misfit has no solver's error
+        radii = np.broadcast_to(radii, fine.shape)
+        return ascend(partial(self._heights, linear), centre.points[0], radii, fine, steps)
+
+    def _heights(self, linear: LinearOutputs, points: np.ndarray) -> np.ndarray:
+        parts = np.array_split(points, -(-len(points) * len(linear.outputs) // _OUTPUTS_AT_ONCE))
+        found = (self.surface.given_outputs(at, linear.at(at)) for at in parts if len(at))
+        return np.concatenate([self._pulled(each) for each in found])
+
+    def _pulled(self, seen: Soundings) -> np.ndarray:
+        return seen.heights - _PULL * ((seen.points - self.surface.centre) ** 2).sum(axis=1) / 2
+
+    def _nudges(self) -> np.ndarray:
+        least, most = (share * self.radius for share in _NUDGE_SHARES)
+        over_noise = 2 * self.surface.noise**0.5 * self.widths
+        return np.diag(np.maximum(np.clip(_NUDGE * self.widths, least, most), over_noise))[
+            self.inputs
+        ]
+
+    def _resize(self, kept: float, length: float) -> None:
+        if kept >= _GOOD:
+            factor = max(2 * length, 0.5)
+        elif kept >= _POOR:
+            factor = float(np.clip(3 * length, 0.3, 1.0))
+        else:
+            factor = (0.6 if kept > 0 else 0.3) * length
+        self.radius = min(self.radius * factor, _LARGEST_RADIUS)

@@ -1,0 +1,45 @@
+"""A forward model's outputs, linearised by finite differences."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smcdar_jax.auto.find.surface import Soundings
+
+
+class LinearOutputs(NamedTuple):
+    centre: np.ndarray
+    outputs: np.ndarray  # there
+    inputs: np.ndarray  # the coordinates that they depend on
+    slopes: np.ndarray  # (2, inputs, outputs): of the outputs, and of their logarithms
+    takes_log: np.ndarray  # the outputs for which the second kind is used
+
+    @classmethod
+    def through(
+        cls, seen: Soundings, inputs: np.ndarray, earlier: "LinearOutputs | None"
+    ) -> "LinearOutputs":
+        """From a point and a nudge of each input. One that failed leaves 0 in its own row alone.
+
+        An output takes logarithms if that was the straighter way from the `earlier` centre.
+        """
+        centre, outputs = seen.points[0], seen.outputs[0]
+        sizes, takes_log = (
+            np.diag((seen.points[1:] - centre)[:, inputs]),
+            np.zeros(len(outputs), bool),
+        )
+        with np.errstate(all="ignore"):
+            changes = seen.outputs[1:] - outputs
+            slopes = np.array([changes, np.log1p(changes / outputs)]) / sizes[:, None]
+            if earlier is not None:
+                plain, logged = abs(np.array(earlier.both_at(centre)) - outputs)
+                takes_log = (logged < plain) & (outputs * earlier.outputs > 0)
+        return cls(centre, outputs, inputs, np.where(np.isfinite(slopes), slopes, 0.0), takes_log)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        plain, logged = self.both_at(points)
+        return np.where(self.takes_log, logged, plain)
+
+    def both_at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        plain, logged = (points - self.centre)[..., self.inputs] @ self.slopes
+        with np.errstate(all="ignore"):
+            return self.outputs + plain, self.outputs * np.exp(np.minimum(logged, 100))

@@ -1,0 +1,87 @@
+"""The climber of a likelihood alone: BFGS, with a few lengths of each step tried at once."""
+
+import numpy as np
+
+from smcdar_jax.auto.find.climbers import LEAST_GAIN, Climb, Climber, Wanted
+from smcdar_jax.auto.find.trust_region import measure_bend
+
+MAX_MEASURED = 30  # dimensions; the curvature takes their number squared in evaluations
+_NUDGE, _MEASURING_NUDGE = 0.01, 0.3  # in widths of the surface
+_LENGTHS = np.array([1.0, 0.25, 2.5, 8.0])  # in quasi-Newton steps
+_USUAL_STEP, _LONGEST_STEP = 0.5, 2.0  # in the prior's spread: bounds on the first, and on all
+_ENOUGH = 0.7  # of the best length's gain, for a length whose slopes are at hand
+_RETREAT, _MAX_FAILURES = 16.0, 4  # if every length fails, the next step is so much shorter
+_LEAST_SHRINK = 0.5
+
+
+class QuasiNewton(Climber):
+    def final_curvature(self) -> np.ndarray:
+        """Measured along the axes of the learnt one, which knows only where the climb has been."""
+        if len(self.curvature) > MAX_MEASURED:
+            return self.curvature
+        spectrum, axes = np.linalg.eigh(self.curvature)
+        sizes = self._over_noise(_MEASURING_NUDGE) / np.sqrt(abs(spectrum) + 1)
+        bend = measure_bend(self.surface.heights, self.here.points[0], (axes * sizes).T)
+        if not np.diag(bend.curvature).all():  # a wall is in the way
+            return self.curvature
+        return (axes / sizes) @ bend.curvature @ (axes / sizes).T
+
+    def _climb(self, start: np.ndarray) -> Climb:
+        sizes = self._over_noise(_NUDGE) * self.widths
+        seen = yield Wanted.of(start, np.vstack([np.diag(sizes), -np.diag(sizes)]))
+        if not np.isfinite(seen.heights[0]):
+            return
+        self._stand_at(seen.rows(slice(1)))
+        ahead, behind = _usable(seen.heights[1:] - seen.heights[0]).reshape(2, -1)
+        gradient = (ahead - behind) / (2 * sizes)
+        self.curvature = np.diag(abs(ahead + behind) / sizes**2 + 1)
+        failures, was_slight, is_sure = 0, False, False
+        for _ in self._while_worthwhile():
+            origin, height = self.here.points[0], self.heights[-1]
+            sizes = self._over_noise(_NUDGE) * self.widths
+            steps = self._line(gradient, _RETREAT**-failures)
+            seen = yield Wanted.of(origin + steps, np.diag(sizes) if is_sure else None)
+            gains = seen.heights[: len(steps)] - height
+            if not gains.max() > 0:
+                failures, is_sure = failures + 1, False
+                if failures == _MAX_FAILURES or gradient @ steps[0] < LEAST_GAIN:
+                    return
+                continue
+            is_enough = gains[0] > _ENOUGH * gains.max()
+            best = 0 if is_sure and is_enough else int(gains.argmax())
+            self._stand_at(seen.rows(slice(best, best + 1)))
+            is_slight = gains.max() < LEAST_GAIN + 3 * self.surface.noise
+            if is_slight and was_slight:
+                return
+            if best or not is_sure:
+                seen = yield Wanted.of(self.here.points, np.diag(sizes))._replace(trials=steps[:0])
+            rises = _usable(seen.heights[-len(sizes) :] - self.heights[-1])
+            slopes = rises / sizes + (rises != 0) * np.diag(self.curvature) * sizes / 2
+            self._learn(steps[best], gradient - slopes)
+            gradient, failures, was_slight = slopes, 0, is_slight
+            is_sure = is_enough and not self.is_thrifty
+
+    def _over_noise(self, nudge: float) -> float:
+        """Twice the root of the noise balances it against the bend."""
+        return max(nudge, 2 * self.surface.noise**0.5)
+
+    def _line(self, gradient: np.ndarray, factor: float) -> np.ndarray:
+        spectrum, axes = np.linalg.eigh(self.curvature)
+        way = axes @ (gradient @ axes / np.maximum(spectrum, 1e-15 * spectrum[-1] + 1e-12))
+        length = np.linalg.norm(way) + 1e-300
+        lengths = np.minimum(factor * _LENGTHS * min(length, _USUAL_STEP), _LONGEST_STEP)
+        return lengths[:, None] * way / length
+
+    def _learn(self, step: np.ndarray, fall: np.ndarray) -> None:
+        """A surface flattens on the way up, so the whole matrix shrinks if this step says so."""
+        expected = self.curvature @ step
+        before, now = step @ expected, step @ fall
+        if min(before, now) > 0 and max(before, now) < 1e150:
+            rest = self.curvature - np.outer(expected, expected / before)
+            shrink = np.clip(now / before, _LEAST_SHRINK, 1.0)
+            self.curvature = shrink * rest + np.outer(fall, fall / now)
+
+
+def _usable(rises: np.ndarray) -> np.ndarray:
+    """A nudge that failed says nothing."""
+    return np.where(abs(rises) < 1e100, rises, 0.0)

@@ -1,0 +1,86 @@
+"""The log posterior as climbers see it: in box coordinates, with the prior's spread for a unit."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smcdar_jax.auto.chain_runner import ChainRunner
+from smcdar_jax.core.box import from_box, log_stretch, to_box
+from smcdar_jax.core.circle import TURN
+from smcdar_jax.core.covariance import robust_spread
+
+
+class Soundings(NamedTuple):
+    """Evaluated points."""
+
+    points: np.ndarray
+    heights: np.ndarray
+    log_likelihood: np.ndarray
+    outputs: np.ndarray  # a forward model's; with no columns for any other
+
+    def rows(self, rows: np.ndarray | slice) -> "Soundings":
+        return Soundings(*(column[rows] for column in self))
+
+
+class Extent(NamedTuple):
+    """Of a distribution, in box coordinates."""
+
+    median: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def of(cls, position: np.ndarray, is_bounded: np.ndarray | None) -> "Extent":
+        points = to_box(position[np.isfinite(position).all(axis=1)], is_bounded)
+        return cls(np.median(points, axis=0), robust_spread(points) + 1e-100)
+
+
+class Surface:
+    def __init__(self, runner: ChainRunner, prior: Extent, keeps_nudges: bool) -> None:
+        self.runner, self.ledger, self.keeps_nudges = runner, runner.context.ledger, keeps_nudges
+        self.scale, self.centre = prior.spread, prior.median / prior.spread
+
+    @property
+    def noise(self) -> float:
+        return self.ledger.noise
+
+    def to_points(self, position: np.ndarray) -> np.ndarray:
+        return to_box(position, self.runner.is_bounded) / self.scale
+
+    def to_position(self, points: np.ndarray) -> np.ndarray:
+        return self.runner.context.wrap(from_box(points * self.scale, self.runner.is_bounded))
+
+    def gaps(self, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
+        """`points - centre`, the short way round for an angle."""
+        gaps, angles = points - centre, self.runner.space.angles
+        turn = TURN / self.scale[angles]
+        gaps[..., angles] -= turn * np.round(gaps[..., angles] / turn)
+        return gaps
+
+    def log_prior(self, position: np.ndarray) -> np.ndarray:
+        stretch = log_stretch(position, self.runner.is_bounded).sum(axis=1)
+        return np.asarray(self.runner.as_particles(position).log_prior) - stretch
+
+    def sound(self, points: np.ndarray, is_nudge: np.ndarray) -> Soundings:
+        """Nudges lie too close to their centres to learn from, unless there is little else."""
+        position, forward = self.to_position(points), self.runner.forward
+        log_prior = self.log_prior(position)
+        rows, values = np.isfinite(log_prior), np.full(len(points), -np.inf)
+        if forward is None:
+            values[rows], outputs = self.ledger.log_likelihood(position[rows]), points[:, :0]
+        else:
+            values[rows], found = forward.probe(position[rows], ~is_nudge[rows] | self.keeps_nudges)
+            outputs = np.full((len(points), found.shape[1]), np.nan)
+            outputs[rows] = found
+        return Soundings(points, log_prior + values, values, outputs)
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return self.sound(points, np.ones(len(points), bool)).heights
+
+    def given_outputs(self, points: np.ndarray, outputs: np.ndarray) -> Soundings:
+        """What the points would be with these outputs, which costs no evaluation."""
+        assert self.runner.forward is not None
+        position = self.to_position(points)
+        log_prior, values = self.log_prior(position), np.full(len(points), -np.inf)
+        rows = np.isfinite(log_prior)
+        values[rows] = self.runner.forward.misfit.guess(position[rows], outputs[rows])
+        return Soundings(points, log_prior + values, values, outputs)
