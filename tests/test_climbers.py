@@ -139,7 +139,7 @@ def test_leaps_find_a_side_lobe_of_the_opposite_phase():
 def found(*levels):
     """From pairs of a height and its climbs. The search's best draw is at -100."""
     optima = [Optimum(np.zeros(2), height, height, np.eye(2), count) for height, count in levels]
-    return FindState(ground=-100.0, optima=optima)
+    return FindState(ground=-100.0, optima=optima, has_surveyed=True)
 
 
 @pytest.mark.parametrize(

@@ -39,15 +39,15 @@ def advice(context: Context, dimension: int, guide: Guide | None) -> str:
 
 
 def about_search(state: FindState, best_log_likelihood: float) -> Iterator[str]:
-    """Nothing, if tempering went higher than any climb: the posterior does not rest on them."""
+    """Nothing, if the posterior does not rest on the climbs, as when tempering went higher."""
     optima = state.optima
-    if not optima or state.is_beaten_by(best_log_likelihood):
+    if not state.has_surveyed or state.is_beaten_by(best_log_likelihood):
         return
     hits, total = num_as_good(optima), state.num_climbs
     if hits == 1:
         cause = f"its best optimum was reached only once, in {total} climb" + "s" * (total > 1)
     elif state.was_cut_short:
-        cause = f"after {total} climbs, of which {hits} reached the best, it still found new optima"
+        cause = f"its {total} climbs, of which {hits} reached the best, cannot rule out others"
     else:
         return
     yield (

@@ -13,11 +13,11 @@ from smcdar_jax.auto.confirm import confirm
 from smcdar_jax.auto.cross import Crossing, CrossState, enlist
 from smcdar_jax.auto.emulate import emulate, meet_likelihood
 from smcdar_jax.auto.explore import Explorer, ExplorerState
-from smcdar_jax.auto.find.decisions import after_tempering, before_tempering
+from smcdar_jax.auto.find.decisions import decisions
 from smcdar_jax.auto.find.finder import Finder, FindState
 from smcdar_jax.auto.find.outset import Outset
 from smcdar_jax.auto.find.search import Search, note_leads, search
-from smcdar_jax.auto.find.starts import climb_from_hints, heights_of
+from smcdar_jax.auto.find.starts import RankedDraws, climb_from_hints
 from smcdar_jax.auto.find.surface import Extent
 from smcdar_jax.auto.guide import UNBOUNDED, Guide
 from smcdar_jax.auto.learn import LEAST_PASS, LearnState, learn
@@ -229,7 +229,7 @@ class AutoRoute:
         )
         found = search(self.context, self.plan, start.place, least, is_aided)
         state.must_search_on = False
-        state.find.ground = float(heights_of(learner.finder, found.place.population).max())
+        state.find.ground = float(RankedDraws.of(learner.finder, found.place.population).heights[0])
         if state.learn.tested is None:
             state.learn.tested = np.asarray(found.place.population.log_likelihood)
         if state.learner.explorers is None:
@@ -249,12 +249,13 @@ class AutoRoute:
             climb_from_hints(finder, context.wrap(self.hints))
         is_led = found.surrogate_agrees or context.ledger.account.num_reused
         if not is_led and context.method.initial is None and self.goal == 1:
-            self._begin_at(before_tempering(finder, found.place.population, self.num_explorers))
+            draws = found.place.population
+            self._begin_at(decisions(finder, draws, self.num_explorers).before_tempering())
 
     def _find_more(self, finder: Finder, found: Search, has_stalled: bool) -> None:
         self.context.phase, self.state.phase = "climbing", "tempering again"
         draws = found.place.population
-        self._begin_at(after_tempering(finder, draws, self.num_explorers, has_stalled))
+        self._begin_at(decisions(finder, draws, self.num_explorers).after_tempering(has_stalled))
 
     def _begin_at(self, outset: Outset | None) -> None:
         if outset is None:

@@ -35,7 +35,7 @@ Climb = Generator[Wanted, Soundings, None]  # it is told the trials, and then th
 
 
 class Climber(ABC):
-    """One that is not `thrifty` asks for a likely trial's slopes along with it, to save a round."""
+    """One that `is_thrifty` saves evaluations, at the cost of rounds or of a rougher end."""
 
     here: Soundings  # one row
 
@@ -79,13 +79,14 @@ class Climber(ABC):
             start = seen.points[seen.heights.argmax()]
 
     def _while_worthwhile(self) -> Iterator[None]:
-        """An item for each step, until the climber is too slow or has had its share."""
-        first = len(self.heights)
+        """An item for each measuring of slopes, until the climber is slow or has had its share."""
+        reached = []
         while self._num_steps < _MAX_STEPS:
             self._num_steps += 1
             yield
-            if len(self.heights) - first >= _SLOW_STEPS:
-                earlier, latest = self.heights[-1 - _SLOW_STEPS], self.heights[-1]
+            reached.append(self.heights[-1])
+            if len(reached) > _SLOW_STEPS:
+                earlier, latest = reached[-1 - _SLOW_STEPS], reached[-1]
                 if latest - earlier < max(_SLOW_GAIN, _CATCH_UP * (self.height_to_beat - latest)):
                     return
 

@@ -3,15 +3,14 @@
 import numpy as np
 
 from smcdar_jax.auto.find.finder import Finder
-from smcdar_jax.auto.find.optima import Optimum
+from smcdar_jax.auto.find.optima import NEGLIGIBLE, Optimum
 from smcdar_jax.auto.guide import Guide, log_target
 from smcdar_jax.core.box import from_box, log_stretch, to_box
 from smcdar_jax.core.covariance import Cloud, whitener
 from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.mixture_fit import points_for_a_shape, with_component
 
-# An optimum whose log mass is this far below the guide's is left out: on the way, and at the end.
-_SLIGHT, _NEGLIGIBLE = 4.0, 8.0
+_SLIGHT = 4.0  # while tempering, an optimum whose log mass is this far below the guide's waits
 UNCOVERED = 3.0  # by which log(target / mixture) at a missed optimum tops its typical value
 _WEIGHT = 0.05  # of an included optimum, in the mixture
 _MOST_INCLUDED = 8  # at a time
@@ -37,7 +36,7 @@ class Coverage:
             self.runner.locate(self.guide.mixture, tops), self.guide.powers, values
         )
         heights = heights - log_stretch(tops, self.runner.is_bounded).sum(axis=1) - self.log_mass
-        least = -_NEGLIGIBLE if self.temperature == 1 else -_SLIGHT
+        least = -NEGLIGIBLE if self.temperature == 1 else -_SLIGHT
         widest = np.log(np.sqrt(2 * np.pi) * self.scale).sum()
         rows = np.flatnonzero((heights + widest > least) & (self.excess(tops, values) > UNCOVERED))
         weighed = [

@@ -8,20 +8,19 @@ import numpy as np
 from smcdar_jax.auto.chain_runner import ChainRunner
 from smcdar_jax.auto.find import optima as judge
 from smcdar_jax.auto.find.climbers import Climber, advance, wanted_by
-from smcdar_jax.auto.find.gauss_newton import GaussNewton
 from smcdar_jax.auto.find.leads import Leads
 from smcdar_jax.auto.find.optima import Optimum
-from smcdar_jax.auto.find.quasi_newton import QuasiNewton
+from smcdar_jax.auto.find.slopes import slopes_of
 from smcdar_jax.auto.find.surface import Extent, Surface
 from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.host_threads import one_blas_thread
 
-_OUTPUT_STEPS, _SCALAR_STEPS = 16, 30  # rounds of slopes in a usual climb
-_LEAST_ROOM = 0.3  # of a usual climb, for a lone one to be started
+_LEAST_ROOM = 0.25  # of a usual climb, for a lone one to be started
 _BEATEN = 1.0  # in log-likelihood
 _MEASURED_DEPTH = 12.0  # below the best, to which an optimum's curvature is worth evaluations
 
+Starts = Iterator[np.ndarray | None]  # None says that there is no start for now
 IsKnown = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of positions and log-likelihoods
 
 
@@ -31,6 +30,7 @@ class FindState:
     ground: float = -np.inf  # the height of the search's best draw
     leads: Leads = field(default_factory=Leads)
     optima: list[Optimum] = field(default_factory=list)  # the highest first
+    has_surveyed: bool = False  # whether any climb started elsewhere than at a lead
     was_cut_short: bool = False  # whether a forward model's climbs ended before they had settled
 
     @property
@@ -58,30 +58,36 @@ class Finder:
         assert state.prior is not None
         self.runner, self.ledger, self.plan, self.state = runner, runner.ledger, plan, state
         self.surface = Surface(runner, state.prior, keeps_nudges=plan.is_tight)
+        self.slopes = slopes_of(runner)
 
     @property
-    def round_cost(self) -> int:
-        """Evaluations for one point and its slopes."""
-        forward = self.runner.forward
-        return 1 + (self.runner.space.dimension if forward is None else len(forward.inputs))
+    def is_beaten(self) -> bool:
+        """Whether some evaluation is well above every optimum."""
+        return self.state.is_beaten_by(self.ledger.account.best_log_likelihood)
 
-    @property
-    def usual_cost(self) -> int:
-        return self.round_cost * (_SCALAR_STEPS if self.runner.forward is None else _OUTPUT_STEPS)
-
-    def climb(
-        self, starts: Iterator[np.ndarray], width: int, most: float, is_known: IsKnown | None = None
-    ) -> None:
+    def climb(self, starts: Starts, width: int, most: float) -> None:
         """Keep `width` climbers going while there are starts, for at `most` so many evaluations.
 
-        One stops early at an optimum that is on record, or where the posterior `is_known`.
+        One stops early at an optimum that is on record, and counts as having reached it.
         """
-        width = max(width, (self.plan.round_size or 0) // self.round_cost)
+        self._climb(starts, width, most, None)
+        self.state.has_surveyed = bool(self.state.optima)
+
+    def follow(self, leads: Starts, width: int, most: float, is_known: IsKnown) -> None:
+        """The same, but they stop too where the posterior `is_known`.
+
+        A lead comes from beside the posterior, so its return there does not count.
+        """
+        self._climb(leads, width, most, is_known)
+
+    def _climb(self, starts: Starts, width: int, most: float, is_known: IsKnown | None) -> None:
+        width = max(width, (self.plan.round_size or 0) // self.slopes.cost)
+        usual = self.slopes.climb_cost
         climbers: list[Climber] = []
         limit = self.ledger.num_full + (most if self.plan.can_climb else 0)
         while True:
             room = limit - self.ledger.num_full
-            fits = max(room / self.usual_cost - 1, room >= _LEAST_ROOM * self.usual_cost)
+            fits = max(room / usual - 1, room >= _LEAST_ROOM * usual)
             while len(climbers) < min(width, fits):
                 if (start := next(starts, None)) is None:
                     break
@@ -97,10 +103,7 @@ class Finder:
                 climbers = [each for each in climbers if self._goes_on(each, is_known)]
 
     def new_climber(self, start: np.ndarray) -> Climber:
-        forward, point = self.runner.forward, self.surface.to_points(start)
-        if forward is None:
-            return QuasiNewton(self.surface, point, self.plan.is_tight)
-        return GaussNewton(self.surface, point, self.plan.is_tight, forward.inputs)
+        return self.slopes.climber(self.surface, self.surface.to_points(start), self.plan.is_tight)
 
     def _goes_on(self, climber: Climber, is_known: IsKnown | None) -> bool:
         if not climber.heights:
@@ -108,9 +111,8 @@ class Finder:
         optima, here = self.state.optima, climber.here
         index = judge.reached_by(optima, self.surface, here.points[0], here.heights[0])
         if index is not None:
-            # A lead comes from beside the posterior, so its return there shows nothing.
-            count = optima[index].num_climbs + (is_known is None)
-            optima[index] = optima[index]._replace(num_climbs=count)
+            if is_known is None:
+                optima[index] = optima[index]._replace(num_climbs=optima[index].num_climbs + 1)
             return False
         if is_known and is_known(self.surface.to_position(here.points), here.log_likelihood)[0]:
             return False
@@ -132,6 +134,6 @@ class Finder:
     def _may_matter(self, found: Optimum) -> bool:
         """Whether its mass could come near that of the heaviest, and there is room to measure."""
         scale = self.surface.scale
-        masses = [each.height + each.log_volume(scale) for each in (found, *self.state.optima[:8])]
-        has_room = self.runner.forward is not None or self.plan.spare > 2 * self.round_cost**2
+        masses = [each.log_mass(scale) for each in (found, *self.state.optima[:8])]
+        has_room = 2 * self.slopes.curvature_cost < self.plan.spare + 1
         return has_room and masses[0] > max(masses) - _MEASURED_DEPTH

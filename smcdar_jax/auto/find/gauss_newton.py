@@ -12,8 +12,9 @@ from smcdar_jax.auto.find.trust_region import ascend
 
 _PULL = 0.3  # to the prior's centre, as a curvature: it only decides where the data do not
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.5, 3.0  # of the trust region, in the prior's spread
-_POOR, _FAIR, _GOOD = 0.25, 0.5, 0.6  # shares of a step's promise that it keeps
-_MENDING = 0.3  # of a step's length, for its correction
+_FAILED, _POOR, _GOOD = 0.1, 0.25, 0.6  # shares of a step's promise that it keeps
+_MOST_FAILURES, _MOST_CORRECTIONS = 3, 16  # steps, before the slopes are measured again
+_THRIFTY_GAIN = 0.5  # learning at the optimum will find the rest
 _NUDGE = 0.03  # in widths of the surface: coarse enough for a solver's error
 _NUDGE_SHARES = (0.01, 0.1)  # of the trust region: the least and the most
 _NEWTON_STEPS, _UNREAD_STEPS = 3, 10  # on the misfit: for a step, and for the unread parameters
@@ -36,48 +37,52 @@ class GaussNewton(Climber):
 
     def _climb(self, start: np.ndarray) -> Climb:
         self.radius = _FIRST_RADIUS
-        seen = yield Wanted.of(start, self._nudges())
-        if not np.isfinite(seen.heights[0]):
-            return
-        self._move_to(seen)
-        is_sure = not self.is_thrifty
         for _ in self._while_worthwhile():
+            seen = yield Wanted.of(start, self._nudges())
+            if not np.isfinite(seen.heights[0]):
+                return
+            self.linear = LinearOutputs.through(seen, self.inputs, self.linear)
+            self._move_to(seen)
+            if not (yield from self._follow_slopes()):
+                return
+            start = self.here.points[0]
+
+    def _follow_slopes(self) -> Generator[Wanted, Soundings, bool]:
+        """Steps of one run each, which corrects the slopes, until they need measuring again.
+
+        Returns false at the top, which only fresh slopes can show, unless the climber is thrifty.
+        """
+        failures, least = 0, _THRIFTY_GAIN if self.is_thrifty else LEAST_GAIN
+        for step in range(_MOST_CORRECTIONS):
             height = self._pulled(self.here)[0]
             point, promised, self.curvature = self._ascend(self.here, self.radius, _NEWTON_STEPS)
             length = float(np.linalg.norm(point - self.here.points[0])) / self.radius
-            promise = promised - height
             # A step to the edge may promise little only because the trust region is small.
-            if not promise > LEAST_GAIN / (1 if length < 0.9 else 10):
-                return
-            seen = yield Wanted.of(point, self._nudges() if is_sure else None)
-            if self._pulled(seen)[0] < height + (0 if is_sure else _FAIR * promise):
-                seen = yield from self._mended(seen, _MENDING * length)
-            kept = (self._pulled(seen)[0] - height) / promise
-            self._resize(kept, length)
+            if not promised - height > least / (1 if length < 0.9 else 10):
+                return step > 0 and not self.is_thrifty
+            seen = yield Wanted.of(point)
+            kept = (self._pulled(seen)[0] - height) / (promised - height)
+            self._resize(kept, length, are_slopes_fresh=step == 0)
+            self.linear = self._linear_at(self.here).corrected(seen)
             if kept > 0:
-                if len(seen.points) == 1:
-                    seen = yield Wanted.of(seen.points, self._nudges())
                 self._move_to(seen)
-            is_sure = not self.is_thrifty and kept > _FAIR
-
-    def _mended(self, trial: Soundings, reach: float) -> Generator[Wanted, Soundings, Soundings]:
-        """A step along a bent valley ends up its side, and the old slopes lead back down."""
-        if not np.isfinite(trial.heights[0]):
-            return trial
-        other = yield Wanted.of(self._ascend(trial, reach * self.radius, _NEWTON_STEPS)[0])
-        return other if self._pulled(other)[0] > self._pulled(trial)[0] else trial
+            if (failures := failures + (kept < _FAILED)) == _MOST_FAILURES:
+                break
+        return True
 
     def _move_to(self, seen: Soundings) -> None:
-        self.linear = LinearOutputs.through(seen, self.inputs, self.linear)
         radii = _UNREAD_RADIUS * ~np.isin(np.arange(len(self.curvature)), self.inputs)
         point = self._ascend(seen, radii, _UNREAD_STEPS)[0] if radii.any() else seen.points[0]
         self._stand_at(self.surface.given_outputs(point[None], seen.outputs[:1]))
 
+    def _linear_at(self, centre: Soundings) -> LinearOutputs:
+        assert self.linear is not None
+        return self.linear._replace(centre=centre.points[0], outputs=centre.outputs[0])
+
     def _ascend(
         self, centre: Soundings, radii: np.ndarray | float, steps: int
     ) -> tuple[np.ndarray, float, np.ndarray]:
-        assert self.linear is not None
-        linear = self.linear._replace(centre=centre.points[0], outputs=centre.outputs[0])
+        linear = self._linear_at(centre)
         fine = np.minimum(0.1 * self.widths, 1e-3)  # the misfit has no solver's error
         radii = np.broadcast_to(radii, fine.shape)
         return ascend(partial(self._heights, linear), centre.points[0], radii, fine, steps)
@@ -97,9 +102,11 @@ class GaussNewton(Climber):
             self.inputs
         ]
 
-    def _resize(self, kept: float, length: float) -> None:
+    def _resize(self, kept: float, length: float, are_slopes_fresh: bool) -> None:
         if kept >= _GOOD:
             factor = max(2 * length, 0.5)
+        elif not are_slopes_fresh:  # they may be to blame, and not the length
+            factor = 1.0 if kept > 0 else 0.7
         elif kept >= _POOR:
             factor = float(np.clip(3 * length, 0.3, 1.0))
         else:

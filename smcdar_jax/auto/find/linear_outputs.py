@@ -35,6 +35,14 @@ class LinearOutputs(NamedTuple):
                 takes_log = (logged < plain) & (outputs * earlier.outputs > 0)
         return cls(centre, outputs, inputs, np.where(np.isfinite(slopes), slopes, 0.0), takes_log)
 
+    def corrected(self, seen: Soundings) -> "LinearOutputs":
+        """Broyden's update: the least change of the slopes that explains one more run."""
+        step, outputs = (seen.points[0] - self.centre)[self.inputs], seen.outputs[0]
+        with np.errstate(all="ignore"):
+            changes = np.array([outputs - self.outputs, np.log(outputs / self.outputs)])
+            update = (step / (step @ step))[:, None] * (changes - step @ self.slopes)[:, None]
+        return self._replace(slopes=self.slopes + np.where(np.isfinite(update), update, 0.0))
+
     def at(self, points: np.ndarray) -> np.ndarray:
         plain, logged = self.both_at(points)
         return np.where(self.takes_log, logged, plain)

@@ -12,6 +12,7 @@ _AS_GOOD = 2.0  # below the best, for a climb to have reached its level
 _SAME_LEVEL = 0.1  # between optima that only differ in what the data do not tell
 _FLAT = 0.25  # the curvature, over a normal prior's, below which a direction is flat
 MAX_DOUBT = 0.05
+NEGLIGIBLE = 8.0  # in log mass, below the rest of the posterior
 
 
 class Optimum(NamedTuple):
@@ -39,6 +40,9 @@ class Optimum(NamedTuple):
     def log_volume(self, scale: np.ndarray, temperature: float = 1.0) -> float:
         return float(np.log(np.sqrt(2 * np.pi) * np.diag(self.cholesky(scale, temperature))).sum())
 
+    def log_mass(self, scale: np.ndarray) -> float:
+        return self.height + self.log_volume(scale)
+
 
 def reached_by(
     optima: list[Optimum], surface: Surface, point: np.ndarray, height: float
@@ -47,7 +51,8 @@ def reached_by(
     for index, optimum in enumerate(optima):
         if optimum.height - len(point) / 2 - 1 < height < optimum.height + _SAME_HEIGHT:
             gap = surface.gaps(point, surface.to_points(optimum.position))
-            if (np.linalg.solve(optimum.root(), gap) ** 2).sum() < len(point):
+            is_near = gap @ gap < len(point)  # no approximation is wider than the prior
+            if is_near and (np.linalg.solve(optimum.root(), gap) ** 2).sum() < len(point):
                 return index
     return None
 

@@ -12,7 +12,6 @@ from smcdar_jax.core.mixture_fit import points_for_a_shape
 from smcdar_jax.core.particles import Population
 from smcdar_jax.core.weights import effective_share
 
-_NEGLIGIBLE = 8.0  # in log mass, below the heaviest
 _FLATTENING = 0.5  # of the masses, which Laplace's method gives only roughly
 _WIDE = 0.4  # the temperature of the test
 _NARROWINGS, _OFF_RIDGE = 6, 2.0  # each by a third; the fall in log density that calls for one
@@ -60,9 +59,8 @@ def outset(finder: Finder, count: int, temperature: float = 1.0, widest: float =
         for each, centre, root in zip(optima, centres, roots, strict=True)
     ]
     position = surface.to_position(points)
-    log_density = logsumexp(heights, axis=0) + log_stretch(position, surface.runner.is_bounded).sum(
-        1
-    )
+    stretch = log_stretch(position, surface.runner.is_bounded).sum(axis=1)
+    log_density = logsumexp(heights, axis=0) + stretch
     draws = finder.runner.as_particles(position)
     possible = np.isfinite(draws.log_prior)
     return Outset(draws, np.where(possible, log_density, -np.inf), temperature)
@@ -84,10 +82,15 @@ def _normal_share(finder: Finder) -> float:
     forward, dimension = finder.runner.forward, len(finder.surface.scale)
     wanted = _LEAST_TEST if forward else max(points_for_a_shape(dimension), _LEAST_TEST)
     start = outset(finder, 2 * wanted, _WIDE)
-    rows = np.flatnonzero(np.isfinite(start.log_density))[: int(min(wanted, finder.plan.spare / 3))]
+    log_weights = _weigh(finder, start, min(wanted, finder.plan.spare / 3))
+    return effective_share(log_weights) if len(log_weights) else 0.0
+
+
+def _weigh(finder: Finder, start: Outset, most: float) -> np.ndarray:
+    """Evaluate so many of its possible draws. Returns log(target / approximation) at them."""
+    rows = np.flatnonzero(np.isfinite(start.log_density))[: int(most)]
     values = finder.ledger.log_likelihood_once(start.draws.position[rows])
-    log_weights = start.draws.log_prior[rows] + _WIDE * values - start.log_density[rows]
-    return effective_share(log_weights) if len(rows) else 0.0
+    return start.draws.log_prior[rows] + start.temperature * values - start.log_density[rows]
 
 
 def narrowed(finder: Finder, count: int) -> Outset:
@@ -95,22 +98,17 @@ def narrowed(finder: Finder, count: int) -> Outset:
     dimension, widest = len(finder.surface.scale), 1.0
     for _ in range(_NARROWINGS):
         start = outset(finder, count, 1.0, widest := widest / 3)
-        size = int(min(4 * dimension, finder.plan.spare / 8))
-        rows = np.flatnonzero(np.isfinite(start.log_density))[:size]
-        values = finder.ledger.log_likelihood_once(start.draws.position[rows])
-        errors = start.draws.log_prior[rows] + values - start.log_density[rows]
-        if not len(rows) or np.median(errors) > -_OFF_RIDGE:
+        errors = _weigh(finder, start, min(4 * dimension, finder.plan.spare / 8))
+        if not len(errors) or np.median(errors) > -_OFF_RIDGE:
             break
     if finder.plan.spare < _RIDGE_BUDGET:
         return start
-    finder.ledger.log_likelihood_once(
-        start.draws.position[np.isfinite(start.log_density)][:_RIDGE_RUNS]
-    )
+    _weigh(finder, start, _RIDGE_RUNS)
     return start._replace(is_ridge=True)
 
 
 def _heavy(finder: Finder) -> tuple[list[judge.Optimum], np.ndarray]:
     optima = finder.state.optima
-    masses = np.array([each.height + each.log_volume(finder.surface.scale) for each in optima])
-    rows = np.argsort(-masses)[: min(np.sum(masses > masses.max() - _NEGLIGIBLE), _MOST)]
+    masses = np.array([each.log_mass(finder.surface.scale) for each in optima])
+    rows = np.argsort(-masses)[: min(np.sum(masses > masses.max() - judge.NEGLIGIBLE), _MOST)]
     return [optima[row] for row in rows], masses[rows]

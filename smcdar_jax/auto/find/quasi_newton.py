@@ -5,7 +5,6 @@ import numpy as np
 from smcdar_jax.auto.find.climbers import LEAST_GAIN, Climb, Climber, Wanted
 from smcdar_jax.auto.find.trust_region import measure_bend
 
-MAX_MEASURED = 30  # dimensions; the curvature takes their number squared in evaluations
 _NUDGE, _MEASURING_NUDGE = 0.01, 0.3  # in widths of the surface
 _LENGTHS = np.array([1.0, 0.25, 2.5, 8.0])  # in quasi-Newton steps
 _USUAL_STEP, _LONGEST_STEP = 0.5, 2.0  # in the prior's spread: bounds on the first, and on all
@@ -15,10 +14,10 @@ _LEAST_SHRINK = 0.5
 
 
 class QuasiNewton(Climber):
+    """One that is not thrifty asks for a likely trial's slopes along with it, to save a round."""
+
     def final_curvature(self) -> np.ndarray:
         """Measured along the axes of the learnt one, which knows only where the climb has been."""
-        if len(self.curvature) > MAX_MEASURED:
-            return self.curvature
         spectrum, axes = np.linalg.eigh(self.curvature)
         sizes = self._over_noise(_MEASURING_NUDGE) / np.sqrt(abs(spectrum) + 1)
         bend = measure_bend(self.surface.heights, self.here.points[0], (axes * sizes).T)

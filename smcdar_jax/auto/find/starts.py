@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import chain, takewhile, zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,30 @@ from smcdar_jax.evaluation.account import find_rows
 
 _MOST_HINTS = 6  # that are climbed from
 _HINT_SHARE, _LEAD_SHARE = 0.4, 0.25  # of what a budget has left
-_DRAWN = 2048  # as for the explorers, so that the same program serves
+_FRESH = 200  # further draws of the prior, at a time
 _PERSISTENT_CLIMBERS, _FOLLOWERS = 8, 2  # at a time
 _MOST_CLIMBS = 30  # for each parameter
 _MAX_COMPARED, _BEST = 5000, 200  # evaluations among which hilltops are sought
 _EDGE = 5.0  # a logit
 _LEAP_LEADS = 4
 _MORE_MODES = 0.7  # the power of the number of known modes by which the search for others grows
+
+
+class RankedDraws(NamedTuple):
+    """Those of some evaluated points that are possible, the highest first."""
+
+    position: np.ndarray
+    heights: np.ndarray
+
+    @classmethod
+    def of(cls, finder: Finder, draws: Population) -> "RankedDraws":
+        position = np.asarray(draws.position)
+        return cls.by(position, finder.surface.log_prior(position) + draws.log_likelihood)
+
+    @classmethod
+    def by(cls, position: np.ndarray, heights: np.ndarray) -> "RankedDraws":
+        rows = np.argsort(-heights)[: np.isfinite(heights).sum()]
+        return cls(position[rows], heights[rows])
 
 
 def climb_from_hints(finder: Finder, hints: np.ndarray) -> None:
@@ -30,42 +48,40 @@ def climb_from_hints(finder: Finder, hints: np.ndarray) -> None:
     bounded, inside = finder.runner.space.bounded, np.array(hints)
     inside[:, bounded] = hints[:, bounded].clip(-_EDGE, _EDGE)
     both = np.vstack([hints, inside])
-    heights = (finder.surface.log_prior(both) + finder.ledger.log_likelihood_once(both)).reshape(
-        2, -1
-    )
-    hints, values = np.where((heights[1] > heights[0])[:, None], inside, hints), heights.max(axis=0)
-    order = np.argsort(-values)[: min(np.isfinite(values).sum(), _MOST_HINTS)]
-    finder.climb(iter(hints[order]), len(order), _HINT_SHARE * finder.plan.spare)
+    heights = finder.surface.log_prior(both) + finder.ledger.log_likelihood_once(both)
+    given, moved = np.split(heights, 2)
+    hints = np.where((moved > given)[:, None], inside, hints)
+    best = RankedDraws.by(hints, np.maximum(given, moved)).position[:_MOST_HINTS]
+    finder.climb(iter(best), len(best), _HINT_SHARE * finder.plan.spare)
 
 
-def hilltops_among(finder: Finder, draws: Population) -> list[np.ndarray]:
-    heights = heights_of(finder, draws)
-    return _hilltops(finder, np.asarray(draws.position), heights, ~np.isfinite(heights))
+def hilltops_among(finder: Finder, draws: RankedDraws) -> list[np.ndarray]:
+    return _hilltops(finder, *draws, np.zeros(len(draws.heights), bool))
 
 
 def best_draws(
-    finder: Finder, draws: Population, hilltops: Sequence[np.ndarray] = ()
+    finder: Finder, draws: RankedDraws, hilltops: Sequence[np.ndarray] = ()
 ) -> Iterator[np.ndarray]:
     """In turn with any of them that top hills of their own."""
-    heights = heights_of(finder, draws)
-    best = np.asarray(draws.position)[np.argsort(-heights)[: np.isfinite(heights).sum()]]
-    return _new(finder, _in_turn(hilltops, list(best)))
+    return _new(finder, _in_turn(hilltops, list(draws.position)))
 
 
-def persist(finder: Finder, draws: Population, allowance: float, most: float) -> bool:
+def persist(
+    finder: Finder, draws: RankedDraws, allowance: float, most: float, num_drawn: int
+) -> bool:
     """From tempered particles and the prior's better draws in turn, until the search settles.
 
     No climb starts after `allowance` evaluations, and none goes on after `most`. Returns whether
-    the search settled before that.
+    the search settled before that. The prior is drawn `num_drawn` at a time, as it is compiled.
     """
     state, generator = finder.state, finder.runner.context.generator
-    history, values = finder.ledger.history(finder.plan.dimension), np.asarray(draws.log_likelihood)
-    better = np.asarray(draws.position)[np.argsort(-values)[: np.isfinite(values).sum() // 2]]
+    history = finder.ledger.history(finder.plan.dimension)
+    better = draws.position[: len(draws.position) // 2]
     tempered = [] if state.leads.tempered is None else list(state.leads.tempered)
     ranked = chain(
         [history.position[history.values.argmax()]] * state.is_beaten_by(history.values.max()),
         _in_turn(tempered, list(generator.permutation(better))),
-        _fresh(finder),
+        _fresh(finder, num_drawn),
     )
 
     has_settled = False
@@ -75,7 +91,7 @@ def persist(finder: Finder, draws: Population, allowance: float, most: float) ->
         has_settled = state.is_settled and not state.is_beaten_by(history.values.max())
         return not has_settled and state.num_climbs < _MOST_CLIMBS * finder.plan.dimension
 
-    width = int(np.clip(allowance // finder.usual_cost, _FOLLOWERS, _PERSISTENT_CLIMBERS))
+    width = int(np.clip(allowance // finder.slopes.climb_cost, _FOLLOWERS, _PERSISTENT_CLIMBERS))
     finder.climb(
         _within(finder, allowance, takewhile(is_needed, _new(finder, ranked))), width, most
     )
@@ -93,7 +109,7 @@ def follow_leads(coverage: Coverage, allowance: float) -> float:
         known = {each.position.tobytes() for each in finder.state.optima}
         starts = _new(finder, _in_turn(_waiting_outside(coverage), _hilltops_outside(coverage)))
         most = _LEAD_SHARE * finder.plan.spare
-        finder.climb(_within(finder, allowance, starts), _FOLLOWERS, most, coverage.is_covered)
+        finder.follow(_within(finder, allowance, starts), _FOLLOWERS, most, coverage.is_covered)
         new = [mass for each, mass in coverage.missed() if each.position.tobytes() not in known]
         found = max([found, *new])
         if not new or coverage.temperature < 1:  # at the end, where there was one there may be more
@@ -116,10 +132,6 @@ def leap_from(finder: Finder, sample: np.ndarray, count: int) -> None:
     tops = _hilltops(finder, position, heights, ~np.isfinite(heights), points.std(axis=0) + 1e-100)
     best = np.array(tops[:_LEAP_LEADS])
     finder.state.leads.note(best, np.full(len(best), np.inf))
-
-
-def heights_of(finder: Finder, draws: Population) -> np.ndarray:
-    return finder.surface.log_prior(np.asarray(draws.position)) + np.asarray(draws.log_likelihood)
 
 
 def _waiting_outside(coverage: Coverage) -> list[np.ndarray]:
@@ -165,11 +177,11 @@ def _hilltops(
     return list(position[rows])
 
 
-def _fresh(finder: Finder) -> Iterator[np.ndarray]:
+def _fresh(finder: Finder, num_drawn: int) -> Iterator[np.ndarray]:
     """The better half of further draws of the prior."""
-    while finder.plan.spare > _BEST:
-        draws = finder.runner.context.draw(_DRAWN).population
-        position = np.asarray(draws.position)[np.isfinite(draws.log_initial)][:_BEST]
+    while finder.plan.spare > _FRESH:
+        draws = finder.runner.context.draw(num_drawn).population
+        position = np.asarray(draws.position)[np.isfinite(draws.log_initial)][:_FRESH]
         values = finder.ledger.log_likelihood(position)
         yield from position[values >= np.median(values)]
 
