@@ -19,7 +19,7 @@ HEADER = (
     *("Evidence error", "Own seconds"),
 )
 _LIVE_POINTS, _EFFECTIVE_SIZE = 500, 1000
-_CHAINS, _STEPS = 4, 10_000
+_CHAINS = 4
 _FLOOR = -1e100  # for a failed solve, since neither takes -inf well
 
 
@@ -57,7 +57,7 @@ def tempered(likelihood: Likelihood, seed: int, most: int) -> tuple[np.ndarray, 
     sampler = sample.AdaptiveParallelTemperingSampler(
         sample.AdaptiveMetropolisSampler(), n_chains=_CHAINS, options={"show_progress": False}
     )
-    start, steps = found.nominal.clip(found.low, found.high), min(_STEPS, most // _CHAINS)
+    start, steps = found.nominal.clip(found.low, found.high), most // _CHAINS
     result = sample.sample(problem, steps, sampler, x0=start)
     chain = result.sample_result.trace_x[0, steps // 2 :]
     return chain, np.ones(len(chain)), np.nan

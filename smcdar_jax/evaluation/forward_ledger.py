@@ -99,6 +99,7 @@ class ForwardLedger(Ledger):
         assert self.account.codec is not None and self.account.runs is not None
         values, num_old = np.empty(len(position)), len(self.account.runs.values)
         outputs = np.empty((len(position), width(self.account.codec.layout)))
+        self._bring_back(position)
         for rows in self.slices(len(position)):
             values[rows] = self.log_likelihood(position[rows])
             outputs[rows] = self._whole_outputs(position[rows])
@@ -139,6 +140,15 @@ class ForwardLedger(Ledger):
     def begin_stage(self) -> None:
         """A resumed run has no whole outputs, and must cost the same."""
         self._latest = np.empty((0, len(self.inputs))), np.empty((0, 0))
+
+    def _bring_back(self, position: np.ndarray) -> None:
+        """A climber that has not moved may ask for the same nudges again."""
+        account, inputs = self.account, self.inputs
+        if (aside := account.nudged_runs) is None or account.runs is None:
+            return
+        if (is_asked := find_rows(position[:, inputs], aside.position[:, inputs]) >= 0).any():
+            account.runs = concatenated(account.runs, aside.rows(is_asked))
+            account.nudged_runs = aside.rows(~is_asked)
 
     def _set_aside(self, position: np.ndarray, num_old: int) -> None:
         account, runs = self.account, self.account.runs

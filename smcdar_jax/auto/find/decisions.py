@@ -18,7 +18,7 @@ from smcdar_jax.core.particles import Population
 
 _FEW = 6  # climbs that will do, if they and the search show only one hill
 _MANY = (10, 16)  # otherwise: ten miss a basin of 40% about one time in 170
-_SURVEY_COST = 1200  # the evaluations that decide between those
+_SURVEY_COST = 1000  # the evaluations that decide between those
 # Shares of what a budget has left: before tempering, in its place, and after it.
 _FIRST_SHARE, _SOLE_SHARE, _LATER_SHARE = 0.45, 0.8, 0.4
 _LEAST_CLIMBS = 3  # of a forward model, for any to be made before tempering
