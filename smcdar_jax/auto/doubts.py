@@ -11,6 +11,7 @@ from smcdar_jax.auto.guide import Guide
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.mixture import group_into_modes
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
+from smcdar_jax.evaluation.noise import JITTER
 from smcdar_jax.kernels.stage import Context
 from smcdar_jax.results.records import EmulationTest
 
@@ -113,7 +114,7 @@ def _remedy_for(test: EmulationTest, context: Context) -> str:
     )
     if ledger.noise > test.limit:
         return f"{noisy} Run with no budget, or average more simulations in each call."
-    onwards += f" {noisy}" * bool(ledger.noise)
+    onwards += f" {noisy}" * (ledger.noise > JITTER)
     onwards += "" if isinstance(ledger, ForwardLedger) else " Model.from_forward needs far fewer."
     # Errors have fallen about in proportion to the evaluations, until they are too large to tell.
     growth = max(1.5 * min(test.error, test.reach) / test.limit, 1.5)

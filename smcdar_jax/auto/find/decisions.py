@@ -6,7 +6,7 @@ alone does.
 """
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -36,7 +36,11 @@ class OutputDecisions:
     def before_tempering(self) -> Outset | None:
         finder, state, plan = self.finder, self.finder.state, self.finder.plan
         if plan.total < _LEAST_TEMPERING * (finder.slopes.cost - 1):
-            finder.climb(starts.best_draws(finder, self.draws), _FEW, _SOLE_SHARE * plan.spare)
+            # There may be room for only one climb, and the best of a few draws is often by a wall.
+            centre = finder.surface.to_position(finder.surface.centre[None])
+            finder.climb(
+                chain(centre, starts.best_draws(finder, self.draws)), _FEW, _SOLE_SHARE * plan.spare
+            )
             state.was_cut_short = not state.is_settled
             return self._at_optima() if state.optima else None
         if _FIRST_SHARE * plan.spare < _LEAST_CLIMBS * finder.slopes.climb_cost:

@@ -106,7 +106,7 @@ class GaussNewton(Climber):
         if kept >= _GOOD:
             factor = max(2 * length, 0.5)
         elif not are_slopes_fresh:  # they may be to blame, and not the length
-            factor = 1.0 if kept > 0 else 0.7
+            factor = 1.0 if kept > 0 else 0.5
         elif kept >= _POOR:
             factor = float(np.clip(3 * length, 0.3, 1.0))
         else:

@@ -18,30 +18,31 @@ class LinearOutputs(NamedTuple):
     def through(
         cls, seen: Soundings, inputs: np.ndarray, earlier: "LinearOutputs | None"
     ) -> "LinearOutputs":
-        """From a point and a nudge of each input. One that failed leaves 0 in its own row alone.
-
-        An output takes logarithms if that was the straighter way from the `earlier` centre.
-        """
+        """From a point and a nudge of each input. One that failed leaves 0 in its own row alone."""
         centre, outputs = seen.points[0], seen.outputs[0]
-        sizes, takes_log = (
-            np.diag((seen.points[1:] - centre)[:, inputs]),
-            np.zeros(len(outputs), bool),
-        )
+        sizes = np.diag((seen.points[1:] - centre)[:, inputs])
         with np.errstate(all="ignore"):
             changes = seen.outputs[1:] - outputs
             slopes = np.array([changes, np.log1p(changes / outputs)]) / sizes[:, None]
-            if earlier is not None:
-                plain, logged = abs(np.array(earlier.both_at(centre)) - outputs)
-                takes_log = (logged < plain) & (outputs * earlier.outputs > 0)
+        takes_log = np.zeros(len(outputs), bool) if earlier is None else earlier.takes_log
         return cls(centre, outputs, inputs, np.where(np.isfinite(slopes), slopes, 0.0), takes_log)
 
     def corrected(self, seen: Soundings) -> "LinearOutputs":
-        """Broyden's update: the least change of the slopes that explains one more run."""
-        step, outputs = (seen.points[0] - self.centre)[self.inputs], seen.outputs[0]
+        """Broyden's update: the least change of the slopes that explains one more run.
+
+        An output takes logarithms from now on if they foresaw that run better.
+        """
+        point, outputs = seen.points[0], seen.outputs[0]
+        if not np.isfinite(seen.heights[0]):
+            return self
+        step = (point - self.centre)[self.inputs]
         with np.errstate(all="ignore"):
+            plain, logged = abs(np.array(self.both_at(point)) - outputs)
+            takes_log = (logged < plain) & (outputs * self.outputs > 0)
             changes = np.array([outputs - self.outputs, np.log(outputs / self.outputs)])
             update = (step / (step @ step))[:, None] * (changes - step @ self.slopes)[:, None]
-        return self._replace(slopes=self.slopes + np.where(np.isfinite(update), update, 0.0))
+        slopes = self.slopes + np.where(np.isfinite(update), update, 0.0)
+        return self._replace(slopes=slopes, takes_log=takes_log)
 
     def at(self, points: np.ndarray) -> np.ndarray:
         plain, logged = self.both_at(points)

@@ -1,0 +1,137 @@
+"""Simulated spectra of the cosmic microwave background, from CAMB, under Cobaya's usual priors.
+
+The temperature and E-mode spectra are binned, with the cosmic variance and noise of a satellite
+like Planck. The reference fits a quadratic to the spectra near the truth, and owes nothing to "auto".
+"""
+
+import warnings
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+import numpyro.distributions as dist
+from scipy import special
+from sklearn.preprocessing import PolynomialFeatures
+
+import smcdar_jax as smc
+from benchmarks.field.__main__ import run
+from benchmarks.field.catalogue import Answer, Problem, describe
+from benchmarks.records import Record, Records, parser, print_table
+
+PARAMETERS = {  # the truth, and the ends of a uniform prior
+    "ombh2": (0.0224, 0.005, 0.1),
+    "omch2": (0.12, 0.001, 0.99),
+    "H0": (67.4, 20.0, 100.0),
+    "tau": (0.055, 0.01, 0.8),
+    "logA": (3.045, 1.61, 3.91),
+    "ns": (0.965, 0.8, 1.2),
+}
+TRUTH, LOW, HIGH = np.array(list(PARAMETERS.values())).T
+HEADER = (
+    *("Budget", "Means within 0.2 sd", "Worst mean, in sds", "Worst sd", "Evidence error"),
+    *("Warned", "Rounds", "Own seconds"),
+)
+_EDGES = np.r_[2, 5, 8, 12, 20, 30:1501:30]  # of the bins of multipoles
+_SKY = 0.6  # the share that is seen
+_NOISE, _BEAM = np.radians(np.array([[35.0], [60.0]]) / 60), np.radians(7 / 60)  # µK radians; FWHM
+_DESIGN, _DRAWS = 84, 400_000  # for the reference: runs of CAMB, and draws of its quadratic
+
+
+def spectra(params: dict[str, float]) -> np.ndarray:
+    """Band powers in µK², or NaN where CAMB refuses the cosmology."""
+    import camb
+
+    given = {name: float(params[name]) for name in PARAMETERS if name != "logA"}
+    try:
+        settings = camb.set_params(
+            **given, As=1e-10 * np.exp(params["logA"]), lmax=_EDGES[-1], lens_potential_accuracy=0
+        )
+        powers = camb.get_results(settings).get_lensed_scalar_cls(_EDGES[-1], CMB_unit="muK")
+    except (camb.CAMBError, ValueError):
+        return np.full(2 * (len(_EDGES) - 1), np.nan)
+    return (np.add.reduceat(powers[:-1, :2].T, _EDGES[:-1], axis=1) / np.diff(_EDGES)).ravel()
+
+
+def at(point: np.ndarray) -> np.ndarray:
+    return spectra(dict(zip(PARAMETERS, point, strict=True)))
+
+
+@cache
+def observations() -> tuple[np.ndarray, np.ndarray]:
+    """The band powers and their sds."""
+    middle, signal = (_EDGES[:-1] + _EDGES[1:] - 1) / 2, at(TRUTH).reshape(2, -1)
+    squared = middle * (middle + 1)
+    noise = _NOISE**2 * np.exp(squared * _BEAM**2 / (8 * np.log(2))) * squared / (2 * np.pi)
+    sd = ((signal + noise) / np.sqrt((middle + 0.5) * np.diff(_EDGES) * _SKY)).ravel()
+    return signal.ravel() + sd * np.random.default_rng(0).standard_normal(len(sd)), sd
+
+
+def misfit(_: object, output: np.ndarray) -> np.ndarray:
+    observed, sd = observations()
+    return -0.5 * (((output - observed) / sd) ** 2).sum(axis=-1)
+
+
+def reference() -> Record:
+    generator, (observed, sd) = np.random.default_rng(0), observations()
+    steps, centre = np.diag(0.01 * TRUTH), at(TRUTH)
+    slopes = np.array([(at(TRUTH + step) - centre) / sd for step in steps])
+    root = np.linalg.cholesky(np.linalg.inv(slopes @ slopes.T)).T @ steps
+    mean = TRUTH + np.linalg.lstsq(slopes.T, (observed - centre) / sd)[0] @ steps
+
+    def draws(count: int) -> tuple[np.ndarray, np.ndarray]:
+        """In sds, and as parameters, of those that the prior allows."""
+        scores = 1.5 * generator.standard_normal((count, len(TRUTH)))
+        points = mean + scores @ root
+        is_inside = ((points > LOW) & (points < HIGH)).all(axis=1)
+        return scores[is_inside], points[is_inside]
+
+    features, (scores, points) = PolynomialFeatures(2).fit_transform, draws(_DESIGN)
+    fit = np.linalg.lstsq(features(scores), np.log([at(point) for point in points]))[0]
+    scores, points = draws(_DRAWS)
+    log_weights = misfit(None, np.exp(features(scores) @ fit)) + (scores**2).sum(axis=1) / 4.5
+    volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * 1.5 * root / (HIGH - LOW))[1]
+    columns = describe(dict(zip(PARAMETERS, points.T, strict=True)), special.softmax(log_weights))
+    return Answer(columns, special.logsumexp(log_weights) + volume - np.log(_DRAWS), 0.01)._asdict()
+
+
+def model() -> smc.Model:
+    observations()
+    prior = {name: dist.Uniform(low, high) for name, (_, low, high) in PARAMETERS.items()}
+    return smc.Model.from_forward(prior, smc.BlackBox(spectra), misfit)
+
+
+def row(budget: int, runs: list[Record]) -> list[str]:
+    errors = np.abs(np.array([each["columns"] for each in runs])[:, :, :2] - [0, 1]).max(axis=1)
+    return [
+        *(str(budget), f"{np.sum(errors[:, 0] < 0.2)} of {len(runs)}"),
+        *(f"{value:.2f}" for value in np.median(errors, axis=0)),
+        f"{np.median([abs(each['evidence_error']) for each in runs]):.2f}",
+        str(sum(bool(each["warnings"]) for each in runs)),
+        *(f"{np.median([each[key] for each in runs]):.0f}" for key in ("rounds", "own_seconds")),
+    ]
+
+
+def main() -> None:
+    flags = parser(__doc__)
+    flags.add_argument("--seeds", type=int, default=5)
+    flags.add_argument("--budgets", type=int, nargs="+", default=[100])
+    options = flags.parse_args()
+    warnings.simplefilter("ignore", smc.SmcWarning)  # recorded with each run
+    saved, problem, built = Records(options, "cmb"), Problem(model, 1000), model()
+    found = saved.get({"reference": True}, reference)
+    answer = Answer(*(found[name] for name in Answer._fields))
+
+    def measure(budget: int, seed: int) -> Record:
+        return run(problem, built, answer, smc.Method(), seed, budget=budget)
+
+    def rows() -> Iterator[list[str]]:
+        for budget in options.budgets:
+            seeds = range(1 if options.quick else options.seeds)
+            runs = [saved.get({"budget": budget, "seed": s}, measure, budget, s) for s in seeds]
+            yield row(budget, runs)
+
+    print_table("Spectra from CAMB, with errors that are medians over seeds", HEADER, rows())
+
+
+if __name__ == "__main__":
+    main()
