@@ -17,7 +17,7 @@ BENCHMARKS = (
     "auto_accuracy",
     "robustness",
     "field",
-    "budgets",
+    "forward_models",
     "peers.curves",
     "many_parameters",
     "ablation",

@@ -42,6 +42,9 @@ class Records:
             self._saved[_text(key)] = json.loads(line)
         return self._saved[_text(key)]
 
+    def find(self, key: Record) -> Record | None:
+        return self._saved.get(_text(key))
+
 
 def _text(key: Record) -> str:
     return json.dumps(key, sort_keys=True)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,6 +38,16 @@ class Problem:
     exact: targets.Target | None = None
     published_log_evidence: float | None = None
     max_evaluations: int = 400_000
+    best_log_likelihood: float = np.nan
+    reference: Callable[[], Answer] | None = None  # for an answer that is not stored
+
+    def judged_by_a_long_run(self) -> "Problem":
+        def long_run() -> Answer:
+            result = smc.sample(self.model(), 4000, 1000, progress=False)
+            columns = describe(self.columns(result.samples))
+            return Answer(columns, result.log_evidence, result.log_evidence_se)
+
+        return replace(self, reference=long_run)
 
     def answer(self, name: str) -> Answer:
         if self.exact is not None:
@@ -63,6 +73,8 @@ def describe(columns: Columns, weights: np.ndarray | None = None) -> dict[str, l
 
 def made_up() -> dict[str, Problem]:
     def of(target: targets.Target, **more: Any) -> Problem:
+        if (features := target.features) is not None:
+            more["columns"] = lambda samples: problems.flatten({"x": features(samples["x"])})
         return Problem(target.model, exact=target, **more)
 
     bent = targets.bent_tail()
@@ -74,6 +86,10 @@ def made_up() -> dict[str, Problem]:
             targets.narrow_mode(), events={"the narrow mode": (lambda s: s["x"][:, 0] < -1, 0.505)}
         ),
         "24 modes": of(targets.label_switching(), num_particles=500),
+        "two signals": of(targets.two_signals(), num_particles=1000),
+        "minor mode": of(targets.modes(small=0.03).with_surrogate(None), num_particles=1000),
+        "funnel": of(targets.funnel(), num_particles=1000),
+        "boundary": of(targets.boundary(), num_particles=1000),
         "centred angles": of(targets.wrapped_angles(centre=np.pi), num_particles=1000),
         "wrapped angles": of(
             targets.wrapped_angles(),
@@ -120,8 +136,13 @@ def from_folder(folder: Path) -> dict[str, Problem]:
         "2 planets, narrow": planets(2, "NARROW", -390.78),
         "2 planets, wide": planets(2, "WIDE", -398.80),
         **{
-            name: Problem(partial(petab.model, folder, name), 1000, max_evaluations=150_000)
-            for name in petab.COLLECTION
+            name: Problem(
+                partial(petab.model, folder, name),
+                num_particles=1000,
+                max_evaluations=150_000,
+                best_log_likelihood=best,
+            )
+            for name, (_, best) in petab.COLLECTION.items()
         },
     }
 

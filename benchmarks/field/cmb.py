@@ -1,11 +1,10 @@
 """Simulated spectra of the cosmic microwave background, from CAMB, under Cobaya's usual priors.
 
 The temperature and E-mode spectra are binned, with the cosmic variance and noise of a satellite
-like Planck. The reference fits a quadratic to the spectra near the truth, and owes nothing to "auto".
+like Planck. The reference fits a quadratic to the spectra near the truth. It owes nothing to
+"auto".
 """
 
-import warnings
-from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -14,9 +13,7 @@ from scipy import special
 from sklearn.preprocessing import PolynomialFeatures
 
 import smcdar_jax as smc
-from benchmarks.field.__main__ import run
-from benchmarks.field.catalogue import Answer, Problem, describe
-from benchmarks.records import Record, Records, parser, print_table
+from benchmarks.field.catalogue import Answer, describe
 
 PARAMETERS = {  # the truth, and the ends of a uniform prior
     "ombh2": (0.0224, 0.005, 0.1),
@@ -27,10 +24,6 @@ PARAMETERS = {  # the truth, and the ends of a uniform prior
     "ns": (0.965, 0.8, 1.2),
 }
 TRUTH, LOW, HIGH = np.array(list(PARAMETERS.values())).T
-HEADER = (
-    *("Budget", "Means within 0.2 sd", "Worst mean, in sds", "Worst sd", "Evidence error"),
-    *("Warned", "Rounds", "Own seconds"),
-)
 _EDGES = np.r_[2, 5, 8, 12, 20, 30:1501:30]  # of the bins of multipoles
 _SKY = 0.6  # the share that is seen
 _NOISE, _BEAM = np.radians(np.array([[35.0], [60.0]]) / 60), np.radians(7 / 60)  # µK radians; FWHM
@@ -71,7 +64,7 @@ def misfit(_: object, output: np.ndarray) -> np.ndarray:
     return -0.5 * (((output - observed) / sd) ** 2).sum(axis=-1)
 
 
-def reference() -> Record:
+def reference() -> Answer:
     generator, (observed, sd) = np.random.default_rng(0), observations()
     steps, centre = np.diag(0.01 * TRUTH), at(TRUTH)
     slopes = np.array([(at(TRUTH + step) - centre) / sd for step in steps])
@@ -91,47 +84,10 @@ def reference() -> Record:
     log_weights = misfit(None, np.exp(features(scores) @ fit)) + (scores**2).sum(axis=1) / 4.5
     volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * 1.5 * root / (HIGH - LOW))[1]
     columns = describe(dict(zip(PARAMETERS, points.T, strict=True)), special.softmax(log_weights))
-    return Answer(columns, special.logsumexp(log_weights) + volume - np.log(_DRAWS), 0.01)._asdict()
+    return Answer(columns, special.logsumexp(log_weights) + volume - np.log(_DRAWS), 0.01)
 
 
 def model() -> smc.Model:
     observations()
     prior = {name: dist.Uniform(low, high) for name, (_, low, high) in PARAMETERS.items()}
     return smc.Model.from_forward(prior, smc.BlackBox(spectra), misfit)
-
-
-def row(budget: int, runs: list[Record]) -> list[str]:
-    errors = np.abs(np.array([each["columns"] for each in runs])[:, :, :2] - [0, 1]).max(axis=1)
-    return [
-        *(str(budget), f"{np.sum(errors[:, 0] < 0.2)} of {len(runs)}"),
-        *(f"{value:.2f}" for value in np.median(errors, axis=0)),
-        f"{np.median([abs(each['evidence_error']) for each in runs]):.2f}",
-        str(sum(bool(each["warnings"]) for each in runs)),
-        *(f"{np.median([each[key] for each in runs]):.0f}" for key in ("rounds", "own_seconds")),
-    ]
-
-
-def main() -> None:
-    flags = parser(__doc__)
-    flags.add_argument("--seeds", type=int, default=5)
-    flags.add_argument("--budgets", type=int, nargs="+", default=[100])
-    options = flags.parse_args()
-    warnings.simplefilter("ignore", smc.SmcWarning)  # recorded with each run
-    saved, problem, built = Records(options, "cmb"), Problem(model, 1000), model()
-    found = saved.get({"reference": True}, reference)
-    answer = Answer(*(found[name] for name in Answer._fields))
-
-    def measure(budget: int, seed: int) -> Record:
-        return run(problem, built, answer, smc.Method(), seed, budget=budget)
-
-    def rows() -> Iterator[list[str]]:
-        for budget in options.budgets:
-            seeds = range(1 if options.quick else options.seeds)
-            runs = [saved.get({"budget": budget, "seed": s}, measure, budget, s) for s in seeds]
-            yield row(budget, runs)
-
-    print_table("Spectra from CAMB, with errors that are medians over seeds", HEADER, rows())
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,6 @@
 """nautilus and pyPESTO's parallel tempering on ODE models of the PEtab collection.
 
-DIR is the folder of the field problems. Our own figures come from `benchmarks.field.calibration`.
+DIR is the folder of the field problems. Our own figures come from `benchmarks.field`.
 """
 
 import time
