@@ -1,7 +1,7 @@
 """Does "auto" favour light tails, because it draws again when a sample's weights are heavy?
 
 Each run is compared with the truth, and with a control: further samples of the same size from its
-last guide, which are kept whatever their weights. The gap between the two is the rule's own bias.
+last proposal, which are kept whatever their weights. The gap between the two is the rule's own bias.
 """
 
 import warnings
@@ -19,7 +19,7 @@ import smcdar_jax as smc
 from benchmarks import targets
 from benchmarks.records import Record, Records, parser, print_table
 from smcdar_jax.auto import confirm
-from smcdar_jax.auto.guide import log_target
+from smcdar_jax.auto.explore.proposal import log_target
 from smcdar_jax.modelling.parameters import report
 
 _CONTROLS = 2
@@ -65,7 +65,7 @@ def run(name: str, particles: int, seed: int) -> Record:
         for _ in range(_CONTROLS):
             points = draws.take(len(sample))
             values = sample.learner.context.ledger.recomputed("likelihood", points.position)
-            log_weights = log_target(points, draws.guide.powers, values) - points.log_guide
+            log_weights = log_target(points, draws.proposal.powers, values) - points.log_proposal
             log_mean = special.logsumexp(log_weights, b=1 / len(sample))
             share = tail_share(report(model, points.position), special.softmax(log_weights))
             controls.append([share, np.exp(draws.log_mass.value + log_mean - target.log_evidence)])

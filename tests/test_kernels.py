@@ -11,11 +11,11 @@ from scipy import special, stats
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto.effort import MEASURE, PROPOSE
-from smcdar_jax.auto.explore import Draws, Explorer, ExplorerState
-from smcdar_jax.auto.guide import UNBOUNDED, Envelope, Guide
-from smcdar_jax.auto.movement import Movement
-from smcdar_jax.auto.real_moves import MoveState, move_once
+from smcdar_jax.auto.explore.effort import MEASURE, PROPOSE
+from smcdar_jax.auto.explore.explorer import Draws, Explorer, ExplorerState
+from smcdar_jax.auto.explore.proposal import UNBOUNDED, Envelope, Proposal
+from smcdar_jax.auto.explore.distance import Movement
+from smcdar_jax.auto.move.steps import MoveState, move_once
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.evidence import importance
 from smcdar_jax.core.mixture import Mixture
@@ -132,7 +132,7 @@ def test_delayed_acceptance_on_the_bridge_from_the_surrogate(resources):
     )
 
 
-def raw_guide(run, population, shift=0.4, power=1.0):
+def raw_proposal(run, population, shift=0.4, power=1.0):
     """The surrogate as it is, with a mixture fitted off centre: calibration would hide a fault."""
     runner = run.route.runner
     mixture = fit_mixture(Cloud.of(1.2 * population.position[:1000] + shift), run.context.generator)
@@ -140,10 +140,10 @@ def raw_guide(run, population, shift=0.4, power=1.0):
     emulator.num_regions[...] = 1
     emulator.regions.component_weights[0] = power
     emulator.regions.ceiling[0] = emulator.regions.correction_ceiling[0] = np.inf
-    guide = Guide(POSTERIOR, mixture, emulator)
-    excess = runner.score(guide, population.position).excess
+    proposal = Proposal(POSTERIOR, mixture, emulator)
+    excess = runner.score(proposal, population.position).excess
     bounds = np.quantile(excess[np.isfinite(excess)], [0.2, 0.5, 0.9])
-    return Explorer(runner, SIZE, ExplorerState()), guide._replace(envelope=Envelope(*bounds))
+    return Explorer(runner, SIZE, ExplorerState()), proposal._replace(envelope=Envelope(*bounds))
 
 
 @pytest.mark.parametrize("name", SURROGATES)
@@ -154,14 +154,14 @@ def test_real_moves(name, kind, resources):
         "subchain_length": 8 if kind == "fresh" else 3,
     }
     run, start = at_the_posterior(name, resources, **settings)
-    (explorer, guide), population = (
-        raw_guide(run, start, power=0.3 if kind == "fresh" else 1.0),
+    (explorer, proposal), population = (
+        raw_proposal(run, start, power=0.3 if kind == "fresh" else 1.0),
         start,
     )
-    draws = Draws(explorer, guide, explorer.explore(guide, PROPOSE), PROPOSE)
+    draws = Draws(explorer, proposal, explorer.explore(proposal, PROPOSE), PROPOSE)
     explorer.runner.is_on_host = lambda _: kind == "host"
     shares = np.eye(3)[{"fresh": 0, "difference": 2}.get(kind, 1)]
-    movement = Movement(start.position, guide.mixture)
+    movement = Movement(start.position, proposal.mixture)
     for _ in range(4 if kind == "fresh" else 10):
         population, _ = move_once(
             explorer, draws, MoveState(shares), population, np.arange(SIZE), movement
@@ -179,8 +179,8 @@ def test_chains_in_box_coordinates_keep_a_bounded_target_exact(gradients, resour
     start = special.logit(np.random.default_rng(0).beta(*shapes, (SIZE, 2)))
     emulator = runner.blank_emulator()
     emulator.num_regions[...] = 1
-    guide = Guide(POSTERIOR, runner.fit_mixture(Cloud.of(1.2 * start[:1000] + 0.4)), emulator)
-    ends = runner.run(guide, runner.score(guide, start), np.full(SIZE, 30), 0.2, 1.0).point.position
+    proposal = Proposal(POSTERIOR, runner.fit_mixture(Cloud.of(1.2 * start[:1000] + 0.4)), emulator)
+    ends = runner.run(proposal, runner.score(proposal, start), np.full(SIZE, 30), 0.2, 1.0).point.position
     assert (ends != start).any(axis=1).mean() > 0.9
     ranks = stats.beta.cdf(special.expit(ends), *shapes)
     errors = [np.mean(ranks < q, axis=0) - q for q in (0.02, 0.5, 0.98)] / np.c_[[0.14, 0.5, 0.14]]
@@ -192,11 +192,11 @@ def test_chains_in_box_coordinates_keep_a_bounded_target_exact(gradients, resour
 def test_weighted_explorers_give_the_posterior_and_the_evidence(shift, block_size, resources):
     run, start = at_the_posterior("good", resources, subchain_length=5)
     run.route.runner.block_size = block_size
-    explorer, guide = raw_guide(run, start, shift, power=0.3)  # wide, so that no weight is wild
-    guide = guide._replace(envelope=UNBOUNDED)
-    points, log_mass = explorer.explore(guide, MEASURE)
+    explorer, proposal = raw_proposal(run, start, shift, power=0.3)  # wide, so that no weight is wild
+    proposal = proposal._replace(envelope=UNBOUNDED)
+    points, log_mass = explorer.explore(proposal, MEASURE)
     log_weights = (
-        points.log_prior + run.context.ledger.log_likelihood(points.position) - points.log_guide
+        points.log_prior + run.context.ledger.log_likelihood(points.position) - points.log_proposal
     )
     evidence, weights = log_mass.times(importance(log_weights)), normalised(log_weights)
     assert_within_error((evidence.value - SKEWED.log_evidence) / evidence.standard_error, 1)

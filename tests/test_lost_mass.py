@@ -14,10 +14,10 @@ from scipy import special, stats
 import smcdar_jax as smc
 from benchmarks import targets
 from smcdar_jax.auto import confirm, doubts, lost_mass, teacher
-from smcdar_jax.auto.cross import Crossing, CrossState
-from smcdar_jax.auto.effort import MEASURE
-from smcdar_jax.auto.guide import Envelope, Scored
-from smcdar_jax.auto.learner import Learner
+from smcdar_jax.auto.move.mover import Crossing, CrossState
+from smcdar_jax.auto.explore.effort import MEASURE
+from smcdar_jax.auto.explore.proposal import Envelope, Scored
+from smcdar_jax.auto.learn.learner import Learner
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.errors import SamplingError
 from smcdar_jax.modelling.priors.relabellings import relabellings
@@ -91,8 +91,8 @@ def test_one_missing_labelling_among_many_is_probed():
         return (position.argsort(axis=1) == missing).all(axis=1)
 
     def scored(position):
-        log_guide = np.where(is_missing(position), -50.0, np.sin(99 * position[:, 1]))
-        return Scored(position, np.zeros(len(position)), None, log_guide, None, None, None)
+        log_proposal = np.where(is_missing(position), -50.0, np.sin(99 * position[:, 1]))
+        return Scored(position, np.zeros(len(position)), None, log_proposal, None, None, None)
 
     sample = draws[~is_missing(draws)]
     for order in relabellings({"x": (4,)}):
@@ -139,13 +139,13 @@ def test_a_truncated_emulator_is_caught_and_its_tail_recovered(lasting, monkeypa
         fitted = fit(*arguments)
         regions = fitted.emulator.regions
         if lasting or not found:  # the first whitened coordinate is x₀
-            regions.soundness.constant[0] = 1e5 * (edge - regions.frame.centre[0, 0])
-            regions.soundness.slopes[0] = [-1e5 / regions.frame.whitener[0, 0, 0], 0]
+            regions.wall.constant[0] = 1e5 * (edge - regions.frame.centre[0, 0])
+            regions.wall.slopes[0] = [-1e5 / regions.frame.whitener[0, 0, 0], 0]
         return fitted
 
     monkeypatch.setattr(teacher, "fit_emulator", truncated)
     monkeypatch.setattr(confirm, "lost_share", lambda *a: found.append(look(*a)) or found[-1])
-    # With next to no floor under the guide, its own draws cannot show what it lacks.
+    # With next to no floor under the proposal, its own draws cannot show what it lacks.
     result = smc.sample(normal_model(), method=smc.Method(screen_bound=1e-6), progress=False)
     assert found[0] > confirm.MAX_LOST
     assert_share(result.samples["x"][:, 0] > edge, 0.03, PROMISED_ESS)
@@ -169,9 +169,9 @@ def test_the_evidence_of_a_crossing_is_not_taken_from_a_false_peak(monkeypatch):
         found = refit(learner, powers, effort, particles)
         if effort != MEASURE or planted:
             return found
-        planted.append(mixture := found.guide.mixture._replace(means=found.guide.mixture.means + 9))
-        guide = found.guide._replace(mixture=mixture, envelope=Envelope(20.0, 20.0, 20.0))
-        return found._replace(guide=guide, exploration=learner.explorer.explore(guide, effort))
+        planted.append(mixture := found.proposal.mixture._replace(means=found.proposal.mixture.means + 9))
+        proposal = found.proposal._replace(mixture=mixture, envelope=Envelope(20.0, 20.0, 20.0))
+        return found._replace(proposal=proposal, exploration=learner.explorer.explore(proposal, effort))
 
     monkeypatch.setattr(Learner, "refit", astray)
     method = smc.Method(surrogate_temperature=0)
@@ -181,7 +181,7 @@ def test_the_evidence_of_a_crossing_is_not_taken_from_a_false_peak(monkeypatch):
     assert_within_error((result.log_evidence - NORMAL.log_evidence) / result.log_evidence_se, 1)
 
 
-def test_only_whole_sweeps_under_the_guide_settle_the_particles():
+def test_only_whole_sweeps_under_the_proposal_settle_the_particles():
     crossing, unguided = Crossing.__new__(Crossing), []
     crossing.state, crossing.tallies, outcomes = CrossState(), [], [True, False, False, True, True]
 

@@ -1,1 +1,1 @@
-"""The default method: learn a surrogate, explore it cheaply, and confirm with the likelihood."""
+"""The default method: find the posterior, learn and explore a proposal, and confirm its draws."""

@@ -1,13 +1,14 @@
 """Reasons not to trust a run of "auto", each with advice that fits the model."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from smcdar_jax.auto.cross import CrossState
+from smcdar_jax.auto.ending import Ending
+from smcdar_jax.auto.explore.proposal import Proposal
 from smcdar_jax.auto.find.finder import FindState
 from smcdar_jax.auto.find.optima import num_as_good
-from smcdar_jax.auto.guide import Guide
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.mixture import group_into_modes
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
@@ -17,11 +18,12 @@ from smcdar_jax.results.records import EmulationTest
 
 _MANY_PARAMETERS = 20  # beyond this, an emulator learns little more than a quadratic
 _DISAGREEMENT = 3.5  # standard errors between two estimates of the evidence
-_MAX_MISSED = 0.02  # the share of the posterior that may be lost, or where a surrogate may fail
+_MUCH_LOST = 0.08  # the share of the posterior that a look must miss, for a warning
+_MAX_MISSED = 0.02  # the share that a surrogate may fail on, or that the path must have counted
 _FAR_TOO_LOW = 50.0  # in log-likelihood
 
 
-def advice(context: Context, dimension: int, guide: Guide | None) -> str:
+def advice(context: Context, dimension: int, proposal: Proposal | None) -> str:
     """What would most help particles that cannot move."""
     if dimension > _MANY_PARAMETERS and context.ledger.surrogate_evaluator is None:
         return (
@@ -29,8 +31,8 @@ def advice(context: Context, dimension: int, guide: Guide | None) -> str:
             "max_cycles."
         )
     if (
-        guide is not None
-        and len(set(group_into_modes(guide.mixture)[guide.mixture.weights > 0])) > 1
+        proposal is not None
+        and len(set(group_into_modes(proposal.mixture)[proposal.mixture.weights > 0])) > 1
     ):
         return (
             "The posterior has separate modes: remove any symmetry, narrow the prior around the "
@@ -58,19 +60,21 @@ def about_search(state: FindState, best_log_likelihood: float) -> Iterator[str]:
     )
 
 
-def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, list[str]]:
-    """The evidence, whose error bar widens if the estimate along the path disagrees."""
-    assert state.evidence is not None
-    evidence, found = state.evidence.times(Estimate(0.0, state.lost)), []
-    if not state.settled or state.lost > _MAX_MISSED:
+def ending_of_particles(
+    bridged: Estimate, path: Estimate, path_is_whole: bool, is_settled: bool, lost: float
+) -> Ending:
+    """The bridge's evidence, whose error bar widens if the estimate along the path disagrees."""
+    allowance, found = lost, []
+    if not is_settled or lost > _MUCH_LOST:
         found.append(
             "The particles had not settled when the run ended: they were still spreading into a "
             "tail or a mode, so the samples may be biased. Raise max_cycles, and compare seeds."
         )
-    gap, doubt = path.value - evidence.value, _DISAGREEMENT * path.times(evidence).standard_error
+    gap = path.value - bridged.value
+    doubt = _DISAGREEMENT * math.hypot(path.standard_error, bridged.standard_error, lost)
     # A path that never counted a mode is known to be low.
-    if (abs(gap) if state.path_is_whole else gap) > doubt:
-        evidence = evidence.times(Estimate(0.0, abs(gap) / 2))
+    if (abs(gap) if path_is_whole else gap) > doubt:
+        allowance = math.hypot(lost, gap / 2)
         found.append(
             f"The log evidence along the path is {abs(gap):.2g} {'above' if gap > 0 else 'below'} "
             "that of the final particles, so a part of the posterior was lost or found late, and "
@@ -82,7 +86,7 @@ def about_crossing(state: CrossState, path: Estimate) -> tuple[Estimate, list[st
             f"evidence by {-gap:.0f}. A heavier one may have been missed too. Compare seeds, and "
             "narrow the prior or raise working_particles."
         )
-    return evidence, found
+    return Ending(bridged.times(Estimate(0.0, allowance)), allowance, found)
 
 
 def about_emulation(test: EmulationTest, lost: float, context: Context) -> Iterator[str]:
@@ -99,10 +103,11 @@ def about_emulation(test: EmulationTest, lost: float, context: Context) -> Itera
             "were tested. Those were replaced, but about as large a share of the others will be "
             "too. Rule that region out in the prior or by constraint=, or run with no budget."
         )
-    if lost > _MAX_MISSED:
+    if lost > _MUCH_LOST:
         yield (
-            f"The emulator may lack a tail or a mode: when it last looked, {min(lost, 1):.0%} of "
-            "the mass or more lay beyond its draws, where the test cannot see. Raise the budget."
+            f"The emulator may lack a tail or a mode: when it last looked, about "
+            f"{min(lost, 1):.0%} of the mass lay beyond its draws, where the test cannot see. "
+            "Raise the budget."
         )
 
 

@@ -1,22 +1,18 @@
-"""How many evaluations each part may have, within the budget and in the cluster's rounds."""
+"""How many evaluations each phase may have, within the budget and in the cluster's rounds."""
 
 import math
 
-from smcdar_jax.auto.guide import Guide
 from smcdar_jax.kernels.stage import Context
 
-FULL_TEST = 48  # random explorers in a test
-_NETWORK_TEST = 256  # a network takes long to fit, and learns little from a few more examples
-_OUTPUT_TEST = 20  # outputs teach more, and their errors can be foreseen
-_GROWTH = 0.3  # a test's size, over what has been spent at its temperature
-_LEAST_ROUND = 8
-_LEAST_TRIED, _BOOST = 72, 4  # points in a round of a cheap model, and the most times as many
+FULL_TEST = 48  # random draws in a test
+_LEAST_BATCH = 8
 _SEARCH_SHARE = 0.2  # of a budget
 _STAGE_SHARE = 0.12  # of what is left: a dozen stages then leave a fifth for the posterior
 _FINAL_SHARE, _FINAL_TEST = 0.1, (16, 200)  # of a budget, and the bounds on that
 _CLIMBING_NOISE = 0.1  # the sd of a random likelihood that finite differences can bear
-_CLIMB = 50  # evaluations for each parameter, that a pair of climbs may take
-_CLIMBING_SHARE, _CROSSING_SHARE = 0.25, 0.7  # of what is left, and of the budget
+_WORKING_PARTICLES, _PER_DIMENSION = 512, 16
+_MOVING_SHARE = 0.7  # of a budget, after which particles stop, so that the emulator can finish
+_LEAST_STEPS = 24  # of every working particle, for them to be worth starting
 
 
 def least_budget(dimension: int) -> int:
@@ -28,12 +24,13 @@ class Plan:
 
     def __init__(self, context: Context, dimension: int, budget: int | None) -> None:
         self.ledger, self.dimension, self.budget = context.ledger, dimension, budget
-        self.round_size = context.method.round_size
+        self.method, self.num_particles = context.method, context.num_particles
+        self.round_size = self.method.round_size
         self.total = math.inf if budget is None else budget
         self.final_test = 0
         if budget is not None:
             size = min(max(int(_FINAL_SHARE * budget), _FINAL_TEST[0]), _FINAL_TEST[1])
-            self.final_test = self._in_rounds(size, budget / 3)
+            self.final_test = self.in_rounds(size, budget / 3)
 
     @property
     def limit(self) -> float:
@@ -41,12 +38,12 @@ class Plan:
         return self.total - self.final_test
 
     @property
-    def spare(self) -> float:
+    def remaining(self) -> float:
         return max(self.limit - self.ledger.num_full, 0)
 
     @property
     def stage_allowance(self) -> float:
-        return _STAGE_SHARE * self.spare
+        return _STAGE_SHARE * self.remaining
 
     @property
     def is_tight(self) -> bool:
@@ -58,50 +55,39 @@ class Plan:
         return self.ledger.noise <= _CLIMBING_NOISE
 
     @property
-    def can_follow_leads(self) -> bool:
-        return self.can_climb and _CLIMBING_SHARE * self.spare >= _CLIMB * self.dimension
+    def working_size(self) -> int:
+        usual = min(_WORKING_PARTICLES, max(self.num_particles, _WORKING_PARTICLES // 2))
+        return self.method.working_particles or max(usual, _PER_DIMENSION * self.dimension)
 
     @property
-    def crossing_limit(self) -> float:
-        """Real particles must hand back to the emulator by then, so that it can finish."""
-        return _CROSSING_SHARE * self.total
+    def room_to_move(self) -> float:
+        """Evaluations that real particles may still have, beyond those for their evidence."""
+        return _MOVING_SHARE * self.total - self.ledger.num_full - self.num_particles
+
+    @property
+    def can_start_moving(self) -> bool:
+        """Once false it stays so, and particles that have run out of room never start again."""
+        return self.room_to_move >= _LEAST_STEPS * max(self.working_size, self.num_particles / 4)
+
+    @property
+    def handover_temperature(self) -> float:
+        """Where the user wants real particles to take over from the emulator, if they can."""
+        wanted = self.method.surrogate_temperature
+        return math.inf if wanted == "auto" or wanted >= 1 else float(wanted)
 
     def search_size(self, usual: int) -> int:
         most = max(_SEARCH_SHARE * self.total, 2 * self.dimension + 12)
-        return self._in_rounds(int(min(usual, most)), self.limit / 2)
+        return self.in_rounds(int(min(usual, most)), self.limit / 2)
 
-    def round(self, guide: Guide, spent: int, allowance: float) -> tuple[int, int]:
-        """How many random explorers to evaluate, and how many points of the frontier."""
-        tests, far = self._sizes(guide, spent)
-        size = int(min(tests + far, max(allowance / 2, _LEAST_ROUND), self.spare))
-        size = self._in_rounds(size, self.spare)
-        tests = math.ceil(size * tests / (tests + far))
-        return tests, size - tests
-
-    def cheap_round(self, guide: Guide, tried: int, cost_ratio: float) -> tuple[int, int, int]:
-        """The same for a cheap model that stands in, and how many of those get a real run too."""
-        tests, far = self._sizes(guide, tried)
-        boost = min(max(cost_ratio / _BOOST, 1), _BOOST)
-        most = max(boost * _LEAST_TRIED, tests + far)
-        tests, far = (int(size * most / (tests + far)) for size in (tests, far))
-        real = max(_LEAST_ROUND, min(most / max(cost_ratio, _BOOST), self.stage_allowance / 4))
-        return tests, far, self._in_rounds(int(min(real, self.spare)), self.spare)
+    def batch_size(self, wanted: float, most: float) -> int:
+        """For one cycle of learning. It is never tiny, unless the budget is nearly spent."""
+        size = int(min(max(min(wanted, most), _LEAST_BATCH), self.remaining))
+        return self.in_rounds(size, self.remaining)
 
     def top_up(self, count: int) -> int:
         """How many more evaluations would keep every worker busy beside these."""
-        room = self.ledger.allowance - self.ledger.num_full
-        return self._in_rounds(count, room) - count
+        return self.in_rounds(count, self.remaining) - count
 
-    def _sizes(self, guide: Guide, spent: int) -> tuple[int, int]:
-        if guide.outputs is not None and guide.outputs.network is not None:
-            return (size := max(_NETWORK_TEST, int(_GROWTH * spent / 4))), size
-        if guide.outputs is not None:
-            return (size := max(_OUTPUT_TEST, int(_GROWTH * spent / 2))), size
-        tests = max(
-            _NETWORK_TEST if guide.emulator.has_network else FULL_TEST, int(_GROWTH * spent)
-        )
-        return tests, tests // 2
-
-    def _in_rounds(self, count: int, most: float) -> int:
+    def in_rounds(self, count: int, most: float) -> int:
         whole = count + -count % (self.round_size or 1)
         return whole if whole <= most else count

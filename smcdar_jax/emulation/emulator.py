@@ -12,7 +12,10 @@ from smcdar_jax.emulation.network import Network
 
 Carry = TypeVar("Carry")
 
-BLOCK_SIZE, NUM_BLOCKS = 96, 28  # for the kernels' training points; each region pads its last block
+BLOCK_SIZE, NUM_BLOCKS = (
+    96,
+    28,
+)  # for the processes' training points; each region pads its last block
 _FURTHEST = 30.0  # standard deviations; beyond them, a network's products overflow
 
 
@@ -69,21 +72,21 @@ NO_WARP = Warp(np.array(0.0), np.array(1e100))
 
 
 class Region(NamedTuple):
-    """One mode's own regression: weighted surrogate components, a quadratic, and a kernel."""
+    """One mode's own regression: weighted surrogate components, a quadratic, and a process."""
 
     frame: Frame
     component_weights: np.ndarray
     trend: Quadratic
-    projection: np.ndarray  # from centred inputs to the space in which the kernel is round
+    projection: np.ndarray  # from centred inputs to the space in which the process is round
     warp: Warp  # the regression is of the compressed values
     ceiling: np.ndarray
     surrogate_scale: np.ndarray
     correction_ceiling: np.ndarray  # on the prediction, less the surrogate at that scale
-    soundness: Quadratic  # negative beyond a wall or a cliff
+    wall: Quadratic  # negative beyond a wall or a cliff
 
 
 class Block(NamedTuple):
-    """Some of one kernel's training points, in its region's projection."""
+    """Some of one process's training points, in its region's projection."""
 
     centres: np.ndarray
     coefficients: np.ndarray
@@ -120,7 +123,7 @@ class Emulator(NamedTuple):
     num_regions: np.ndarray
     blocks: Block  # stacked
     num_blocks: np.ndarray
-    network: Network  # of the first region, in place of its kernel
+    network: Network  # of the first region, in place of its process
     has_network: np.ndarray
 
     @classmethod
@@ -188,7 +191,7 @@ def predict(
             region.trend.at(whitened) + jnp.where(weights == 0, 0.0, components * weights).sum(1),
             *region.warp,
             jnp.minimum(region.ceiling, region.correction_ceiling + scaled),
-            jnp.minimum(region.soundness.at(whitened), 0.0),
+            jnp.minimum(region.wall.at(whitened), 0.0),
         )
         wins = own[0] > best[0]
         return tuple(
@@ -202,11 +205,11 @@ def predict(
         nearer, nowhere, emulator.regions, emulator.num_regions, gradients
     )
 
-    def add_kernels(total: jax.Array, _: jax.Array, block: Block) -> jax.Array:
+    def add_block(total: jax.Array, _: jax.Array, block: Block) -> jax.Array:
         part = block.coefficients @ similarity(block.centres, projected)
         return total + jnp.where(label == block.region, part, 0.0)
 
-    value = over_slots(add_kernels, trend, emulator.blocks, emulator.num_blocks, gradients)
+    value = over_slots(add_block, trend, emulator.blocks, emulator.num_blocks, gradients)
     first = jax.tree.map(lambda field: field[0], emulator.regions.frame)
     value += jax.lax.cond(
         emulator.has_network,

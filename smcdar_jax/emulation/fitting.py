@@ -9,14 +9,14 @@ import numpy as np
 from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.emulation.emulator import BLOCK_SIZE, NUM_BLOCKS, Emulator, Frame
-from smcdar_jax.emulation.ladder import DEEP, KERNEL_SIZE, Ladder, RegionFit, TrainingSet
-from smcdar_jax.emulation.veto import fit_soundness
+from smcdar_jax.emulation.ladder import DEEP, PROCESS_SIZE, Ladder, RegionFit, TrainingSet
+from smcdar_jax.emulation.walls import fit_wall
 
 
 class FitRequest(NamedTuple):
     tolerance: float  # the error up to which a quadratic will do
     headroom: float  # by which a prediction may top the best evaluation, at the least
-    tuning: np.ndarray | None = None  # an earlier kernel's, to start from
+    tuning: np.ndarray | None = None  # an earlier process's, to start from
     previous: Emulator | None = None  # whose network, if it has one, is started from
 
 
@@ -45,13 +45,13 @@ def fit_emulator(
             TrainingSet(*(part[rows] for part in training_set)),
             request.tolerance,
         )
-        room = min(KERNEL_SIZE, BLOCK_SIZE * (NUM_BLOCKS - int(emulator.num_blocks)))
+        room = min(PROCESS_SIZE, BLOCK_SIZE * (NUM_BLOCKS - int(emulator.num_blocks)))
         # There is one network, and it serves the main mode.
-        fit = ladder.climb(request.tuning, room, None if slot else request.previous or blank)
+        fit = ladder.best_fit(request.tuning, room, None if slot else request.previous or blank)
         emulator = _store(emulator, slot, fit, inputs[rows])
         errors[rows[fit.rows]] = fit.errors
         scores[rows[fit.rows]] = fit.scores / (1.5 * np.median(abs(fit.scores)) + 1e-100)
-        tunings += [] if fit.kernel is None else [fit.kernel.tuning]
+        tunings += [] if fit.process is None else [fit.process.tuning]
     emulator.regions.ceiling[...] += request.headroom
     emulator.regions.correction_ceiling[...] += request.headroom
     emulator.num_regions[...] = len(territories)
@@ -77,21 +77,21 @@ def passing_through(blank: Emulator, mode: Cloud) -> Emulator:
 def learn_walls(emulator: Emulator, position: np.ndarray, is_possible: np.ndarray) -> None:
     """Give its first region a veto."""
     frame = jax.tree.map(lambda field: field[0], emulator.regions.frame)
-    whitened = frame.whiten(emulator.inputs.at(position[-KERNEL_SIZE:]))
-    soundness = fit_soundness(whitened, is_possible[-KERNEL_SIZE:])
-    for stack, field in zip(emulator.regions.soundness, soundness, strict=True):
+    whitened = frame.whiten(emulator.inputs.at(position[-PROCESS_SIZE:]))
+    wall = fit_wall(whitened, is_possible[-PROCESS_SIZE:])
+    for stack, field in zip(emulator.regions.wall, wall, strict=True):
         stack[0] = field
 
 
 def _store(emulator: Emulator, slot: int, fit: RegionFit, inputs: np.ndarray) -> Emulator:
     for stack, field in zip(*map(jax.tree.leaves, (emulator.regions, fit.region)), strict=True):
         stack[slot] = field
-    if fit.kernel is not None:
+    if fit.process is not None:
         blocks, places = np.divmod(np.arange(len(fit.rows)), BLOCK_SIZE)
         blocks += emulator.num_blocks
         centred = inputs[fit.rows] - fit.region.frame.centre
-        emulator.blocks.centres[blocks, places] = centred @ fit.kernel.projection
-        emulator.blocks.coefficients[blocks, places] = fit.kernel.coefficients
+        emulator.blocks.centres[blocks, places] = centred @ fit.process.projection
+        emulator.blocks.coefficients[blocks, places] = fit.process.coefficients
         emulator.blocks.region[blocks] = slot
         emulator.num_blocks[...] = blocks[-1] + 1
     if fit.network is None:
@@ -106,7 +106,7 @@ def _territories(
     dimension = training_set.position.shape[1]
     frames = [frame_of(cloud, dimension) for cloud in clouds]
     closeness = np.array([frame.closeness(frame.whiten(inputs)) for frame in frames])
-    counts = np.bincount(closeness.argmax(axis=0), training_set.depth < DEEP, len(frames))
+    counts = np.bincount(closeness.argmax(axis=0), training_set.drop < DEEP, len(frames))
     kept = np.flatnonzero(counts >= min(3 * (dimension + 1), counts.max()))
     labels = kept[closeness[kept].argmax(axis=0)]
     return [(clouds[label], frames[label], np.flatnonzero(labels == label)) for label in kept]

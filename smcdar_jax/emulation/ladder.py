@@ -1,4 +1,4 @@
-"""One region's regression: a quadratic, then a kernel, then a network, as far as the errors ask."""
+"""One region's regression: a quadratic, a Gaussian process or a network, as the errors ask."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,11 @@ import numpy as np
 
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.emulation.emulator import NO_WARP, Emulator, Frame, Quadratic, Region, Warp
-from smcdar_jax.emulation.kernel import Examples, KernelFit, fit_kernel
-from smcdar_jax.emulation.network import MAX_EXAMPLES, NOISE_DEPTH, Network, fit_network
+from smcdar_jax.emulation.gaussian_process import Examples, ProcessFit, fit_process
+from smcdar_jax.emulation.network import HALVING_DROP, MAX_EXAMPLES, Network, fit_network
 from smcdar_jax.emulation.ridge import bounded_loss
 from smcdar_jax.emulation.trend import fit_trend, is_within, wanted_examples
-from smcdar_jax.emulation.veto import fit_soundness
+from smcdar_jax.emulation.walls import fit_wall
 
 # Depths, in log density below the level that matters.
 SHALLOW = 5.0  # a point here is as good as inside
@@ -19,8 +19,8 @@ DEEP = 15.0  # to predict that a point here is shallow is a disappointment
 _HOPELESS = 100.0  # on its own scale, the value says nothing of the shape further up
 _BOTTOMLESS = 1e9  # nor does it on any scale: it stands for -inf
 
-KERNEL_SIZE = 1150  # examples; a fit takes their number cubed
-_NETWORK_SIZE = 1500  # shallow examples, from which a network does as well as a kernel
+PROCESS_SIZE = 1150  # examples; a fit takes their number cubed
+_NETWORK_SIZE = 1500  # shallow examples, from which a network does as well as a process
 _RUNNERS_UP = 12  # evaluations from which the best one may stand out
 
 
@@ -30,7 +30,7 @@ class TrainingSet(NamedTuple):
     position: np.ndarray
     values: np.ndarray
     components: np.ndarray  # of the surrogate, in the same units
-    depth: np.ndarray  # how far below the level that matters; 0 above it
+    drop: np.ndarray  # how far below the level that matters; 0 above it
 
 
 class RegionFit(NamedTuple):
@@ -38,7 +38,7 @@ class RegionFit(NamedTuple):
     rows: np.ndarray  # those that it has errors for
     errors: np.ndarray
     scores: np.ndarray  # the errors over their expected sizes, but for a common factor
-    kernel: KernelFit | None = None
+    process: ProcessFit | None = None
     network: Network | None = None
 
 
@@ -55,13 +55,13 @@ class Ladder:
     ) -> None:
         self.frame, self.inputs, self.whitened = frame, inputs, frame.whiten(inputs)
         self.tolerance = tolerance
-        _, self.values, self.components, self.depth = examples
-        self.dimension, self.weights = len(frame.whitener), depth_weights(self.depth)
+        _, self.values, self.components, self.drop = examples
+        self.dimension, self.weights = len(frame.whitener), drop_weights(self.drop)
         reach = 2 * np.quantile((frame.whiten(cloud.position) ** 2).sum(axis=1), 0.999)
         self.is_near = (self.whitened**2).sum(axis=1) <= reach
 
-        rows = np.flatnonzero(self.depth < _HOPELESS)[
-            : max(KERNEL_SIZE, wanted_examples(self.dimension))
+        rows = np.flatnonzero(self.drop < _HOPELESS)[
+            : max(PROCESS_SIZE, wanted_examples(self.dimension))
         ]
         self.design, ridge = fit_trend(
             self.whitened[rows],
@@ -87,23 +87,23 @@ class Ladder:
             ceiling=_ceiling(self.values[rows]),
             surrogate_scale=np.array(scale),
             correction_ceiling=upper + 3 * (upper - middle) if scale else np.array(np.inf),
-            soundness=Quadratic.flat(0.0, self.dimension),
+            wall=Quadratic.flat(0.0, self.dimension),
         )
         self.quadratic = RegionFit(region, rows, ridge.errors, ridge.errors * self.weights[rows])
 
     def climb(self, tuning: np.ndarray | None, room: int, previous: Emulator | None) -> RegionFit:
-        """The best fit. `room` bounds a kernel's examples, and a network needs `previous`."""
+        """The best fit. `room` bounds a process's examples, and a network needs `previous`."""
         best = self.quadratic
         if is_within(self.tolerance, best.errors, self.weights[best.rows]):
             return self._with_veto(best)
-        if previous is not None and np.count_nonzero(self.depth < SHALLOW) > _NETWORK_SIZE:
+        if previous is not None and np.count_nonzero(self.drop < SHALLOW) > _NETWORK_SIZE:
             held_out = best.rows[7::8]
             if self._beats_quadratic(fit := self._network(held_out, previous), held_out):
                 return fit
         if min(room, len(best.rows)) > 3 * (self.dimension + 1):
-            kernel = self._kernel(tuning, room)
-            if kernel is not None and self._beats_quadratic(kernel, best.rows):
-                best = kernel
+            process = self._process(tuning, room)
+            if process is not None and self._beats_quadratic(process, best.rows):
+                best = process
         return self._with_veto(best)
 
     def _beats_quadratic(self, fit: RegionFit, rows: np.ndarray) -> bool:
@@ -116,11 +116,11 @@ class Ladder:
 
         return loss(fit) < loss(self.quadratic)
 
-    def _kernel(self, tuning: np.ndarray | None, room: int) -> RegionFit | None:
+    def _process(self, tuning: np.ndarray | None, room: int) -> RegionFit | None:
         quadratic, design, warp = self.quadratic, self.design, NO_WARP
         rows, linear = quadratic.rows[:room], design.columns[:room]
         weights = self.weights[rows]
-        is_cliff = self.is_near & (self.depth >= _HOPELESS) & (self.depth < _BOTTOMLESS)
+        is_cliff = self.is_near & (self.drop >= _HOPELESS) & (self.drop < _BOTTOMLESS)
         if quadratic.region.component_weights.any():
             # The surrogate's share comes off first. Where it fails, it does so at random.
             values = self.values[rows] - self.scale * linear[:, 0]
@@ -128,34 +128,34 @@ class Ladder:
                 1, quadratic.errors[:room] / (10 * np.median(abs(quadratic.errors)) + 1)
             )
         elif is_cliff.any():
-            rows = np.flatnonzero(self.depth < _BOTTOMLESS)[:room]
+            rows = np.flatnonzero(self.drop < _BOTTOMLESS)[:room]
             linear, top = design.without_surrogate(self.whitened[rows]), self.values[rows].max()
             warp = Warp(top, np.array(DEEP))
             values, weights = (
                 warp.compress(self.values[rows]),
-                depth_weights(np.minimum(self.depth[rows], DEEP)),
+                drop_weights(np.minimum(self.drop[rows], DEEP)),
             )
         else:
             values = self.values[rows]
         frame, centred = self.frame, self.inputs[rows] - self.frame.centre
-        kernel = fit_kernel(
+        process = fit_process(
             Examples(
                 centred, frame.spread, frame.whitener, linear, design.num_free, values, weights
             ),
             tuning,
         )
-        if kernel is None:
+        if process is None:
             return None
-        coefficients = np.append(kernel.trend[0] + self.scale, kernel.trend[1:])
-        component_weights, trend = self._split(coefficients, kernel.constant)
+        coefficients = np.append(process.trend[0] + self.scale, process.trend[1:])
+        component_weights, trend = self._split(coefficients, process.constant)
         region = quadratic.region._replace(
             component_weights=component_weights,
             trend=trend,
-            projection=kernel.projection,
+            projection=process.projection,
             warp=warp,
         )
-        errors = warp.expand(values) - warp.expand(values - kernel.errors)
-        return RegionFit(region, rows, errors, kernel.scores, kernel)
+        errors = warp.expand(values) - warp.expand(values - process.errors)
+        return RegionFit(region, rows, errors, process.scores, process)
 
     def _network(self, held_out: np.ndarray, previous: Emulator) -> RegionFit:
         """A network in place of the quadratic. It learns walls too, as steep slopes."""
@@ -167,18 +167,18 @@ class Ladder:
             )
         rows = np.setdiff1d(np.flatnonzero(np.isfinite(offset)), held_out)
         rows = np.append(rows[: MAX_EXAMPLES - len(held_out)], held_out)
-        depth, is_shallow = self.depth[rows], self.depth[rows] < SHALLOW
+        drop, is_shallow = self.drop[rows], self.drop[rows] < SHALLOW
         # Of a deep point it need only learn that it is deep.
-        softened = np.minimum(SHALLOW * np.log1p(depth / SHALLOW), 2 * DEEP)
+        softened = np.minimum(SHALLOW * np.log1p(drop / SHALLOW), 2 * DEEP)
         surface = np.full(len(rows), np.quantile(self.values[rows][is_shallow], 0.01))
-        surface[depth < _HOPELESS] = self.values[rows][depth < _HOPELESS] + depth[depth < _HOPELESS]
+        surface[drop < _HOPELESS] = self.values[rows][drop < _HOPELESS] + drop[drop < _HOPELESS]
         target = surface - softened - offset[rows]
         level = np.median(target[is_shallow])
 
         features, start = self.frame.features(self.inputs[rows]), None
         if previous.has_network:
             frame = jax.tree.map(lambda field: field[0], previous.regions.frame)
-            some = np.flatnonzero(is_shallow)[:KERNEL_SIZE]
+            some = np.flatnonzero(is_shallow)[:PROCESS_SIZE]
             start = previous.network.reframed(
                 frame.features(self.inputs[rows[some]]), features[some]
             )
@@ -189,27 +189,27 @@ class Ladder:
 
     def _with_veto(self, fit: RegionFit) -> RegionFit:
         """Learn where the regression promises what the likelihood does not deliver."""
-        unsound = (self.depth >= _HOPELESS) & ~self._is_ruled_out(fit.region)
-        depth = self.depth[fit.rows]
-        unsound[fit.rows] = (depth > DEEP) & (depth + fit.errors < SHALLOW)
-        shown = np.flatnonzero(self.is_near & (unsound | (self.depth < DEEP)))[:KERNEL_SIZE]
-        soundness = fit_soundness(self.whitened[shown], ~unsound[shown])
-        return fit._replace(region=fit.region._replace(soundness=soundness))
+        unsound = (self.drop >= _HOPELESS) & ~self._is_ruled_out(fit.region)
+        drop = self.drop[fit.rows]
+        unsound[fit.rows] = (drop > DEEP) & (drop + fit.errors < SHALLOW)
+        shown = np.flatnonzero(self.is_near & (unsound | (self.drop < DEEP)))[:PROCESS_SIZE]
+        wall = fit_wall(self.whitened[shown], ~unsound[shown])
+        return fit._replace(region=fit.region._replace(wall=wall))
 
     def _is_ruled_out(self, region: Region) -> np.ndarray:
         """Where the surrogate needs no veto, which could take a small mode along with the rest."""
         if not region.component_weights.any():
-            return np.zeros(len(self.depth), bool)
+            return np.zeros(len(self.drop), bool)
         with np.errstate(all="ignore"):
             values = self.components @ region.component_weights + region.trend.at(self.whitened)
-        return np.isfinite(values) & (values < self.values[self.depth < DEEP].min(initial=np.inf))
+        return np.isfinite(values) & (values < self.values[self.drop < DEEP].min(initial=np.inf))
 
     def _split(self, coefficients: np.ndarray, constant: float) -> tuple[np.ndarray, Quadratic]:
         return self.design.split(coefficients, constant, self.dimension, self.components.shape[1])
 
 
-def depth_weights(depth: np.ndarray) -> np.ndarray:
-    return 1 / (1 + (np.minimum(depth, _BOTTOMLESS) / NOISE_DEPTH) ** 2)
+def drop_weights(drop: np.ndarray) -> np.ndarray:
+    return 1 / (1 + (np.minimum(drop, _BOTTOMLESS) / HALVING_DROP) ** 2)
 
 
 def _ceiling(values: np.ndarray) -> np.ndarray:

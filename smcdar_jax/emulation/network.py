@@ -1,4 +1,4 @@
-"""The third rung of an emulator: a small network, for when a kernel cannot hold all the examples.
+"""The third rung of an emulator: a small network, for when a process cannot hold all the examples.
 
 Its blocks multiply one linear map by another, as a likelihood multiplies a misfit by a precision.
 It works in float32, which is ample for a log density measured from its typical value.
@@ -19,7 +19,7 @@ _BATCH, _LEAST_STEPS, _MOST_STEPS = 128, 3000, 8000  # between those, a step for
 _LEARNING_RATE, _WARM_UP, _WEIGHT_DECAY = 0.01, 50, 0.02
 _OUTPUT_SCALE = 3.0
 _SMOOTH_ERROR = 0.3  # the loss is quadratic below this, and linear above
-NOISE_DEPTH = 3.0  # an example counts half at this depth, if its prediction is as deep
+HALVING_DROP = 3.0  # an example counts half at this drop, if its prediction is as deep
 
 
 class Layer(NamedTuple):
@@ -83,12 +83,12 @@ Loss = Callable[[Network, jax.Array], jax.Array]  # on some rows of a table
 def fit_network(
     features: np.ndarray,
     values: np.ndarray,
-    depth: np.ndarray,
+    drop: np.ndarray,
     num_held_out: int,
     start: Network | None,
 ) -> tuple[Network, np.ndarray]:
     """Fit to all but the last examples. Returns the errors at all of them too."""
-    count, table = len(values), np.column_stack([features, values, depth])
+    count, table = len(values), np.column_stack([features, values, drop])
     steps = int(np.clip(count, _LEAST_STEPS, _MOST_STEPS)) // (1 if start is None else 2)
     rate = _LEARNING_RATE / (1 if start is None else 2)
     start = start or Network.initial(features.shape[1])
@@ -109,8 +109,8 @@ def trained(
 
 def _density_loss(network: Network, rows: jax.Array) -> jax.Array:
     errors = rows[:, -2] - network.at(rows[:, :-2])
-    depth = jnp.maximum(rows[:, -1] + jnp.minimum(jax.lax.stop_gradient(errors), 0), 0)
-    return jnp.mean(jnp.hypot(errors, _SMOOTH_ERROR) / (1 + (depth / NOISE_DEPTH) ** 2))
+    drop = jnp.maximum(rows[:, -1] + jnp.minimum(jax.lax.stop_gradient(errors), 0), 0)
+    return jnp.mean(jnp.hypot(errors, _SMOOTH_ERROR) / (1 + (drop / HALVING_DROP) ** 2))
 
 
 @partial(jax.jit, static_argnames="loss")

@@ -8,7 +8,7 @@ from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.emulation.emulator import Inputs, similarity
 from smcdar_jax.emulation.fitting import frame_of
 from smcdar_jax.emulation.gap_filling import GapFiller
-from smcdar_jax.emulation.kernel import Examples, fit_kernel
+from smcdar_jax.emulation.gaussian_process import Examples, fit_process
 from smcdar_jax.emulation.outputs import MAX_CROSS_TERMS, OUTPUT_BLOCK, OutputBlock, OutputEmulator
 from smcdar_jax.emulation.trend import quadratic_features
 from smcdar_jax.evaluation.codec import Codec
@@ -51,7 +51,7 @@ class Territory:
 
 
 class Regression:
-    """Of the columns of `values`, by one kernel. The most relevant examples come first."""
+    """Of the columns of `values`, by one process. The most relevant examples come first."""
 
     def __init__(
         self,
@@ -84,29 +84,29 @@ class Regression:
         examples = Examples(
             self._centred, frame.spread, frame.whitener, linear, free, components, weights
         )
-        if (kernel := fit_kernel(examples, tuning)) is None:
+        if (process := fit_process(examples, tuning)) is None:
             raise np.linalg.LinAlgError
-        self.kernel, self._closest = kernel, np.argsort(-weights, kind="stable")[:_NEAREST]
-        self.level = self.level + kernel.constant @ self.loadings
+        self.process, self._closest = process, np.argsort(-weights, kind="stable")[:_NEAREST]
+        self.level = self.level + process.constant @ self.loadings
         # What the components leave out is an error too.
         self._left_out = centred - components @ self.loadings
-        self.errors = kernel.errors @ self.loadings + self._left_out  # leave-one-out
+        self.errors = process.errors @ self.loadings + self._left_out  # leave-one-out
 
     def at(self, position: np.ndarray) -> np.ndarray:
-        inputs, kernel = self.territory.inputs_at(position), self.kernel
+        inputs, process = self.territory.inputs_at(position), self.process
         centred = inputs - self.territory.frame.centre
-        near = similarity(centred @ kernel.projection, self._centred @ kernel.projection)
-        components = near @ kernel.coefficients + self._features(inputs) @ kernel.trend
+        near = similarity(centred @ process.projection, self._centred @ process.projection)
+        components = near @ process.coefficients + self._features(inputs) @ process.trend
         return components @ self.loadings + self.level
 
     def likely_errors(self, position: np.ndarray) -> np.ndarray:
         """Errors such as there may be at these points: those of examples, to the scale there."""
         inputs, rows = self.territory.inputs_at(position), np.resize(self._closest, len(position))
-        sds = self.kernel.uncertainty(inputs - self.territory.frame.centre, self._features(inputs))
-        return sds[:, None] * self.kernel.scores[rows] @ self.loadings + self._left_out[rows]
+        sds = self.process.uncertainty(inputs - self.territory.frame.centre, self._features(inputs))
+        return sds[:, None] * self.process.scores[rows] @ self.loadings + self._left_out[rows]
 
     def emulator(self, is_logged: np.ndarray, coarse_level: int, gaps: GapFiller) -> OutputEmulator:
-        territory, kernel, size = self.territory, self.kernel, width(self.codec.layout)
+        territory, process, size = self.territory, self.process, width(self.codec.layout)
         room = capacity(len(territory.coordinates))
 
         def stacked(rows: np.ndarray) -> np.ndarray:
@@ -117,10 +117,10 @@ class Regression:
             territory.coordinates,
             territory.inputs,
             territory.frame,
-            kernel.projection,
-            OutputBlock(stacked(self._centred @ kernel.projection), stacked(kernel.coefficients)),
+            process.projection,
+            OutputBlock(stacked(self._centred @ process.projection), stacked(process.coefficients)),
             np.array(-(-len(self._centred) // OUTPUT_BLOCK)),
-            kernel.trend,
+            process.trend,
             self.codec.expand(self.loadings),
             self.codec.decode(gaps.restored(self.level)),
             is_logged if self.codec.basis is None else np.zeros(size, bool),

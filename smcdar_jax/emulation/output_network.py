@@ -1,4 +1,4 @@
-"""A network for a forward model's outputs, for when a kernel cannot hold all the runs.
+"""A network for a forward model's outputs, for when a process cannot hold all the runs.
 
 Along a thin, bent ridge the log-likelihood is a cliff on every side, and yet the outputs are gentle
 functions of a few combinations of the parameters. A network finds those combinations.

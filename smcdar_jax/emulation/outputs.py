@@ -57,13 +57,11 @@ def predict_outputs(emulator: OutputEmulator, position: Array, coarse: Array | N
         return components @ emulator.loadings + emulator.level[None]
     projected = (inputs - emulator.frame.centre[None]) @ emulator.projection
 
-    def add_kernels(total: jax.Array, _: jax.Array, block: OutputBlock) -> jax.Array:
+    def add_block(total: jax.Array, _: jax.Array, block: OutputBlock) -> jax.Array:
         return total + similarity(projected, block.centres) @ block.coefficients
 
     trend = quadratic_features(emulator.frame.whiten(inputs), MAX_CROSS_TERMS) @ emulator.trend
-    components = over_slots(
-        add_kernels, trend, emulator.blocks, emulator.num_blocks, gradients=True
-    )
+    components = over_slots(add_block, trend, emulator.blocks, emulator.num_blocks, gradients=True)
     values, is_logged = components @ emulator.loadings + emulator.level[None], emulator.is_logged
     if coarse is not None:
         values += jnp.where(is_logged[None], jnp.log(coarse), coarse)

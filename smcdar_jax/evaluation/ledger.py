@@ -1,6 +1,5 @@
 """The sampler's one door to the user's functions: counts, budget, bad values and the journal."""
 
-import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -25,10 +24,6 @@ _SURROGATE_BATCH = 8192  # bounds the memory that ungrouped components take
 
 class BudgetExhausted(Exception):
     """The next batch would pass `max_evaluations`."""
-
-
-class AllowanceSpent(Exception):
-    """The next batch would pass the ledger's `allowance`, which a route sets for itself."""
 
 
 def group_components(values: Any) -> Any:
@@ -57,7 +52,7 @@ class Ledger:
         self.likelihood_evaluator, self.surrogate_evaluator = likelihood, surrogate
         self.describe = describe
         self.is_allowed = is_allowed  # a constraint that the prior's density cannot hold
-        self.max_evaluations, self.allowance = max_evaluations, math.inf
+        self.max_evaluations = max_evaluations
         self.raise_on_nan = raise_on_nan
         # Given the size of a batch, other points to evaluate along with it.
         self.top_up: Callable[[int], np.ndarray] | None = None
@@ -105,14 +100,13 @@ class Ledger:
         return values[copy_of[len(old_values) :]]
 
     def absorb(self) -> None:
-        """Count and remember what is left of the journal, whatever the limits, and let it go."""
+        """Count and remember what is left of the journal, whatever the limit, and let it go."""
         if self.replay is not None and len(position := self.replay.unused):
             self.replay.must_be_followed, counted = False, self.num_full
-            limits, self.top_up = (self.max_evaluations, self.allowance), None
-            self.max_evaluations, self.allowance = None, math.inf
+            limit, self.max_evaluations, self.top_up = self.max_evaluations, None, None
             self.log_likelihood(position[first_copies(position)[0]], remember=True)
             self.account.num_full = counted + len(position)  # with no padding, since nothing ran
-            self.max_evaluations, self.allowance = limits
+            self.max_evaluations = limit
         self.replay = None
 
     def history(self, dimension: int) -> Evaluations:
@@ -262,8 +256,6 @@ class Ledger:
 
     def _afford(self, count: int) -> None:
         total = self.num_full + self.likelihood_evaluator.cost(count)
-        if count and total > self.allowance:
-            raise AllowanceSpent
         if count and self.max_evaluations is not None and total > self.max_evaluations:
             raise BudgetExhausted
         self.account.num_rounds += bool(count)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from smcdar_jax.auto.chain_runner import ChainRunner
+from smcdar_jax.auto.explore.runner import Runner
+from smcdar_jax.auto.plan import Plan
 from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.evaluation.compiled.devices import platform
 from smcdar_jax.evaluation.compiled.program import is_safe_on_threads
@@ -135,8 +136,13 @@ def _auto_route(model: Model, context: Context, request: Request) -> AutoRoute:
     explorers += -explorers % _CPU_BLOCK
     block_size = _block_size(request, explorers)
     threads = is_safe_on_threads(context.base, block_size)
-    runner = ChainRunner(context, model.space, block_size, gradients, threads)
-    return AutoRoute(runner, explorers, request.budget)
+    plan = Plan(context, dimension, request.budget)
+    # A tight budget says that full evaluations are all that counts, unless a ratio is given.
+    is_free = (
+        plan.is_tight and model.definition.forward is None and context.method.cost_ratio is None
+    )
+    runner = Runner(context, model.space, block_size, gradients, threads, is_free)
+    return AutoRoute(runner, plan, explorers)
 
 
 def _block_size(request: Request, population: int) -> int:

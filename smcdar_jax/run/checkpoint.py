@@ -19,6 +19,7 @@ from jax.tree_util import Partial
 from threadpoolctl import threadpool_info
 
 from smcdar_jax.auto.route import AutoRoute
+from smcdar_jax.auto.state import STATE_VERSION
 from smcdar_jax.errors import CheckpointError, SamplingError
 from smcdar_jax.evaluation.account import Account
 from smcdar_jax.evaluation.replay import Replay
@@ -86,9 +87,11 @@ class Checkpoint:
         ledger, particles = run.context.ledger, np.asarray(run.place.population.position)
         ledger.replay = None if journal is None else Replay(*journal, particles)
         if isinstance(run.route, AutoRoute):
-            # Another plan, or an earlier release's, will not ask for the journal's points again.
-            if has_diverged or snapshot.version == 1 or earlier != self.budget:
+            # Another plan, or another version's, will not ask for the journal's points again.
+            if has_diverged or not self._can_read_state(snapshot) or earlier != self.budget:
                 ledger.absorb()
+                if not self._can_read_state(snapshot):
+                    run.route.start_from_evaluations()
                 if not has_diverged:
                     run.route.check_budget()
                 self.save()
@@ -138,6 +141,7 @@ class Checkpoint:
         meta: dict[str, Any] = {
             "identity": self.identity,
             "budget": self.budget,
+            "auto_state_version": STATE_VERSION,
             "machine": _machine(),
             "generator": run.context.generator.bit_generator.state,
             "cost_ratio": run.context.cost_ratio,
@@ -160,11 +164,16 @@ class Checkpoint:
         else:
             run.place, run.alerts = rebuild(Place, table, "place"), snapshot.meta["alerts"]
             run.context.ledger.account = rebuild(Account, table, "account")
-            run.route.state = rebuild(type(run.route.state), table, "route")
+            if self._can_read_state(snapshot):
+                run.route.state = rebuild(type(run.route.state), table, "route")
             run.context.base = run.context.base._replace(seams=table.get("seams"))
         run.stages = [Stage(**stage) for stage in snapshot.meta["stages"]]
         run.context.generator.bit_generator.state = snapshot.meta["generator"]
         run.context.cost_ratio = snapshot.meta["cost_ratio"]
+
+    def _can_read_state(self, snapshot: Snapshot) -> bool:
+        is_current = snapshot.meta.get("auto_state_version") == STATE_VERSION
+        return is_current or not isinstance(self.run.route, AutoRoute)
 
     def _check_identity(self, saved: dict[str, Any]) -> None:
         for name in saved.keys() & self.identity.keys() - {"data"}:

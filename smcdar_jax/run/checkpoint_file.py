@@ -16,7 +16,7 @@ import numpy as np
 from smcdar_jax.errors import CheckpointError
 from smcdar_jax.run.checkpoint_lock import WriterLock
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAGIC = b"smcdar-jax checkpoint\n"
 _VERSION = struct.Struct("<I")
 _FRAME = struct.Struct("<QI")  # the length and CRC-32 of what follows

@@ -41,7 +41,6 @@ def restore(run: Run, snapshot: Snapshot, space: ParameterSpace) -> None:
     )
     if isinstance(run.route, AutoRoute):
         _keep_evaluations(run)
-        run.route.adopt(run.place)
     else:
         walk = WalkState(table.get("mutator.cholesky"), table.get("mutator.least_travel", np.inf))
         flags = {

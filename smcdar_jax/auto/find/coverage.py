@@ -1,39 +1,43 @@
-"""The optima as they bear on one guide: which have mass that it lacks, and how they join it."""
+"""The optima as they bear on one proposal: which have mass that it lacks, and how they join it."""
 
 import numpy as np
 
+from smcdar_jax.auto.explore.proposal import Proposal, log_target
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.find.optima import NEGLIGIBLE, Optimum
-from smcdar_jax.auto.guide import Guide, log_target
 from smcdar_jax.core.box import from_box, log_stretch, to_box
 from smcdar_jax.core.covariance import Cloud, whitener
 from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.mixture_fit import points_for_a_shape, with_component
 
-_SLIGHT = 4.0  # while tempering, an optimum whose log mass is this far below the guide's waits
+_SLIGHT = 4.0  # while tempering, an optimum whose log mass is this far below the proposal's waits
 UNCOVERED = 3.0  # by which log(target / mixture) at a missed optimum tops its typical value
 _WEIGHT = 0.05  # of an included optimum, in the mixture
 _MOST_INCLUDED = 8  # at a time
 
 
 class Coverage:
-    """The guide's log mass is about `log_mass`."""
+    """The proposal's log mass is about `log_mass`."""
 
-    def __init__(self, finder: Finder, guide: Guide, log_mass: float) -> None:
+    def __init__(self, finder: Finder, proposal: Proposal, log_mass: float) -> None:
         self.finder, self.runner, self.scale = finder, finder.runner, finder.surface.scale
-        self.guide, self.log_mass, self.temperature = guide, log_mass, guide.powers.likelihood
+        self.proposal, self.log_mass, self.temperature = (
+            proposal,
+            log_mass,
+            proposal.powers.likelihood,
+        )
 
     def missed(self) -> list[tuple[Optimum, float]]:
         """Those that matter and that the mixture does not cover, the heaviest first.
 
-        With each is the log of its mass over the guide's.
+        With each is the log of its mass over the proposal's.
         """
         if not (optima := self.finder.state.optima):
             return []
         tops = np.array([each.position for each in optima])
         values = np.array([each.log_likelihood for each in optima])
         heights = log_target(
-            self.runner.locate(self.guide.mixture, tops), self.guide.powers, values
+            self.runner.locate(self.proposal.mixture, tops), self.proposal.powers, values
         )
         heights = heights - log_stretch(tops, self.runner.is_bounded).sum(axis=1) - self.log_mass
         least = -NEGLIGIBLE if self.temperature == 1 else -_SLIGHT
@@ -47,7 +51,7 @@ class Coverage:
 
     def include(self, cloud: Cloud) -> tuple[Mixture, Cloud]:
         """Add missed optima to the mixture and to its cloud, and evaluate around them."""
-        runner, mixture, ledger = self.runner, self.guide.mixture, self.finder.ledger
+        runner, mixture, ledger = self.runner, self.proposal.mixture, self.finder.ledger
         dimension = cloud.position.shape[1]
         wanted, normals = points_for_a_shape(dimension), []
         most = min(2 * wanted / max(len(missed := self.missed()[:_MOST_INCLUDED]), 2), wanted)
@@ -58,7 +62,7 @@ class Coverage:
             draws = runner.context.wrap(from_box(centre + steps, runner.is_bounded))
             history = to_box(ledger.history(dimension).position, runner.is_bounded)
             seen = _is_within(history, [(centre, whitener(cholesky))]).sum()
-            count = int(np.clip(wanted - seen, 0, min(most, self.finder.plan.spare / 2)))
+            count = int(np.clip(wanted - seen, 0, min(most, self.finder.plan.remaining / 2)))
             ledger.log_likelihood_once(runner.possible(mixture, draws)[:count])
             cloud = cloud.joined(draws, _WEIGHT)
         if len(normals) > np.count_nonzero(mixture.weights == 0):
@@ -69,12 +73,12 @@ class Coverage:
 
     def excess(self, position: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
         """log(target / mixture), less its typical value."""
-        points = self.runner.locate(self.guide.mixture, position)
-        heights = log_target(points, self.guide.powers, log_likelihood)
+        points = self.runner.locate(self.proposal.mixture, position)
+        heights = log_target(points, self.proposal.powers, log_likelihood)
         return heights - points.log_mixture - self.log_mass
 
     def is_inside(self, position: np.ndarray) -> np.ndarray:
-        weights, means, _, whiteners, is_bounded = self.guide.mixture
+        weights, means, _, whiteners, is_bounded = self.proposal.mixture
         normals = list(zip(means[weights > 0], whiteners[weights > 0], strict=True))
         return _is_within(to_box(position, is_bounded), normals)
 

@@ -5,15 +5,15 @@ climbs are cheap, and its emulator can follow a ridge, so it relies on them more
 alone does.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 
 import numpy as np
 
 from smcdar_jax.auto.find import starts
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.find.outset import Outset, as_normal, is_sole_peak, narrowed
-from smcdar_jax.auto.find.starts import RankedDraws
 from smcdar_jax.core.particles import Population
 
 _FEW = 6  # climbs that will do, if they and the search show only one hill
@@ -21,98 +21,131 @@ _MANY = (10, 16)  # otherwise: ten miss a basin of 40% about one time in 170
 _SURVEY_COST = 1000  # the evaluations that decide between those
 # Shares of what a budget has left: before tempering, in its place, and after it.
 _FIRST_SHARE, _SOLE_SHARE, _LATER_SHARE = 0.45, 0.8, 0.4
-_LEAST_CLIMBS = 3  # of a forward model, for any to be made before tempering
+_LEAST_CLIMBS = 3  # of a forward model, for any to be made
 _LEAST_TEMPERING = 35  # evaluations for each input; with a smaller budget, climbs do better
 _OUTPUT_PERSISTENCE = 5000  # evaluations for each parameter, that later climbs may take
 _VALUE_PERSISTENCE = 0.05  # the same for a likelihood alone, over the evaluations so far
+_MOST_CLIMBS, _MOST_AT_ONCE = 30, 8  # later climbs: for each parameter, and at a time
 
 
-class OutputDecisions:
-    """For a forward model. Each method gives `size` draws to start from, or None to go on."""
+class Decisions(ABC):
+    """`draws` are the search's. An outset has `size` draws, and None says to go on without."""
 
     def __init__(self, finder: Finder, draws: Population, size: int) -> None:
-        self.finder, self.draws, self.size = finder, RankedDraws.of(finder, draws), size
+        self.finder, self.state, self.plan, self.size = finder, finder.state, finder.plan, size
+        self.draws = starts.RankedDraws.of(finder, draws)
+
+    @abstractmethod
+    def before_tempering(self) -> Outset | None: ...
+
+    @abstractmethod
+    def after_tempering(self) -> None: ...
+
+    @abstractmethod
+    def after_stall(self) -> Outset | None: ...
+
+    @property
+    def _many(self) -> int:
+        return min(max(_SURVEY_COST // self.finder.slopes.climb_cost, _MANY[0]), _MANY[1])
+
+    def _has_room_for(self, climbs: int) -> bool:
+        cost = climbs * self.finder.slopes.climb_cost
+        return self.plan.can_climb and _FIRST_SHARE * self.plan.remaining >= cost
+
+    def _survey(self, at_first: int) -> Outset | None:
+        """Climb from the search's draws. Tempering is skipped if enough agree on one sharp peak."""
+        finder, state, many = self.finder, self.state, self._many
+        hilltops, num_hinted = starts.hilltops_among(finder, self.draws), state.num_climbs
+        ranked = starts.ranked(finder, self.draws, self.size, hilltops)
+
+        def needed() -> int:
+            """Further climbs can only pay if there is a sole peak for them to agree on."""
+            is_hilly = len(hilltops) > 1 or len(state.optima) > 1
+            return many if is_hilly and is_sole_peak(finder) else at_first
+
+        def as_needed() -> Iterator[np.ndarray | None]:
+            for count, start in enumerate(islice(ranked, many)):
+                while count >= needed():
+                    yield None
+                yield start
+
+        finder.climb(as_needed(), many, _FIRST_SHARE * self.plan.remaining)
+        is_sure = state.is_settled and state.num_climbs - num_hinted >= needed()
+        return as_normal(finder, self.size) if is_sure and is_sole_peak(finder) else None
+
+    def _persist(self, allowance: float) -> bool:
+        """Climb until the search settles, and return whether it did.
+
+        No climb starts after `allowance` evaluations.
+        """
+        finder, state, has_settled = self.finder, self.state, False
+        best = finder.ledger.history(self.plan.dimension).values.max()
+
+        def is_needed(_: np.ndarray) -> bool:
+            nonlocal has_settled
+            has_settled = state.is_settled and not state.is_beaten_by(best)
+            return not has_settled and state.num_climbs < _MOST_CLIMBS * self.plan.dimension
+
+        ranked = takewhile(is_needed, starts.ranked(finder, self.draws, self.size))
+        width = int(np.clip(allowance // finder.slopes.climb_cost, starts.FOLLOWERS, _MOST_AT_ONCE))
+        finder.climb(
+            starts.within(finder, allowance, ranked), width, _LATER_SHARE * self.plan.remaining
+        )
+        return has_settled or state.is_settled
+
+
+class OutputDecisions(Decisions):
+    """For a forward model."""
 
     def before_tempering(self) -> Outset | None:
-        finder, state, plan = self.finder, self.finder.state, self.finder.plan
-        if plan.total < _LEAST_TEMPERING * (finder.slopes.cost - 1):
-            # There may be room for only one climb, and the best of a few draws is often by a wall.
-            centre = finder.surface.to_position(finder.surface.centre[None])
-            finder.climb(
-                chain(centre, starts.best_draws(finder, self.draws)), _FEW, _SOLE_SHARE * plan.spare
-            )
-            state.was_cut_short = not state.is_settled
-            return self._at_optima() if state.optima else None
-        if _FIRST_SHARE * plan.spare < _LEAST_CLIMBS * finder.slopes.climb_cost:
-            return None
-        return _survey(finder, self.draws, self.size, at_first=_many(finder))
+        finder, state = self.finder, self.state
+        if self.plan.total >= _LEAST_TEMPERING * (finder.slopes.cost - 1):
+            return self._survey(self._many) if self._has_room_for(_LEAST_CLIMBS) else None
+        # There may be room for only one climb, and the best of a few draws is often by a wall.
+        centre = finder.surface.to_position(finder.surface.centre[None])
+        ranked = chain(centre, starts.ranked(finder, self.draws, self.size))
+        finder.climb(ranked, _FEW, _SOLE_SHARE * self.plan.remaining)
+        state.was_cut_short = not state.is_settled
+        return self._at_optima() if state.optima else None
 
-    def after_tempering(self, has_stalled: bool) -> Outset | None:
-        finder, state, plan = self.finder, self.finder.state, self.finder.plan
-        if not (state.optima or has_stalled):
+    def after_tempering(self) -> None:
+        if self.state.optima:
+            self._climb_on()
+
+    def after_stall(self) -> Outset | None:
+        if not (self.state.has_surveyed or self._has_room_for(self._many)):
             return None
-        allowance, most = _OUTPUT_PERSISTENCE * plan.dimension, _LATER_SHARE * plan.spare
-        has_settled = starts.persist(finder, self.draws, allowance, most, self.size)
-        state.was_cut_short = plan.budget is None and not has_settled
-        return self._at_optima() if has_stalled and not finder.is_beaten else None
+        self._climb_on()
+        return None if self.finder.is_beaten else self._at_optima()
+
+    def _climb_on(self) -> None:
+        has_settled = self._persist(_OUTPUT_PERSISTENCE * self.plan.dimension)
+        self.state.was_cut_short = self.plan.budget is None and not has_settled
 
     def _at_optima(self) -> Outset:
         finder, size = self.finder, self.size
-        plain = None if finder.state.optima[0].is_on_plateau else as_normal(finder, size)
+        plain = None if self.state.optima[0].is_on_plateau else as_normal(finder, size)
         return plain or narrowed(finder, size)
 
 
-class ValueDecisions:
-    """The same, for a likelihood alone."""
-
-    def __init__(self, finder: Finder, draws: Population, size: int) -> None:
-        self.finder, self.draws, self.size = finder, RankedDraws.of(finder, draws), size
+class ValueDecisions(Decisions):
+    """For a likelihood alone."""
 
     def before_tempering(self) -> Outset | None:
-        finder, slopes = self.finder, self.finder.slopes
-        has_room = _FIRST_SHARE * finder.plan.spare >= 2 * _many(finder) * slopes.climb_cost
-        if not (has_room and np.isfinite(slopes.curvature_cost)):
-            return None
-        return _survey(finder, self.draws, self.size, at_first=_FEW)
+        can_measure = np.isfinite(self.finder.slopes.curvature_cost)
+        return self._survey(_FEW) if can_measure and self._has_room_for(2 * self._many) else None
 
-    def after_tempering(self, has_stalled: bool) -> Outset | None:
-        finder, state = self.finder, self.finder.state
-        if not state.optima:
-            return None
-        allowance = _VALUE_PERSISTENCE * finder.ledger.num_full
-        starts.persist(finder, self.draws, allowance, _LATER_SHARE * finder.plan.spare, self.size)
-        is_sure = state.is_settled and is_sole_peak(finder) and not finder.is_beaten
-        return as_normal(finder, self.size) if has_stalled and is_sure else None
+    def after_tempering(self) -> None:
+        if self.state.has_surveyed:
+            self._persist(_VALUE_PERSISTENCE * self.finder.ledger.num_full)
+
+    def after_stall(self) -> Outset | None:
+        finder, state = self.finder, self.state
+        self.after_tempering()
+        is_sure = state.has_surveyed and state.is_settled and not finder.is_beaten
+        return as_normal(finder, self.size) if is_sure and is_sole_peak(finder) else None
 
 
-def decisions(finder: Finder, draws: Population, size: int) -> OutputDecisions | ValueDecisions:
-    """`draws` are the search's."""
+def decisions_for(finder: Finder, draws: Population, size: int) -> Decisions:
     kind = ValueDecisions if finder.runner.forward is None else OutputDecisions
     return kind(finder, draws, size)
-
-
-def _many(finder: Finder) -> int:
-    return min(max(_SURVEY_COST // finder.slopes.climb_cost, _MANY[0]), _MANY[1])
-
-
-def _survey(finder: Finder, draws: RankedDraws, size: int, at_first: int) -> Outset | None:
-    """Climb from the search's draws. The run skips tempering if enough agree on one sharp peak."""
-    if not finder.plan.can_climb:
-        return None
-    state, hilltops = finder.state, starts.hilltops_among(finder, draws)
-    ranked, num_hinted = starts.best_draws(finder, draws, hilltops), state.num_climbs
-
-    def needed() -> int:
-        """Further climbs can only pay if there is a sole peak for them to agree on."""
-        is_hilly = len(hilltops) > 1 or len(state.optima) > 1
-        return _many(finder) if is_hilly and is_sole_peak(finder) else at_first
-
-    def as_needed() -> Iterator[np.ndarray | None]:
-        for count, start in enumerate(islice(ranked, _many(finder))):
-            while count >= needed():
-                yield None
-            yield start
-
-    finder.climb(as_needed(), _many(finder), _FIRST_SHARE * finder.plan.spare)
-    is_sure = state.is_settled and state.num_climbs - num_hinted >= needed()
-    return as_normal(finder, size) if is_sure and is_sole_peak(finder) else None

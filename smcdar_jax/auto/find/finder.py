@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from smcdar_jax.auto.chain_runner import ChainRunner
+from smcdar_jax.auto.explore.runner import Runner
 from smcdar_jax.auto.find import optima as judge
 from smcdar_jax.auto.find.climbers import Climber, advance, wanted_by
-from smcdar_jax.auto.find.leads import Leads
 from smcdar_jax.auto.find.optima import Optimum
 from smcdar_jax.auto.find.slopes import slopes_of
+from smcdar_jax.auto.find.start_list import StartList
 from smcdar_jax.auto.find.surface import Extent, Surface
 from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.circle import wrap
@@ -18,7 +18,7 @@ from smcdar_jax.core.host_threads import one_blas_thread
 
 _LEAST_ROOM = 0.25  # of a usual climb, for a lone one to be started
 _BEATEN = 1.0  # in log-likelihood
-_MEASURED_DEPTH = 12.0  # below the best, to which an optimum's curvature is worth evaluations
+_MEASURED_DROP = 12.0  # below the best, to which an optimum's curvature is worth evaluations
 
 Starts = Iterator[np.ndarray | None]  # None says that there is no start for now
 IsKnown = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of positions and log-likelihoods
@@ -28,10 +28,12 @@ IsKnown = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of positions and log
 class FindState:
     prior: Extent | None = None
     ground: float = -np.inf  # the height of the search's best draw
-    leads: Leads = field(default_factory=Leads)
+    starts: StartList = field(default_factory=StartList)
     optima: list[Optimum] = field(default_factory=list)  # the highest first
-    has_surveyed: bool = False  # whether any climb started elsewhere than at a lead
+    has_surveyed: bool = False  # whether any climb started without regard to the proposal
     was_cut_short: bool = False  # whether a forward model's climbs ended before they had settled
+    num_evaluations: int = 0  # in all climbs
+    num_fruitless: int = 0  # in those that followed up surprises, and found nothing
 
     @property
     def is_settled(self) -> bool:
@@ -49,12 +51,12 @@ class FindState:
         )
 
     def wrap(self, seams: np.ndarray) -> None:
-        self.leads.wrap(seams)
+        self.starts.wrap(seams)
         self.optima = [each._replace(position=wrap(each.position, seams)) for each in self.optima]
 
 
 class Finder:
-    def __init__(self, runner: ChainRunner, plan: Plan, state: FindState) -> None:
+    def __init__(self, runner: Runner, plan: Plan, state: FindState) -> None:
         assert state.prior is not None
         self.runner, self.ledger, self.plan, self.state = runner, runner.ledger, plan, state
         self.surface = Surface(runner, state.prior, keeps_nudges=plan.is_tight)
@@ -73,12 +75,12 @@ class Finder:
         self._climb(starts, width, most, None)
         self.state.has_surveyed = bool(self.state.optima)
 
-    def follow(self, leads: Starts, width: int, most: float, is_known: IsKnown) -> None:
+    def follow(self, starts: Starts, width: int, most: float, is_known: IsKnown) -> None:
         """The same, but they stop too where the posterior `is_known`.
 
-        A lead comes from beside the posterior, so its return there does not count.
+        These starts lie beside the posterior, so a return there does not count.
         """
-        self._climb(leads, width, most, is_known)
+        self._climb(starts, width, most, is_known)
 
     def _climb(self, starts: Starts, width: int, most: float, is_known: IsKnown | None) -> None:
         width = max(width, (self.plan.round_size or 0) // self.slopes.cost)
@@ -91,16 +93,18 @@ class Finder:
             while len(climbers) < min(width, fits):
                 if (start := next(starts, None)) is None:
                     break
-                self.state.leads.mark_followed(start[None])
+                self.state.starts.mark_used(start[None])
                 climbers.append(self.new_climber(start))
             while climbers and sum(each.size for each in wanted_by(climbers)) > room:
                 self._record(lowest := min(climbers, key=lambda each: each.heights[-1:]))
                 climbers.remove(lowest)
             if not climbers:
                 return
+            before = self.ledger.num_full
             with one_blas_thread():
                 advance(self.surface, climbers)
                 climbers = [each for each in climbers if self._goes_on(each, is_known)]
+            self.state.num_evaluations += self.ledger.num_full - before
 
     def new_climber(self, start: np.ndarray) -> Climber:
         return self.slopes.climber(self.surface, self.surface.to_points(start), self.plan.is_tight)
@@ -135,5 +139,5 @@ class Finder:
         """Whether its mass could come near that of the heaviest, and there is room to measure."""
         scale = self.surface.scale
         masses = [each.log_mass(scale) for each in (found, *self.state.optima[:8])]
-        has_room = 2 * self.slopes.curvature_cost < self.plan.spare + 1
-        return has_room and masses[0] > max(masses) - _MEASURED_DEPTH
+        has_room = 2 * self.slopes.curvature_cost < self.plan.remaining + 1
+        return has_room and masses[0] > max(masses) - _MEASURED_DROP

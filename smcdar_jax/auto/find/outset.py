@@ -69,7 +69,7 @@ def outset(finder: Finder, count: int, temperature: float = 1.0, widest: float =
 def as_normal(finder: Finder, count: int) -> Outset | None:
     """None if the optima are far from normal. The less so they are, the lower the temperature.
 
-    A guide finds a long tail more surely by shrinking onto it than by growing into it.
+    A proposal finds a long tail more surely by shrinking onto it than by growing into it.
     """
     if (share := _normal_share(finder)) < _LEAST_SHARE:
         return None
@@ -82,7 +82,7 @@ def _normal_share(finder: Finder) -> float:
     forward, dimension = finder.runner.forward, len(finder.surface.scale)
     wanted = _LEAST_TEST if forward else max(points_for_a_shape(dimension), _LEAST_TEST)
     start = outset(finder, 2 * wanted, _WIDE)
-    log_weights = _weigh(finder, start, min(wanted, finder.plan.spare / 3))
+    log_weights = _weigh(finder, start, min(wanted, finder.plan.remaining / 3))
     return effective_share(log_weights) if len(log_weights) else 0.0
 
 
@@ -98,10 +98,10 @@ def narrowed(finder: Finder, count: int) -> Outset:
     dimension, widest = len(finder.surface.scale), 1.0
     for _ in range(_NARROWINGS):
         start = outset(finder, count, 1.0, widest := widest / 3)
-        errors = _weigh(finder, start, min(4 * dimension, finder.plan.spare / 8))
+        errors = _weigh(finder, start, min(4 * dimension, finder.plan.remaining / 8))
         if not len(errors) or np.median(errors) > -_OFF_RIDGE:
             break
-    if finder.plan.spare < _RIDGE_BUDGET:
+    if finder.plan.remaining < _RIDGE_BUDGET:
         return start
     _weigh(finder, start, _RIDGE_RUNS)
     return start._replace(is_ridge=True)

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from smcdar_jax.auto.chain_runner import ChainRunner
+from smcdar_jax.auto.explore.runner import Runner
 from smcdar_jax.auto.find.climbers import Climber
 from smcdar_jax.auto.find.gauss_newton import GaussNewton
 from smcdar_jax.auto.find.quasi_newton import QuasiNewton
@@ -71,6 +71,6 @@ class ValueSlopes:
         return QuasiNewton(surface, start, is_thrifty)
 
 
-def slopes_of(runner: ChainRunner) -> Slopes:
+def slopes_of(runner: Runner) -> Slopes:
     forward = runner.forward
     return ValueSlopes(runner.space.dimension) if forward is None else OutputSlopes(forward.inputs)

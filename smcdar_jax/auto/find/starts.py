@@ -1,7 +1,11 @@
-"""Where climbs start: the user's points, draws of the prior, tempered particles and leads."""
+"""Where climbs start.
+
+The user's points come first. Surprises point to a mode beside the proposal, and are followed up at
+each look. The ranked list is independent of it, so its climbs show if the search has settled.
+"""
 
 from collections.abc import Iterator, Sequence
-from itertools import chain, takewhile, zip_longest
+from itertools import chain, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -9,19 +13,18 @@ import numpy as np
 from smcdar_jax.auto.find.coverage import UNCOVERED, Coverage
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.find.hilltops import hilltops
-from smcdar_jax.auto.find.leaps import leaps
 from smcdar_jax.core.particles import Population
 from smcdar_jax.evaluation.account import find_rows
 
 _MOST_HINTS = 6  # that are climbed from
-_HINT_SHARE, _LEAD_SHARE = 0.4, 0.25  # of what a budget has left
+_HINT_SHARE, _FOLLOWING_SHARE = 0.4, 0.25  # of what a budget has left
+_FRUITLESS_SHARE = 0.15  # of all evaluations, that may go on following up surprises in vain
+_FOLLOWING_COST = 50  # evaluations for each parameter, that a pair of climbs may take
+FOLLOWERS = 2  # at a time
+_IN_ORDER = 16  # of the search's draws. The best often share a plateau, so the rest are shuffled
 _FRESH = 200  # further draws of the prior, at a time
-_PERSISTENT_CLIMBERS, _FOLLOWERS = 8, 2  # at a time
-_MOST_CLIMBS = 30  # for each parameter
 _MAX_COMPARED, _BEST = 5000, 200  # evaluations among which hilltops are sought
 _EDGE = 5.0  # a logit
-_LEAP_LEADS = 4
-_MORE_MODES = 0.7  # the power of the number of known modes by which the search for others grows
 
 
 class RankedDraws(NamedTuple):
@@ -43,7 +46,7 @@ class RankedDraws(NamedTuple):
 
 def climb_from_hints(finder: Finder, hints: np.ndarray) -> None:
     """From the best of the user's points."""
-    hints = hints[: int(min(len(hints), finder.plan.spare / 8))]
+    hints = hints[: int(min(len(hints), finder.plan.remaining / 8))]
     # A best fit is often on a bound, which is a long way off in these coordinates.
     bounded, inside = finder.runner.space.bounded, np.array(hints)
     inside[:, bounded] = hints[:, bounded].clip(-_EDGE, _EDGE)
@@ -52,99 +55,75 @@ def climb_from_hints(finder: Finder, hints: np.ndarray) -> None:
     given, moved = np.split(heights, 2)
     hints = np.where((moved > given)[:, None], inside, hints)
     best = RankedDraws.by(hints, np.maximum(given, moved)).position[:_MOST_HINTS]
-    finder.climb(iter(best), len(best), _HINT_SHARE * finder.plan.spare)
+    finder.climb(iter(best), len(best), _HINT_SHARE * finder.plan.remaining)
 
 
 def hilltops_among(finder: Finder, draws: RankedDraws) -> list[np.ndarray]:
     return _hilltops(finder, *draws, np.zeros(len(draws.heights), bool))
 
 
-def best_draws(
-    finder: Finder, draws: RankedDraws, hilltops: Sequence[np.ndarray] = ()
+def ranked(
+    finder: Finder, draws: RankedDraws, num_drawn: int, hilltops: Sequence[np.ndarray] = ()
 ) -> Iterator[np.ndarray]:
-    """In turn with any of them that top hills of their own."""
-    return _new(finder, _in_turn(hilltops, list(draws.position)))
+    """An evaluation that beats every optimum; then tempered explorers, hilltops and draws in turn.
 
-
-def persist(
-    finder: Finder, draws: RankedDraws, allowance: float, most: float, num_drawn: int
-) -> bool:
-    """From tempered particles and the prior's better draws in turn, until the search settles.
-
-    No climb starts after `allowance` evaluations, and none goes on after `most`. Returns whether
-    the search settled before that. The prior is drawn `num_drawn` at a time, as it is compiled.
+    When the search's draws run out, the prior is drawn `num_drawn` at a time, as it is compiled.
     """
-    state, generator = finder.state, finder.runner.context.generator
-    history = finder.ledger.history(finder.plan.dimension)
-    better = draws.position[: len(draws.position) // 2]
-    tempered = [] if state.leads.tempered is None else list(state.leads.tempered)
-    ranked = chain(
-        [history.position[history.values.argmax()]] * state.is_beaten_by(history.values.max()),
-        _in_turn(tempered, list(generator.permutation(better))),
-        _fresh(finder, num_drawn),
+    state, history = finder.state, finder.ledger.history(finder.plan.dimension)
+    best = [history.position[history.values.argmax()]] if state.optima and finder.is_beaten else []
+    tempered = [] if state.starts.tempered is None else list(state.starts.tempered)
+    rest = draws.position[_IN_ORDER : len(draws.position) // 2]
+    in_order = [*draws.position[:_IN_ORDER], *finder.runner.context.generator.permutation(rest)]
+    return _new(
+        finder, chain(best, _in_turn(tempered, hilltops, in_order), _fresh(finder, num_drawn))
     )
 
-    has_settled = False
 
-    def is_needed(_: np.ndarray) -> bool:
-        nonlocal has_settled
-        has_settled = state.is_settled and not state.is_beaten_by(history.values.max())
-        return not has_settled and state.num_climbs < _MOST_CLIMBS * finder.plan.dimension
+def follow_up(coverage: Coverage) -> float:
+    """Climb from surprises; and from hilltops outside the proposal, if the search has not settled.
 
-    width = int(np.clip(allowance // finder.slopes.climb_cost, _FOLLOWERS, _PERSISTENT_CLIMBERS))
-    finder.climb(
-        _within(finder, allowance, takewhile(is_needed, _new(finder, ranked))), width, most
-    )
-    return has_settled or state.is_settled
-
-
-def follow_leads(coverage: Coverage, allowance: float) -> float:
-    """From the waiting leads and from hilltops outside the guide, for about so many evaluations.
-
-    Returns the log of the largest mass that was found outside the guide, over the guide's.
+    Returns the log of the largest mass that was found outside the proposal, over the proposal's.
     """
-    finder, found = coverage.finder, -np.inf
-    allowance *= int(coverage.guide.emulator.num_regions) ** _MORE_MODES
-    while finder.plan.can_follow_leads:
-        known = {each.position.tobytes() for each in finder.state.optima}
-        starts = _new(finder, _in_turn(_waiting_outside(coverage), _hilltops_outside(coverage)))
-        most = _LEAD_SHARE * finder.plan.spare
-        finder.follow(_within(finder, allowance, starts), _FOLLOWERS, most, coverage.is_covered)
+    finder, state, plan, found = (
+        coverage.finder,
+        coverage.finder.state,
+        coverage.finder.plan,
+        -np.inf,
+    )
+    while plan.can_climb and _FOLLOWING_SHARE * plan.remaining >= _FOLLOWING_COST * plan.dimension:
+        before, known = finder.ledger.num_full, {each.position.tobytes() for each in state.optima}
+        if (allowance := _FRUITLESS_SHARE * before - state.num_fruitless) <= 0:
+            break
+        tops = [] if state.has_surveyed and state.is_settled else _hilltops_outside(coverage)
+        starts = within(finder, allowance, _new(finder, _in_turn(_surprises(coverage), tops)))
+        finder.follow(starts, FOLLOWERS, _FOLLOWING_SHARE * plan.remaining, coverage.is_covered)
         new = [mass for each, mass in coverage.missed() if each.position.tobytes() not in known]
         found = max([found, *new])
+        if not new:
+            state.num_fruitless += finder.ledger.num_full - before
         if not new or coverage.temperature < 1:  # at the end, where there was one there may be more
             break
     return found
 
 
-def leap_from(finder: Finder, sample: np.ndarray, count: int) -> None:
-    """Look for hills near the mode that has this sample. The highest become leads."""
-    if not finder.plan.can_follow_leads:
-        return
-    surface, count = finder.surface, int(min(count, finder.plan.spare / 4))
-    points, ones = surface.to_points(sample), np.ones(len(surface.scale))
-    landings = leaps(points, ones, count, finder.runner.context.generator)
-    if not len(landings):
-        return
-    heights = np.append(np.full(len(sample), np.inf), surface.heights(landings))
-    position = np.vstack([sample, surface.to_position(landings)])
-    # On the prior's scale they would all pass for the mode itself.
-    tops = _hilltops(finder, position, heights, ~np.isfinite(heights), points.std(axis=0) + 1e-100)
-    best = np.array(tops[:_LEAP_LEADS])
-    finder.state.leads.note(best, np.full(len(best), np.inf))
+def within(finder: Finder, allowance: float, starts: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    """Until so many more evaluations have been made."""
+    limit = finder.ledger.num_full + allowance
+    while finder.ledger.num_full < limit and (start := next(starts, None)) is not None:
+        yield start
 
 
-def _waiting_outside(coverage: Coverage) -> list[np.ndarray]:
-    """Leads that the guide has since come to cover are let go."""
-    leads, history = (
-        coverage.finder.state.leads,
+def _surprises(coverage: Coverage) -> list[np.ndarray]:
+    """Those that the proposal has since come to cover are let go."""
+    waiting, history = (
+        coverage.finder.state.starts,
         coverage.finder.ledger.history(len(coverage.scale)),
     )
-    if leads.waiting:
-        position = np.array([lead.position for lead in leads.waiting])
+    if waiting.surprises:
+        position = np.array([each.position for each in waiting.surprises])
         values = np.append(history.values, np.inf)[find_rows(history.position, position)]
-        leads.mark_followed(position[coverage.is_covered(position, values)])
-    return [lead.position for lead in leads.waiting]
+        waiting.mark_used(position[coverage.is_covered(position, values)])
+    return [each.position for each in waiting.surprises]
 
 
 def _hilltops_outside(coverage: Coverage) -> list[np.ndarray]:
@@ -160,26 +139,15 @@ def _hilltops_outside(coverage: Coverage) -> list[np.ndarray]:
 
 
 def _hilltops(
-    finder: Finder,
-    position: np.ndarray,
-    heights: np.ndarray,
-    is_known: np.ndarray,
-    spread: np.ndarray | float = 1.0,
+    finder: Finder, position: np.ndarray, heights: np.ndarray, is_known: np.ndarray
 ) -> list[np.ndarray]:
-    surface, leads = finder.surface, finder.state.leads
-    is_known = is_known | ~leads.is_new(position)
-    rows = hilltops(
-        surface.to_points(position) / spread,
-        heights,
-        is_known,
-        lambda at: surface.heights(at * spread),
-    )
-    return list(position[rows])
+    surface, is_known = finder.surface, is_known | ~finder.state.starts.is_new(position)
+    return list(position[hilltops(surface.to_points(position), heights, is_known, surface.heights)])
 
 
 def _fresh(finder: Finder, num_drawn: int) -> Iterator[np.ndarray]:
     """The better half of further draws of the prior."""
-    while finder.plan.spare > _FRESH:
+    while finder.plan.remaining > _FRESH:
         draws = finder.runner.context.draw(num_drawn).population
         position = np.asarray(draws.position)[np.isfinite(draws.log_initial)][:_FRESH]
         values = finder.ledger.log_likelihood(position)
@@ -190,10 +158,5 @@ def _in_turn(*kinds: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
     return (start for row in zip_longest(*kinds) for start in row if start is not None)
 
 
-def _within(finder: Finder, allowance: float, starts: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-    limit = finder.ledger.num_full + allowance
-    return takewhile(lambda _: finder.ledger.num_full < limit, starts)
-
-
 def _new(finder: Finder, starts: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-    return (start for start in starts if finder.state.leads.is_new(start[None])[0])
+    return (start for start in starts if finder.state.starts.is_new(start[None])[0])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.chain_runner import ChainRunner
+from smcdar_jax.auto.explore.runner import Runner
 from smcdar_jax.core.box import from_box, log_stretch, to_box
 from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.covariance import robust_spread
@@ -35,7 +35,7 @@ class Extent(NamedTuple):
 
 
 class Surface:
-    def __init__(self, runner: ChainRunner, prior: Extent, keeps_nudges: bool) -> None:
+    def __init__(self, runner: Runner, prior: Extent, keeps_nudges: bool) -> None:
         self.runner, self.ledger, self.keeps_nudges = runner, runner.context.ledger, keeps_nudges
         self.scale, self.centre = prior.spread, prior.median / prior.spread
 

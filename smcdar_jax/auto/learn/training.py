@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.chain_runner import ChainRunner
-from smcdar_jax.auto.guide import Scored, log_target
+from smcdar_jax.auto.explore.proposal import Scored, log_target
+from smcdar_jax.auto.explore.runner import Runner
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.mixture import Mixture, group_into_modes
 from smcdar_jax.core.particles import Population, Powers, concatenated
@@ -24,12 +24,13 @@ class Known(NamedTuple):
     level: float  # the lowest log density that matters
 
     @property
-    def depth(self) -> np.ndarray:
+    def drop(self) -> np.ndarray:
+        """How far each lies below that level."""
         return np.maximum(self.level - self.log_target, 0)
 
 
-class Lesson(NamedTuple):
-    """What one fit is for, and what it has to go on."""
+class Training(NamedTuple):
+    """The training set of one fit, and what the fit is for."""
 
     powers: Powers
     mixture: Mixture
@@ -38,14 +39,13 @@ class Lesson(NamedTuple):
     log_mixture: np.ndarray  # at those
     known: Known
     particles: Population | None  # real ones, whose own values it must not see
+    headroom: float  # by which a prediction may top the best evaluation
 
-    def depth_of(self, runner: ChainRunner, position: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def drop_of(self, runner: Runner, position: np.ndarray, values: np.ndarray) -> np.ndarray:
         heights = log_target(runner.locate(self.mixture, position), self.powers, values)
         return np.maximum(self.known.level - heights, 0)
 
-    def with_values(
-        self, runner: ChainRunner, position: np.ndarray, values: np.ndarray
-    ) -> "Lesson":
+    def with_values(self, runner: Runner, position: np.ndarray, values: np.ndarray) -> "Training":
         """With these log-likelihoods too, as if they were real."""
         if not len(values):
             return self
@@ -57,7 +57,7 @@ class Lesson(NamedTuple):
 
 
 def recall(
-    runner: ChainRunner,
+    runner: Runner,
     mixture: Mixture,
     powers: Powers,
     expected: np.ndarray,
@@ -87,7 +87,7 @@ def by_relevance(
 ) -> np.ndarray:
     """The rows in a random order that favours those that are high, or lie where the mixture is."""
     inside = known.points.log_mixture - np.quantile(log_mixture, 0.02)
-    relevance = np.minimum(np.maximum(inside, -known.depth), 0) - _EVENNESS * np.maximum(inside, 0)
+    relevance = np.minimum(np.maximum(inside, -known.drop), 0) - _EVENNESS * np.maximum(inside, 0)
     relevance[known.log_target.argmax()] = np.inf
     return np.argsort(-relevance - generator.gumbel(size=len(relevance)))
 
@@ -97,13 +97,19 @@ def num_corrected(cost_ratio: float) -> int:
     return int(np.clip(_CORRECTION_COST * cost_ratio, *_CORRECTED))
 
 
-def split_into_modes(runner: ChainRunner, mixture: Mixture, cloud: Cloud) -> list[Cloud]:
-    """The cloud's points by mode, the heaviest first, but for any too slight to have a shape."""
+def rows_by_mode(runner: Runner, mixture: Mixture, cloud: Cloud) -> list[np.ndarray]:
+    """The cloud's rows by mode, the heaviest first, but for any too slight to have a shape."""
     components = runner.locate(mixture, cloud.position).responsibilities.argmax(axis=1)
     labels = group_into_modes(mixture)[components]
-    masses = np.bincount(labels, cloud.weights)
-    modes = [
-        Cloud(cloud.position[labels == label], cloud.weights[labels == label] / masses[label])
-        for label in np.argsort(-masses)[: np.count_nonzero(masses)]
-    ]
-    return [mode for mode in modes if mode.ess > 2 * cloud.position.shape[1] + 2] or [cloud]
+    masses, least = np.bincount(labels, cloud.weights), 2 * cloud.position.shape[1] + 2
+    order = np.argsort(-masses)[: np.count_nonzero(masses)]
+    modes = (np.flatnonzero(labels == label) for label in order)
+    return [rows for rows in modes if _part(cloud, rows).ess > least] or [np.arange(len(labels))]
+
+
+def split_into_modes(runner: Runner, mixture: Mixture, cloud: Cloud) -> list[Cloud]:
+    return [_part(cloud, rows) for rows in rows_by_mode(runner, mixture, cloud)]
+
+
+def _part(cloud: Cloud, rows: np.ndarray) -> Cloud:
+    return Cloud(cloud.position[rows], cloud.weights[rows] / cloud.weights[rows].sum())

@@ -34,7 +34,7 @@ class Examples(NamedTuple):
     weights: np.ndarray  # the noise's sd is in proportion to 1 / weight
 
 
-class KernelFit(NamedTuple):
+class ProcessFit(NamedTuple):
     projection: np.ndarray
     coefficients: np.ndarray  # one for each example
     trend: np.ndarray  # one for each linear column
@@ -46,7 +46,7 @@ class KernelFit(NamedTuple):
     uncertainty: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def fit_kernel(examples: Examples, start: np.ndarray | None) -> KernelFit | None:
+def fit_process(examples: Examples, start: np.ndarray | None) -> ProcessFit | None:
     """None if the covariance cannot be factorised."""
     process = _Process(examples)
     tuning = process.tune(start)
@@ -70,7 +70,7 @@ def fit_kernel(examples: Examples, start: np.ndarray | None) -> KernelFit | None
         left = 1 + features**2 @ variances - ((shared @ inverse.T) ** 2).sum(axis=1)
         return np.sqrt(np.maximum(left, 0) + np.exp(tuning[-1]))
 
-    return KernelFit(
+    return ProcessFit(
         projection,
         coefficients,
         trend,

@@ -1,4 +1,4 @@
-"""The guide: the cheap density that stands in for the tempered posterior."""
+"""The proposal: a cheap density that is close to the tempered posterior."""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ _ROUNDING = 1e-6
 
 
 class Envelope(NamedTuple):
-    """Bounds on log(guide / mixture).
+    """Bounds on log(proposal / mixture).
 
     They keep the emulator from running away outside the cloud, and from ruling out a place that
     the mixture reaches. Where there is no prediction, it is halfway from `low` to `typical`: any
@@ -39,7 +39,7 @@ class Envelope(NamedTuple):
 UNBOUNDED = Envelope(-np.inf, -np.inf, np.inf)
 
 
-class Guide(NamedTuple):
+class Proposal(NamedTuple):
     """The target, with the emulator for the likelihood, inside an envelope around the mixture."""
 
     powers: Powers
@@ -57,15 +57,15 @@ class Scored(NamedTuple):
     position: Any
     log_prior: Any
     log_initial: Any
-    log_guide: Any
+    log_proposal: Any
     log_mixture: Any
     responsibilities: Any
-    gradient: Any  # of `log_guide`; zero unless gradient steps are on
+    gradient: Any  # of `log_proposal`; zero unless gradient steps are on
 
     @property
     def excess(self) -> np.ndarray:
-        """log(guide / mixture), which the envelope bounds."""
-        return self.log_guide - self.log_mixture
+        """log(proposal / mixture), which the envelope bounds."""
+        return self.log_proposal - self.log_mixture
 
     def as_particles(self, log_likelihood: np.ndarray) -> Population:
         unknown = np.full(len(log_likelihood), np.nan)
@@ -82,25 +82,33 @@ def log_target(points: Scored | Population, powers: Powers, log_likelihood: Any)
 
 
 def locate(base: BaseDensities, mixture: Mixture, position: Array) -> Scored:
-    """Score points as if the mixture were the guide."""
+    """Score points as if the mixture were the proposal."""
     log_mixture, shares = mixture_terms(mixture, position)
     flat = jnp.zeros_like(position)
     return Scored(position, *base.at(position), log_mixture, log_mixture, shares, flat)
 
 
 def score_given(
-    base: BaseDensities, guide: Guide, position: Array, components: Array, gradients: bool = False
+    base: BaseDensities,
+    proposal: Proposal,
+    position: Array,
+    components: Array,
+    gradients: bool = False,
 ) -> Scored:
     """Score points whose surrogate components are known."""
-    points = locate(base, guide.mixture, position)
+    points = locate(base, proposal.mixture, position)
     log_prior, log_initial, log_mixture = points.log_prior, points.log_initial, points.log_mixture
-    log_start = log_prior + guide.powers.initial * log_initial
-    emulated = predict(guide.emulator, position, guide.powers.likelihood * components, gradients)
+    log_start = log_prior + proposal.powers.initial * log_initial
+    emulated = predict(
+        proposal.emulator, position, proposal.powers.likelihood * components, gradients
+    )
     excess = log_start + emulated - log_mixture
-    low, typical, high = guide.envelope
+    low, typical, high = proposal.envelope
     excess = jnp.clip(jnp.where(jnp.isfinite(excess), excess, (low + typical) / 2), low, high)
-    log_guide = jnp.where(jnp.isfinite(log_prior), log_mixture + guide.blend * excess, -jnp.inf)
-    return points._replace(log_guide=guide.flattening * log_guide)
+    log_proposal = jnp.where(
+        jnp.isfinite(log_prior), log_mixture + proposal.blend * excess, -jnp.inf
+    )
+    return points._replace(log_proposal=proposal.flattening * log_proposal)
 
 
 def emulated_misfit(misfit: Any, outputs: OutputEmulator, position: Array) -> jax.Array:
@@ -118,7 +126,7 @@ def emulated_misfit(misfit: Any, outputs: OutputEmulator, position: Array) -> ja
 
 
 def score_traced(
-    base: BaseDensities, guide: Guide, surrogate: Any, position: Array, gradients: bool
+    base: BaseDensities, proposal: Proposal, surrogate: Any, position: Array, gradients: bool
 ) -> Scored:
     """Score points with a JAX surrogate, or with none."""
 
@@ -127,8 +135,8 @@ def score_traced(
             components = jnp.zeros((len(points), 1))
         else:
             components = group_components(surrogate(points))
-        scored = score_given(base, guide, points, components, gradients)
-        return scored.log_guide.sum(), scored
+        scored = score_given(base, proposal, points, components, gradients)
+        return scored.log_proposal.sum(), scored
 
     if not gradients:
         return total(position)[1]

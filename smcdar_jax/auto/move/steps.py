@@ -1,7 +1,7 @@
-"""One round of real moves: a proposal for each particle, which the likelihood accepts or rejects.
+"""One step for every real particle: an offer, which the likelihood accepts or rejects.
 
-There are three kinds. A fresh draw of the guide is best if the emulator is right, and a short
-subchain if it is right nearby. A differential-evolution step owes nothing to either.
+There are three kinds. A fresh draw of the proposal is best if the emulator is right, and a short
+subchain on it if it is right nearby. A differential-evolution step owes nothing to either.
 """
 
 import math
@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.explore import Draws, Explorer
-from smcdar_jax.auto.guide import Scored, log_target
-from smcdar_jax.auto.movement import Movement
+from smcdar_jax.auto.explore.distance import Travel
+from smcdar_jax.auto.explore.explorer import Draws
+from smcdar_jax.auto.explore.proposal import Scored, log_target
 from smcdar_jax.core.particles import Population, Powers, concatenated, take
 
 _FRESH, _SUBCHAIN, _DIFFERENCE = range(3)
@@ -21,11 +21,10 @@ _WANTED_ACCEPTANCE = 0.25  # of differential-evolution steps
 
 
 @dataclass
-class MoveState:
+class Tuning:
     shares: np.ndarray = field(default_factory=lambda: np.array([0.6, 0.2, 0.2]))
     least_step: float = 0.3  # of differential evolution, over the size that suits a normal target
-    fresh_acceptance: float = 0.0  # in the latest round
-    unguided: bool = False  # whether to make only the moves that owe nothing to the guide
+    fresh_acceptance: float = 0.0  # in the latest step
 
 
 class Tally(NamedTuple):
@@ -35,46 +34,40 @@ class Tally(NamedTuple):
     progress: float  # the sum of accepted distances, each counted up to one whole move
 
 
-def move_once(
-    explorer: Explorer,
-    draws: Draws,
-    state: MoveState,
-    population: Population,
-    rows: np.ndarray,
-    movement: Movement,
+def step(
+    draws: Draws, tuning: Tuning, population: Population, travel: Travel
 ) -> tuple[Population, Tally]:
-    """Move these rows, which must be chosen without looking at the particles."""
-    guide, runner, generator = draws.guide, explorer.runner, explorer.context.generator
-    everyone = np.asarray(population.position)
-    kinds = np.sort(
-        generator.choice(3, len(rows), p=np.eye(3)[_DIFFERENCE] if state.unguided else state.shares)
-    )
+    explorer, proposal, everyone = draws.explorer, draws.proposal, np.asarray(population.position)
+    runner, generator = explorer.runner, explorer.context.generator
+    rows = generator.permutation(len(everyone))
+    kinds = np.sort(generator.choice(3, len(rows), p=tuning.shares))
     counts = np.bincount(kinds, minlength=3).tolist()
-    old, parts = runner.score(guide, everyone[rows]), []
+    old, parts = runner.score(proposal, everyone[rows]), []
     if count := counts[_FRESH]:
         parts.append(draws.take(count))
     if count := counts[_SUBCHAIN]:
-        lengths = np.ceil(explorer.length(guide) ** generator.uniform(0.3, 1, count)).astype(int)
-        parts.append(explorer.walk(guide, old.rows(kinds == _SUBCHAIN), lengths, 0.0).point)
+        lengths = np.ceil(explorer.length(proposal) ** generator.uniform(0.3, 1, count)).astype(int)
+        parts.append(explorer.walk(proposal, old.rows(kinds == _SUBCHAIN), lengths, 0.0).point)
     if count := counts[_DIFFERENCE]:
-        steps = _differences(everyone, count, state.least_step, generator)
-        parts.append(
-            runner.score(guide, explorer.context.wrap(old.position[kinds == _DIFFERENCE] + steps))
-        )
+        steps = _differences(everyone, count, tuning.least_step, generator)
+        position = explorer.context.wrap(old.position[kinds == _DIFFERENCE] + steps)
+        parts.append(runner.score(proposal, position))
     new: Scored = concatenated(*parts)
 
     passed = (new.position != old.position).any(axis=1) & np.isfinite(new.log_prior)
-    proposed = np.full(len(rows), -np.inf)
-    proposed[passed] = explorer.context.ledger.log_likelihood(new.position[passed], remember=True)
-    credit = np.where(passed & (kinds != _DIFFERENCE), new.log_guide - old.log_guide, 0.0)
-    population, accepted = accept(population, rows, new, proposed, credit, guide.powers, generator)
-    gain = accepted * np.where(kinds == _FRESH, 1.0, movement.progress(new.position, old.position))
-    movement.update(np.asarray(population.position), rows[accepted & (kinds == _FRESH)])
-    _adapt(state, kinds, passed, accepted, gain)
+    values = np.full(len(rows), -np.inf)
+    values[passed] = explorer.context.ledger.log_likelihood(new.position[passed], remember=True)
+    credit = np.where(passed & (kinds != _DIFFERENCE), new.log_proposal - old.log_proposal, 0.0)
+    population, accepted = _accept(
+        population, rows, new, values, credit, proposal.powers, generator
+    )
+    gain = accepted * np.where(kinds == _FRESH, 1.0, travel.between(new.position, old.position))
+    travel.update(np.asarray(population.position), rows[accepted & (kinds == _FRESH)])
+    _adapt(tuning, kinds, passed, accepted, gain)
     return population, Tally(len(rows), int(passed.sum()), int(accepted.sum()), float(gain.sum()))
 
 
-def accept(
+def _accept(
     population: Population,
     rows: np.ndarray,
     offered: Scored,
@@ -83,7 +76,7 @@ def accept(
     powers: Powers,
     generator: np.random.Generator,
 ) -> tuple[Population, np.ndarray]:
-    """Metropolis-Hastings, where `credit` is the log ratio that the proposal allowed for."""
+    """Metropolis-Hastings, where `credit` is the log ratio that the offer allowed for."""
     current = take(population, rows)
     log_ratio = log_target(offered, powers, values) - log_target(
         current, powers, current.log_likelihood
@@ -111,12 +104,12 @@ def _differences(
 
 
 def _adapt(
-    state: MoveState, kinds: np.ndarray, passed: np.ndarray, accepted: np.ndarray, gain: np.ndarray
+    tuning: Tuning, kinds: np.ndarray, passed: np.ndarray, accepted: np.ndarray, gain: np.ndarray
 ) -> None:
     """Favour the kinds that went furthest for each evaluation."""
     worth = (np.bincount(kinds, gain, 3) + 0.1) / (np.bincount(kinds, passed, 3) + 3)
-    state.fresh_acceptance = float(worth[_FRESH])
-    state.shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * worth**3 / (worth**3).sum()
+    tuning.fresh_acceptance = float(worth[_FRESH])
+    tuning.shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * worth**3 / (worth**3).sum()
     if (tried := passed & (kinds == _DIFFERENCE)).any():
         factor = math.exp(4 * (accepted[tried].mean() - _WANTED_ACCEPTANCE))
-        state.least_step = float(np.clip(state.least_step * factor, 1e-8, 0.5))
+        tuning.least_step = float(np.clip(tuning.least_step * factor, 1e-8, 0.5))

@@ -1,4 +1,4 @@
-"""Metropolis-Hastings steps on the guide, as pure functions."""
+"""Metropolis-Hastings steps on the proposal, as pure functions."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from smcdar_jax.auto import guide as guides
-from smcdar_jax.auto.guide import Guide, Scored, score_traced
+from smcdar_jax.auto.explore import proposal as proposals
+from smcdar_jax.auto.explore.proposal import Proposal, Scored, score_traced
 from smcdar_jax.core.box import from_box, log_stretch, to_box
 from smcdar_jax.core.keys import key_at
 from smcdar_jax.core.mixture import Mixture, radii
@@ -23,7 +23,7 @@ _MAX_DRIFT = 8.0  # for each whitened coordinate, so that a steep wall cannot fl
 
 class Chain(NamedTuple):
     point: Scored
-    hops: Array  # accepted independent draws
+    independent_moves: Array  # accepted independent draws
     local_moves: Array  # accepted local steps
 
 
@@ -32,33 +32,25 @@ class Randomness(NamedTuple):
 
     direction: Array  # standard normal
     size: Array  # a local step's size, or an independent draw's radius
-    is_hop: Array
+    is_independent: Array
     uniform: Array  # picks the mixture component
     log_uniform: Array  # decides acceptance; +inf for a chain that has finished
 
 
 class Pace(NamedTuple):
-    hop_share: Any
+    independent_share: Any
     step_size: Any
     seed: Any
-    first_key: Any = 0  # step k has the key after this one by k + 1
 
 
 def _randomness(pace: Pace, step: Any, lengths: Array, dimension: int) -> Randomness:
-    key = key_at(pace.seed, pace.first_key + step + 1)
+    key = key_at(pace.seed, step + 1)
     direction, uniforms = draw(key, len(lengths), dimension, 6)
-    is_hop = uniforms[3] < pace.hop_share
+    is_independent = uniforms[3] < pace.independent_share
     relative = jnp.array(_RELATIVE_SIZES)[(len(_RELATIVE_SIZES) * uniforms[0]).astype(int)]
-    size = jnp.where(is_hop, radii(uniforms), pace.step_size * relative)
+    size = jnp.where(is_independent, radii(uniforms), pace.step_size * relative)
     log_uniform = jnp.where(step < lengths, jnp.log(uniforms[5]), jnp.inf)
-    return Randomness(direction, size, is_hop, uniforms[4], log_uniform)
-
-
-def independent_draws(mixture: Mixture, key: Array, count: int) -> jax.Array:
-    direction, uniforms = draw(key, count, mixture.means.shape[1], 4)
-    chosen = pick(jnp.broadcast_to(mixture.weights, (count, len(mixture.weights))), uniforms[3])
-    step = shaped(radii(uniforms)[:, None] * direction, mixture, chosen)
-    return from_box(chosen @ mixture.means + step, mixture.is_bounded)
+    return Randomness(direction, size, is_independent, uniforms[4], log_uniform)
 
 
 def _drift(mixture: Mixture, point: Scored, chosen: Array, size: Array) -> jax.Array:
@@ -75,14 +67,16 @@ def _propose(
     mixture: Mixture, point: Scored, random: Randomness, gradients: bool
 ) -> tuple[jax.Array, jax.Array]:
     """A draw from the mixture, or a step shaped like a component that explains the point."""
-    is_hop = random.is_hop[:, None]
-    odds = jnp.where(is_hop, mixture.weights[None], point.responsibilities)
+    is_independent = random.is_independent[:, None]
+    odds = jnp.where(is_independent, mixture.weights[None], point.responsibilities)
     chosen = pick(odds, random.uniform)
     direction = random.direction
     if gradients:
-        direction += jnp.where(is_hop, 0.0, _drift(mixture, point, chosen, random.size))
+        direction += jnp.where(is_independent, 0.0, _drift(mixture, point, chosen, random.size))
     step = shaped(random.size[:, None] * direction, mixture, chosen)
-    origin = jnp.where(is_hop, chosen @ mixture.means, to_box(point.position, mixture.is_bounded))
+    origin = jnp.where(
+        is_independent, chosen @ mixture.means, to_box(point.position, mixture.is_bounded)
+    )
     return from_box(origin + step, mixture.is_bounded), chosen
 
 
@@ -96,58 +90,44 @@ def _accept(
     if gradients:
         drifts = sum(_drift(mixture, point, chosen, random.size) for point in (old, new))
         local += (random.direction**2 - (random.direction + drifts) ** 2).sum(axis=1) / 2
-    correction = jnp.where(random.is_hop, old.log_mixture - new.log_mixture, local)
-    log_ratio = new.log_guide - old.log_guide + correction
+    correction = jnp.where(random.is_independent, old.log_mixture - new.log_mixture, local)
+    log_ratio = new.log_proposal - old.log_proposal + correction
     accepted = (random.log_uniform < log_ratio) & jnp.isfinite(log_ratio)
     return Chain(
         choose(accepted, new, old),
-        chain.hops + (accepted & random.is_hop),
-        chain.local_moves + (accepted & ~random.is_hop),
+        chain.independent_moves + (accepted & random.is_independent),
+        chain.local_moves + (accepted & ~random.is_independent),
     )
-
-
-def advance_inline(
-    base: BaseDensities,
-    guide: Guide,
-    surrogate: Any,
-    chain: Chain,
-    lengths: Array,
-    pace: Pace,
-    *,
-    gradients: bool,
-) -> Chain:
-    """Chains of these lengths, in one loop.
-
-    The loop begins by scoring the chains where they are, so that the guide is compiled only once.
-    """
-
-    def step(index: int, chain: Chain) -> Chain:
-        random = _randomness(pace, index, lengths, chain.point.position.shape[1])
-        position, chosen = _propose(guide.mixture, chain.point, random, gradients)
-        position = jnp.where(index < 0, chain.point.position, position)
-        new = score_traced(base, guide, surrogate, position, gradients)
-        moved = _accept(guide.mixture, chain, new, chosen, random, gradients)
-        return choose(jnp.full(len(position), index < 0), chain._replace(point=new), moved)
-
-    return jax.lax.fori_loop(-1, lengths.max(), step, chain)
 
 
 @jit_by_code
 def advance(
     base: BaseDensities,
-    guide: Guide,
+    proposal: Proposal,
     surrogate: Any,
     position: Array,
     lengths: Array,
-    pace: Packed[Pace],
+    packed: Packed[Pace],
     *,
     gradients: bool,
 ) -> Chain:
-    blank = jax.tree.map(jnp.zeros_like, guides.locate(base, guide.mixture, position))
-    chain = Chain(blank._replace(position=position), *[jnp.zeros_like(lengths)] * 2)
-    return advance_inline(
-        base, guide, surrogate, chain, lengths, pace.unpack(), gradients=gradients
-    )
+    """Chains of these lengths, in one loop.
+
+    The loop begins by scoring the chains where they are, so that the density is compiled only once.
+    """
+    pace, mixture = packed.unpack(), proposal.mixture
+
+    def step(index: int, chain: Chain) -> Chain:
+        random = _randomness(pace, index, lengths, position.shape[1])
+        offered, chosen = _propose(mixture, chain.point, random, gradients)
+        offered = jnp.where(index < 0, chain.point.position, offered)
+        new = score_traced(base, proposal, surrogate, offered, gradients)
+        moved = _accept(mixture, chain, new, chosen, random, gradients)
+        return choose(jnp.full(len(offered), index < 0), chain._replace(point=new), moved)
+
+    blank = jax.tree.map(jnp.zeros_like, proposals.locate(base, mixture, position))
+    start = Chain(blank._replace(position=position), *[jnp.zeros_like(lengths)] * 2)
+    return jax.lax.fori_loop(-1, lengths.max(), step, start)
 
 
 # The halves of a step, for a surrogate that has to run on the host between them.
@@ -160,7 +140,7 @@ def propose_step(
 
 
 accept_step = jax.jit(partial(_accept, gradients=False))
-score = jit_by_code(guides.score_given)
-locate = jit_by_code(guides.locate)
-emulated_misfit = jit_by_code(guides.emulated_misfit)
+score = jit_by_code(proposals.score_given)
+locate = jit_by_code(proposals.locate)
+emulated_misfit = jit_by_code(proposals.emulated_misfit)
 emulated_outputs = jax.jit(predict_outputs)

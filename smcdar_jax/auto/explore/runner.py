@@ -1,4 +1,4 @@
-"""Scoring points and running subchains on a guide, in blocks of one compiled shape."""
+"""Scoring points and running subchains on a proposal, in blocks of one compiled shape."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from smcdar_jax.auto import subchain
-from smcdar_jax.auto.guide import Guide, Scored, emulated_misfit
-from smcdar_jax.auto.subchain import Chain, Pace
+from smcdar_jax.auto.explore import subchain
+from smcdar_jax.auto.explore.proposal import Proposal, Scored, emulated_misfit
+from smcdar_jax.auto.explore.subchain import Chain, Pace
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.keys import new_seed
@@ -29,13 +29,11 @@ from smcdar_jax.modelling.priors.space import ParameterSpace
 
 Part = TypeVar("Part")
 
-# The explorers call a surrogate some hundred thousand times, and save only some evaluations.
-# So they are given it once the run has cost several times as much as those calls will.
-_DIRECT_CALLS = 2_500_000
-_FIRST_COST = 2500  # what nearly any run comes to spend
+# Explorers call a surrogate some hundred thousand times, and save only some evaluations by it.
+_CHEAP_RATIO = 1000
 
 
-class ChainRunner:
+class Runner:
     """Works with a JAX surrogate, a black box, a forward model's misfit or none of them."""
 
     def __init__(
@@ -45,6 +43,7 @@ class ChainRunner:
         block_size: int,
         gradients: bool,
         threads: bool,
+        ignores_cost: bool,
     ) -> None:
         self.context, self.ledger, self.space = context, context.ledger, space
         self.inputs, self.block_size = Inputs(space.bounded, space.angles), block_size
@@ -53,25 +52,28 @@ class ChainRunner:
         self._gradients, self._threads = gradients, threads
         self.forward = self.ledger if isinstance(self.ledger, ForwardLedger) else None
         self.has_surrogate = self.ledger.surrogate_evaluator is not None and self.forward is None
-        self.ignores_cost = False
+        self._ignores_cost = ignores_cost
         self._latest: dict[type, tuple[Any, Any]] = {}
 
     @property
-    def is_direct(self) -> bool:
+    def calls_cheap_model(self) -> bool:
         """Whether explorers may call the surrogate or a coarse model. If not, it is learnt."""
-        spent = max(self.ledger.num_full, _FIRST_COST)
-        return self.ignores_cost or spent * self.context.cost_ratio >= _DIRECT_CALLS
+        return self._ignores_cost or self.context.cost_ratio >= _CHEAP_RATIO
 
-    def is_on_host(self, guide: Guide) -> bool:
-        if guide.outputs is not None and guide.outputs.coarse_level:
+    @property
+    def has_cheap_surrogate(self) -> bool:
+        return self.has_surrogate and self.calls_cheap_model
+
+    def is_on_host(self, proposal: Proposal) -> bool:
+        if proposal.outputs is not None and proposal.outputs.coarse_level:
             return True
-        evaluator = self._evaluator(guide)
+        evaluator = self._evaluator(proposal)
         return evaluator is not None and evaluator.traced is None
 
-    def takes_gradients(self, guide: Guide) -> bool:
-        if not self._gradients or self.is_on_host(guide):
+    def takes_gradients(self, proposal: Proposal) -> bool:
+        if not self._gradients or self.is_on_host(proposal):
             return False
-        return (evaluator := self._evaluator(guide)) is None or evaluator.differentiable
+        return (evaluator := self._evaluator(proposal)) is None or evaluator.differentiable
 
     def blank_emulator(self) -> Emulator:
         dimension, components = self.space.dimension, self.ledger.account.num_components
@@ -80,17 +82,19 @@ class ChainRunner:
     def fit_mixture(self, cloud: Cloud, previous: Mixture | None = None) -> Mixture:
         return fit_mixture(cloud, self.context.generator, previous, self.is_bounded)
 
-    def score(self, guide: Guide, position: np.ndarray) -> Scored:
-        points = self.score_given(guide, position, self._components(guide, position))
+    def score(self, proposal: Proposal, position: np.ndarray) -> Scored:
+        points = self.score_given(proposal, position, self._components(proposal, position))
         if self.ledger.is_allowed is None:
             return points
         barrier = np.where(self.ledger.is_allowed(position), 0.0, -np.inf)
         return points._replace(
-            log_prior=points.log_prior + barrier, log_guide=points.log_guide + barrier
+            log_prior=points.log_prior + barrier, log_proposal=points.log_proposal + barrier
         )
 
-    def score_given(self, guide: Guide, position: np.ndarray, components: np.ndarray) -> Scored:
-        fixed = self.context.base, self._on_device(guide)
+    def score_given(
+        self, proposal: Proposal, position: np.ndarray, components: np.ndarray
+    ) -> Scored:
+        fixed = self.context.base, self._on_device(proposal)
         return self._in_blocks(lambda block: subchain.score(*fixed, *block), (position, components))
 
     def outputs(self, emulator: OutputEmulator, position: np.ndarray) -> np.ndarray:
@@ -125,20 +129,30 @@ class ChainRunner:
         )
 
     def run(
-        self, guide: Guide, start: Scored, lengths: np.ndarray, hop_share: float, step_size: float
+        self,
+        proposal: Proposal,
+        start: Scored,
+        lengths: np.ndarray,
+        independent_share: float,
+        step_size: float,
     ) -> Chain:
         """Chains of these lengths, which must not depend on where the chains are."""
-        chain = self._run(guide, start, lengths, hop_share, step_size)
+        chain = self._run(proposal, start, lengths, independent_share, step_size)
         if self.ledger.is_allowed is None:
             return chain
         # The chains ignored the constraint, so this is a last step of Metropolis-Hastings.
         is_refused = ~self.ledger.is_allowed(chain.point.position)
         for new, old in zip(chain.point, start, strict=True):
             new[is_refused] = old[is_refused]
-        return chain._replace(hops=chain.hops * ~is_refused)
+        return chain._replace(independent_moves=chain.independent_moves * ~is_refused)
 
     def _run(
-        self, guide: Guide, start: Scored, lengths: np.ndarray, hop_share: float, step_size: float
+        self,
+        proposal: Proposal,
+        start: Scored,
+        lengths: np.ndarray,
+        independent_share: float,
+        step_size: float,
     ) -> Chain:
         size, longest = len(lengths), int(lengths.max())
 
@@ -148,63 +162,63 @@ class ChainRunner:
             return np.repeat(seeds, self.block_size)[:size]
 
         def pace(seeds: np.ndarray) -> Packed[Pace]:
-            return Packed.of(Pace(hop_share, step_size, seeds[0]))
+            return Packed.of(Pace(independent_share, step_size, seeds[0]))
 
-        if self.is_on_host(guide):
+        if self.is_on_host(proposal):
             chain = Chain(start, np.zeros(size, int), np.zeros(size, int))
             for done in range(longest):
-                chain = self._host_step(guide, chain, lengths - done, seeds(), pace)
+                chain = self._host_step(proposal, chain, lengths - done, seeds(), pace)
             return chain
 
         def run_block(block: tuple[np.ndarray, np.ndarray, np.ndarray]) -> Chain:
             position, lengths, seeds = block
             return subchain.advance(*fixed, position, lengths, pace(seeds), gradients=gradients)
 
-        fixed, gradients = self.traced(guide), self.takes_gradients(guide)
+        fixed, gradients = self._traced(proposal), self.takes_gradients(proposal)
         own_longest = np.maximum.reduceat(lengths, np.arange(0, size, self.block_size))
-        self.count_calls(guide, self.block_size * int((own_longest + 1).sum()))
+        self._count_calls(proposal, self.block_size * int((own_longest + 1).sum()))
         return self._in_blocks(
-            run_block, (start.position, lengths, seeds()), self._evaluator(guide)
+            run_block, (start.position, lengths, seeds()), self._evaluator(proposal)
         )
 
-    def traced(self, guide: Guide) -> tuple[BaseDensities, Guide, Any]:
-        """The prior, the guide and its surrogate, as compiled steps take them."""
-        evaluator = self._evaluator(guide)
+    def _traced(self, proposal: Proposal) -> tuple[BaseDensities, Proposal, Any]:
+        """The prior, the proposal and its surrogate, as compiled steps take them."""
+        evaluator = self._evaluator(proposal)
         traced = None if evaluator is None else evaluator.traced
-        if guide.outputs is not None:
-            traced = Partial(emulated_misfit, traced, self._placed(guide.outputs))
-        return self.context.base, self._on_device(guide), traced
+        if proposal.outputs is not None:
+            traced = Partial(emulated_misfit, traced, self._placed(proposal.outputs))
+        return self.context.base, self._on_device(proposal), traced
 
-    def count_calls(self, guide: Guide, count: int) -> None:
-        """Account for points at which compiled steps scored the guide."""
-        if guide.outputs is None and self._evaluator(guide) is not None:
+    def _count_calls(self, proposal: Proposal, count: int) -> None:
+        """Account for points at which compiled steps scored the proposal."""
+        if proposal.outputs is None and self._evaluator(proposal) is not None:
             self.ledger.count_surrogate(count)
 
     def _host_step(
         self,
-        guide: Guide,
+        proposal: Proposal,
         chain: Chain,
         remaining: np.ndarray,
         seeds: np.ndarray,
         pace: Callable[[np.ndarray], Packed[Pace]],
     ) -> Chain:
-        mixture = self._placed(guide.mixture)
+        mixture = self._placed(proposal.mixture)
         position, chosen, random = self._in_blocks(
             lambda block: subchain.propose_step(mixture, *block[:2], pace(block[2])),
             (chain.point, remaining, seeds),
         )
-        components = np.zeros((len(position), guide.emulator.num_components))
-        components[remaining > 0] = self._components(guide, position[remaining > 0])
-        new = self.score_given(guide, position, components)
+        components = np.zeros((len(position), proposal.emulator.num_components))
+        components[remaining > 0] = self._components(proposal, position[remaining > 0])
+        new = self.score_given(proposal, position, components)
         return self._in_blocks(
             lambda block: subchain.accept_step(mixture, *block), (chain, new, chosen, random)
         )
 
-    def _on_device(self, guide: Guide) -> Guide:
+    def _on_device(self, proposal: Proposal) -> Proposal:
         """Without its outputs. Its few numbers become arrays, so that their types never vary."""
-        numbers = guide._replace(mixture=None, emulator=None, outputs=None)  # type: ignore[arg-type]
+        numbers = proposal._replace(mixture=None, emulator=None, outputs=None)  # type: ignore[arg-type]
         return jax.tree.map(np.float64, numbers)._replace(
-            mixture=self._placed(guide.mixture), emulator=self._placed(guide.emulator)
+            mixture=self._placed(proposal.mixture), emulator=self._placed(proposal.emulator)
         )
 
     def _placed(self, part: Part) -> Part:
@@ -218,28 +232,28 @@ class ChainRunner:
             self._latest[type(part)] = part, placed
         return placed
 
-    def _evaluator(self, guide: Guide) -> Evaluator | None:
-        """The user's function that the guide calls."""
-        if guide.outputs is not None:
+    def _evaluator(self, proposal: Proposal) -> Evaluator | None:
+        """The user's function that the proposal calls."""
+        if proposal.outputs is not None:
             assert self.forward is not None
             return self.forward.misfit.evaluator()
         evaluator = self.ledger.surrogate_evaluator if self.has_surrogate else None
         # A JAX surrogate stays in even when it is set aside, so that nothing compiles again.
-        stays = evaluator is not None and evaluator.traced is not None and self.is_direct
-        return evaluator if stays or guide.emulator.uses_surrogate else None
+        stays = evaluator is not None and evaluator.traced is not None and self.calls_cheap_model
+        return evaluator if stays or proposal.emulator.uses_surrogate else None
 
-    def _components(self, guide: Guide, position: np.ndarray) -> np.ndarray:
-        shape = (len(position), guide.emulator.num_components)
-        if not (guide.emulator.uses_surrogate and len(position)):
+    def _components(self, proposal: Proposal, position: np.ndarray) -> np.ndarray:
+        shape = (len(position), proposal.emulator.num_components)
+        if not (proposal.emulator.uses_surrogate and len(position)):
             return np.zeros(shape)
-        if guide.outputs is None or self.forward is None:
+        if proposal.outputs is None or self.forward is None:
             return np.broadcast_to(self.ledger.components(position), shape)
-        if self.is_on_host(guide):
+        if self.is_on_host(proposal):
             parts = [position[rows] for rows in self.forward.slices(len(position))]
-            found = [self.forward.misfit(at, self.outputs(guide.outputs, at)) for at in parts]
+            found = [self.forward.misfit(at, self.outputs(proposal.outputs, at)) for at in parts]
             return np.concatenate([rows[:, :1] for rows in found])
         misfit = self.forward.misfit.evaluator()
-        fixed = misfit.traced, self._placed(guide.outputs)
+        fixed = misfit.traced, self._placed(proposal.outputs)
         return self._in_blocks(lambda at: subchain.emulated_misfit(*fixed, at), position, misfit)
 
     @single_threaded

@@ -2,34 +2,37 @@
 
 import numpy as np
 
-from smcdar_jax.auto.explore import Explorer
-from smcdar_jax.auto.guide import Guide, Scored
+from smcdar_jax.auto.explore.explorer import Explorer
+from smcdar_jax.auto.explore.proposal import Proposal, Scored
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.emulation.emulator import embed
 
 _FLATTENING = 0.6  # so that the emulator interpolates the tails, and need not extrapolate
 _HIGHEST = 0.25  # the share of a batch that goes to the best predictions, as in a funnel's neck
-_STEPS = 10
+_WANDERERS, _STEPS = 768, 10
 _COMPARED = 4096  # latest evaluations
 
 
 @single_threaded
-def frontier(explorer: Explorer, guide: Guide, points: Scored, count: int) -> np.ndarray:
-    """Let the points wander outwards, and choose those that are least like any evaluation."""
+def frontier(explorer: Explorer, proposal: Proposal, explorers: Scored, count: int) -> np.ndarray:
+    """Let explorers wander outwards, and choose those that are least like any evaluation."""
+    if not count:
+        return explorers.position[:0]
+    points = explorers.rows(slice(-max(_WANDERERS, 2 * count), None))  # tests take the first
     ledger, lengths = (
         explorer.context.ledger,
-        np.full(len(points.position), min(_STEPS, explorer.length(guide))),
+        np.full(len(points.position), min(_STEPS, explorer.length(proposal))),
     )
     flattened, start = (
-        guide._replace(flattening=_FLATTENING),
-        points._replace(log_guide=_FLATTENING * points.log_guide),
+        proposal._replace(flattening=_FLATTENING),
+        points._replace(log_proposal=_FLATTENING * points.log_proposal),
     )
     position = explorer.runner.run(
-        flattened, start, lengths, 0.0, explorer.step_size(guide)
+        flattened, start, lengths, 0.0, explorer.step_size(proposal)
     ).point.position
-    labels, places = embed(guide.emulator, position)
+    labels, places = embed(proposal.emulator, position)
     seen_labels, seen = embed(
-        guide.emulator, ledger.history(position.shape[1]).position[-_COMPARED:]
+        proposal.emulator, ledger.history(position.shape[1]).position[-_COMPARED:]
     )
     rows: list[int] = []
     # Metrics differ between regions, so each has its own share: more than its mass, if it is small.
@@ -40,7 +43,7 @@ def frontier(explorer: Explorer, guide: Guide, points: Scored, count: int) -> np
         own = np.flatnonzero(labels == label)
         rows += own[_furthest(places[own], seen[seen_labels == label], wanted)].tolist()
     highest = points.position[
-        np.argsort(points.log_prior - points.log_guide)[: int(_HIGHEST * count)]
+        np.argsort(points.log_prior - points.log_proposal)[: int(_HIGHEST * count)]
     ]
     return np.vstack([position[rows], highest])[:count]
 

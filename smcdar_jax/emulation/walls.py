@@ -13,7 +13,7 @@ _BENEFIT_OF_DOUBT = 3.0  # in log odds: a wrong veto loses mass, and a missing o
 _PENALTY = 1 / 30
 
 
-def fit_soundness(whitened: np.ndarray, sound: np.ndarray) -> Quadratic:
+def fit_wall(whitened: np.ndarray, sound: np.ndarray) -> Quadratic:
     """A function that is negative where an evaluation would very probably be unsound."""
     dimension = whitened.shape[1]
     if min(sound.sum(), (~sound).sum()) < _LEAST_EXAMPLES:

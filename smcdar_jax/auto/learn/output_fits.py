@@ -1,18 +1,18 @@
-"""The guide of a forward model: its emulated outputs, under its exact misfit."""
+"""Fitting a forward model's outputs, which make a proposal under its exact misfit."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.chain_runner import ChainRunner
-from smcdar_jax.auto.guide import Guide
-from smcdar_jax.auto.training import Lesson, num_corrected
+from smcdar_jax.auto.explore.proposal import Proposal
+from smcdar_jax.auto.explore.runner import Runner
+from smcdar_jax.auto.learn.training import Training, num_corrected
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.particles import concatenated
 from smcdar_jax.emulation.fitting import learn_walls, passing_through
 from smcdar_jax.emulation.gap_filling import GapFiller
-from smcdar_jax.emulation.ladder import DEEP, depth_weights
+from smcdar_jax.emulation.ladder import DEEP, drop_weights
 from smcdar_jax.emulation.network import MAX_EXAMPLES
 from smcdar_jax.emulation.output_fitting import Regression, Territory, capacity, example_weights
 from smcdar_jax.emulation.output_network import NetworkRegression, OutputFrame
@@ -23,7 +23,7 @@ from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.evaluation.misfit import FILL
 
 _USUAL = 30  # the best runs, which show what outputs matter
-_JUDGED, _FORESEEN = 200, 128  # examples whose held-out errors are judged; new points
+_JUDGED, _PREDICTED = 200, 128  # examples whose held-out errors are judged; new points
 _EVENNESS, _FOCUS = 1.0, 4.0  # how fast relevance falls, inwards and outwards of a mode's edge
 
 
@@ -46,14 +46,14 @@ class OutputFit(NamedTuple):
         return _unscaled(error + _scaled(coarse, self.is_logged), self.is_logged)
 
 
-class OutputTeacher:
-    """Fits the outputs for one lesson."""
+class OutputFits:
+    """Those that can be made from one training set."""
 
-    def __init__(
-        self, runner: ChainRunner, ledger: ForwardLedger, state: OutputState, lesson: Lesson
-    ) -> None:
-        self.runner, self.ledger, self.state, self.lesson = runner, ledger, state, lesson
-        self.territory = Territory(ledger.inputs, runner.inputs, lesson.modes)
+    def __init__(self, runner: Runner, state: OutputState, training: Training) -> None:
+        ledger = runner.forward
+        assert ledger is not None
+        self.runner, self.ledger, self.state, self.training = runner, ledger, state, training
+        self.territory = Territory(ledger.inputs, runner.inputs, training.modes)
         self.least = len(ledger.inputs) + 4  # examples for a fit
         self._gaps = gap_filler(ledger)
 
@@ -66,7 +66,7 @@ class OutputTeacher:
 
     def real_runs(self) -> Runs:
         runs, inputs = self.runs_of(0), self.ledger.inputs
-        if (particles := self.lesson.particles) is None:
+        if (particles := self.training.particles) is None:
             return runs
         theirs = np.asarray(particles.position)[:, inputs]
         return runs.rows(find_rows(theirs, runs.position[:, inputs]) < 0)
@@ -102,24 +102,34 @@ class OutputTeacher:
         codes = fit.corrected(runs.position, runs.codes)
         return runs._replace(codes=codes, values=self.misfit(runs.position, codes))
 
-    def foresee(self, fit: OutputFit) -> np.ndarray:
+    def corrected_misfit(self, correction: OutputFit, position: np.ndarray) -> np.ndarray:
+        """Run the coarse model. The finer levels get a share too, less the more they cost."""
+        ledger, ratio = self.ledger, self.runner.context.cost_ratio
+        for level in range(1, correction.level + 1):
+            stride = round(ratio ** ((correction.level - level) / len(ledger.coarse)))
+            ledger.run_coarse(level, position[::stride])
+        runs = self.runs_of(correction.level)
+        rows = find_rows(runs.position[:, ledger.inputs], position[:, ledger.inputs])
+        return self.misfit(position, correction.corrected(position, runs.codes[rows]))
+
+    def likely_errors(self, fit: OutputFit) -> np.ndarray:
         """Such errors in the tempered log-likelihood as there may be at draws of the target."""
-        draws = self.lesson.reference[:_FORESEEN]
+        draws = self.training.reference[:_PREDICTED]
         centre = fit.regression.at(draws)
         first, second = (
             self.misfit(draws, _unscaled(codes, fit.is_logged))
             for codes in (centre + fit.regression.likely_errors(draws), centre)
         )
         with np.errstate(invalid="ignore"):
-            return np.nan_to_num(self.lesson.powers.likelihood * (first - second), neginf=-np.inf)
+            return np.nan_to_num(self.training.powers.likelihood * (first - second), neginf=-np.inf)
 
     def fit_network(self, runs: Runs) -> OutputEmulator:
         runs, codec = runs.rows(np.isfinite(runs.codes).all(axis=1)), self.ledger.account.codec
         assert codec is not None
-        depth = self.lesson.depth_of(self.runner, runs.position, runs.values)
-        latest_first = np.arange(len(depth))[::-1]
-        rows = latest_first[np.argsort(np.maximum(depth[::-1], DEEP), kind="stable")[:MAX_EXAMPLES]]
-        frame = self._output_frame(runs.rows(rows[: max(np.sum(depth < DEEP), self.least)]))
+        drop = self.training.drop_of(self.runner, runs.position, runs.values)
+        latest_first = np.arange(len(drop))[::-1]
+        rows = latest_first[np.argsort(np.maximum(drop[::-1], DEEP), kind="stable")[:MAX_EXAMPLES]]
+        frame = self._output_frame(runs.rows(rows[: max(np.sum(drop < DEEP), self.least)]))
         runs, state = runs.rows(rows), self.state
         fit = NetworkRegression(self.territory, runs.position, runs.codes, frame, state.network)
         state.network = fit.emulator(codec, self._gaps.restored(frame.level))
@@ -133,27 +143,27 @@ class OutputTeacher:
         values = self.misfit(np.tile(best, (len(nudged), 1)), nudged)
         with np.errstate(all="ignore"):
             bends = abs((values[1:] - values[0]).reshape(2, -1).sum(axis=0))
-            scale = steps / np.sqrt(self.lesson.powers.likelihood * bends)
+            scale = steps / np.sqrt(self.training.powers.likelihood * bends)
         # Where the misfit is straight, or fails, the runs' own spread has to do.
         scale = np.where(scale > 0, np.minimum(scale, 100 * steps), steps)
         return OutputFrame(level, np.where(steps > 0, scale, np.inf))
 
-    def guide(self, fit: OutputFit) -> Guide:
-        return self.guide_by(fit.regression.emulator(fit.is_logged, fit.level, self._gaps))
+    def proposal(self, fit: OutputFit) -> Proposal:
+        return self.proposal_by(fit.regression.emulator(fit.is_logged, fit.level, self._gaps))
 
-    def guide_by(self, outputs: OutputEmulator) -> Guide:
-        lesson = self.lesson
+    def proposal_by(self, outputs: OutputEmulator) -> Proposal:
+        training = self.training
         if self.ledger.account.missing.needs_fill:
             outputs = outputs._replace(level=np.where(np.isnan(outputs.level), FILL, outputs.level))
         runs = self.real_runs()
         runs = runs.rows(self.territory.distance(runs.position) < 1.5)
-        emulator = passing_through(self.runner.blank_emulator(), lesson.modes[0])
+        emulator = passing_through(self.runner.blank_emulator(), training.modes[0])
         learn_walls(emulator, runs.position, np.isfinite(runs.codes).all(axis=1))
         # The frontier is sought in the metric in which the outputs vary.
         sources = emulator.inputs.sources(self.runner.space.dimension)
         columns = np.flatnonzero(np.isin(sources, self.ledger.inputs))
         emulator.regions.projection[0][np.ix_(columns, columns)] = outputs.projection
-        return Guide(lesson.powers, lesson.mixture, emulator, outputs=outputs)
+        return Proposal(training.powers, training.mixture, emulator, outputs=outputs)
 
     def _relevant(self, runs: Runs) -> Runs:
         """As many as a fit can take. The edge comes first, since the centre is crowded."""
@@ -183,7 +193,7 @@ class OutputTeacher:
         if best is not None:
             state.takes_logs, state.tunings[level] = (
                 bool(best.is_logged.any()),
-                best.regression.kernel.tuning,
+                best.regression.process.tuning,
             )
         return best
 
@@ -202,13 +212,13 @@ class OutputTeacher:
             self.ledger.account.codec,
             tuning if len(tuning) else None,
         )
-        weights = depth_weights(self.lesson.depth_of(self.runner, runs.position, runs.values)) ** 2
+        weights = drop_weights(self.training.drop_of(self.runner, runs.position, runs.values)) ** 2
         rows = np.argsort(-weights, kind="stable")[:_JUDGED]
         held_out = _unscaled((values - fit.errors)[rows], is_logged)
         with np.errstate(invalid="ignore"):
             gaps = runs.values[rows] - self.misfit(runs.position[rows], held_out)
         loss = bounded_loss(
-            np.nan_to_num(self.lesson.powers.likelihood * gaps), weights[rows] + 1e-100
+            np.nan_to_num(self.training.powers.likelihood * gaps), weights[rows] + 1e-100
         )
         return OutputFit(fit, level, is_logged, loss, runs.position[rows])
 

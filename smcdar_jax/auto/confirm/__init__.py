@@ -1,0 +1,1 @@
+"""Confirm: weights for the final draws, and the look for mass that they lack."""

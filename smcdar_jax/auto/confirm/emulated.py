@@ -1,0 +1,111 @@
+"""Emulated draws: a budget too small to confirm them goes on the emulator, and on a test of it."""
+
+import math
+
+import numpy as np
+
+from smcdar_jax.auto import doubts
+from smcdar_jax.auto.confirm.look import MAX_LOST, look_beyond_draws
+from smcdar_jax.auto.ending import Ending
+from smcdar_jax.auto.explore.effort import MEASURE, PROPOSE
+from smcdar_jax.auto.explore.proposal import Proposal, Scored
+from smcdar_jax.auto.learn.learner import Fit, Learner
+from smcdar_jax.auto.learn.loop import Trial, learn
+from smcdar_jax.auto.learn.weights import Weights
+from smcdar_jax.core.balancing import balanced_rows
+from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
+from smcdar_jax.core.particles import POSTERIOR, Powers, Target, concatenated, distinct_share
+from smcdar_jax.core.weights import effective_share, normalised
+from smcdar_jax.evaluation.account import find_rows
+from smcdar_jax.kernels.stage import Place, Step
+from smcdar_jax.results.records import EmulationTest
+
+_LOOK_COST = 500  # evaluations that must be left, for a look for lost mass to be affordable
+_SURPLUS, _MOST_DRAWN = 1.2, 8  # draws for each particle: at first, and at the most
+_ONE_SD = 0.68  # the share of normal errors that are within it
+
+
+class Refinement:
+    """A goal that is never met, so that learning takes all of the budget. It looks as it goes."""
+
+    powers, effort = POSTERIOR, PROPOSE
+
+    def __init__(self, learner: Learner) -> None:
+        self.learner = learner
+        self.lost: float | None = None  # at the last look
+
+    def is_met(self, trial: Trial) -> bool:
+        is_due = self.lost is None or self.lost > MAX_LOST
+        has_room = self.learner.plan.remaining >= _LOOK_COST
+        if is_due and has_room and not trial.weights.shows_false_peak:
+            found = look_beyond_draws(self.learner, trial.fit.explorers, trial.weights.logs)
+            self.lost = None if found.has_new_optimum else found.lost
+        return False
+
+
+def emulate(learner: Learner) -> tuple[Step, Ending]:
+    context, plan, goal = learner.context, learner.plan, Refinement(learner)
+    cycles = 1 + (learn(learner, goal, plan.remaining)[0].cycle if plan.remaining else 0)
+    fit, size = learner.refit(POSTERIOR, MEASURE), int(plan.total - context.ledger.num_full)
+    points, log_mass = _best_draws(learner, fit, max(context.num_particles, plan.final_test))
+    log_weights = learner.weigh(fit.proposal, points.rows(slice(size)))[0]
+
+    test, share, lost = judged(log_weights, learner.noise), effective_share(log_weights), goal.lost
+    # So few draws may not show the heaviest weights, whose part is about half the variance.
+    allowance = math.hypot(test.error**2 / 2, lost or 0) if test.is_measured else math.inf
+    evidence = log_mass.times(importance(log_weights)) if share else log_mass
+    evidence = evidence.times(Estimate(0.0, allowance))
+    points = _without_impossible(learner, fit.proposal, points.rows(slice(context.num_particles)))
+    particles = points.as_particles(np.full(context.num_particles, np.nan))
+    place = Place(
+        particles._replace(surrogate=points.log_proposal - points.log_prior),
+        Target(Powers(0.0, 1.0, 0.0), 0.0),
+        PathEvidence.start(context.num_particles)._replace(log_evidence=evidence.value),
+    )
+    moves = learner.explorer.moves(fit.proposal, cycles, share, distinct_share(points.position))
+    warnings = list(doubts.about_emulation(test, lost or 0, context))
+    return Step(place, float(context.num_particles), moves), Ending(
+        evidence, allowance, warnings, test
+    )
+
+
+def judged(log_weights: np.ndarray, noise: float) -> EmulationTest:
+    """Noise counts against the emulator, since it can hide an error of its own size."""
+    finite, size = log_weights[np.isfinite(log_weights)], len(log_weights)
+    if not len(finite):
+        return EmulationTest(size, math.inf, size)
+    # For normal errors this is their sd, and a few wild ones count for what they weigh.
+    error = max(math.sqrt(abs(math.log(effective_share(log_weights)))), noise)
+    if error >= EmulationTest.reach or not Weights(log_weights).efficiency:
+        # Weights cannot show more than the root of the log of their number.
+        error = max(error, EmulationTest.reach, float(np.quantile(abs(finite), _ONE_SD)))
+    return EmulationTest(size, error, size - len(finite))
+
+
+def _without_impossible(learner: Learner, proposal: Proposal, points: Scored) -> Scored:
+    """Draws that the likelihood has ruled out give way to copies of others."""
+    position, values = learner.context.ledger.history(points.position.shape[1])
+    is_out = find_rows(position[np.isneginf(values)], points.position) >= 0
+    if is_out.all():  # then the best evaluations are all that there is
+        best = np.argsort(-values)[: min(np.isfinite(values).sum(), len(is_out))]
+        return learner.runner.score(proposal, position[np.resize(best, len(is_out))])
+    rows = np.arange(len(is_out))
+    rows[is_out] = np.resize(rows[~is_out][::-1], is_out.sum())
+    return points.rows(rows)
+
+
+def _best_draws(learner: Learner, fit: Fit, count: int) -> tuple[Scored, Estimate]:
+    """Of the referee's best density, since no real weights will mend them now; and its mass."""
+
+    def weighted(size: int) -> tuple[Scored, np.ndarray]:
+        points = fit.draws.take(size)
+        log_density = fit.referee.best_density(fit.proposal, points)
+        return points._replace(log_proposal=log_density), log_density - points.log_proposal
+
+    points, log_ratios = weighted(int(_SURPLUS * count) + 100)
+    if not (share := effective_share(log_ratios)):
+        return fit.draws.take(count), fit.draws.log_mass
+    if (more := int(min(1 / share, _MOST_DRAWN) * count) - len(log_ratios)) > 0:
+        points, log_ratios = concatenated((points, log_ratios), weighted(more))
+    rows = balanced_rows(points.position, normalised(log_ratios), count, learner.context.generator)
+    return points.rows(rows), fit.draws.log_mass.times(importance(log_ratios))

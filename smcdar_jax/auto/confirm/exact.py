@@ -1,0 +1,118 @@
+"""Exact draws: those of the proposal, kept in proportion to the likelihood over the emulator."""
+
+import math
+
+from smcdar_jax.auto.confirm.look import MAX_LOST, Look, look_beyond_draws
+from smcdar_jax.auto.confirm.sample import LEAST_EFFICIENCY, SURPLUS, Sample, dilution, draws_needed
+from smcdar_jax.auto.ending import Ending
+from smcdar_jax.auto.explore.effort import MEASURE
+from smcdar_jax.auto.learn.learner import Learner
+from smcdar_jax.auto.learn.loop import Trial, learn
+from smcdar_jax.auto.learn.weights import Weights
+from smcdar_jax.auto.plan import FULL_TEST
+from smcdar_jax.core.evidence import Estimate, PathEvidence
+from smcdar_jax.core.particles import POSTERIOR, Target, distinct_share
+from smcdar_jax.core.weights import effective_share
+from smcdar_jax.kernels.stage import Place, Step
+
+_FIRST_DRAWS = 2 * FULL_TEST  # by which a proposal is judged before the look
+_MARGIN = 1.005  # over the draws that seem needed, which saves a last tiny round
+_MOST_MORE = 3  # times the draws so far, before the proposal is judged again
+_TOLERATED_WASTE = 0.1  # of the particles' number, before learning more is worth a try
+# Once a proposal has lacked mass, so much may remain on a thin ridge that the probes fall off.
+_HIDDEN = 0.02
+
+
+def confirm(learner: Learner, patience: int) -> tuple[Step, Ending] | None:
+    """None if the budget has no room, or if `patience` evaluations give no proposal good enough."""
+    least = SURPLUS * dilution(learner.noise) * learner.context.num_particles + _FIRST_DRAWS
+    if (allowance := min(patience, learner.plan.remaining - least)) < 0:
+        return None
+    trial, is_met = learn(learner, goal := Confirmation(learner), allowance)
+    if not is_met:
+        return None
+    sample, particles = goal.sample, goal.sample.resampled()
+    evidence = sample.evidence.times(Estimate(0.0, goal.unseen))
+    path = PathEvidence.start(len(particles.position))._replace(log_evidence=evidence.value)
+    share, distinct = effective_share(sample.log_weights), distinct_share(particles.position)
+    moves = learner.explorer.moves(trial.fit.proposal, trial.cycle, share, distinct)
+    step = Step(Place(particles, Target(POSTERIOR, 0.0), path), share * len(sample), moves)
+    return step, Ending(evidence, goal.unseen, [])
+
+
+class Confirmation:
+    """The goal of a whole sample that the likelihood has weighted, and that lacks no mass.
+
+    Learning goes on until it has cost as much as the proposal's errors would waste, and for as
+    long as it brings in mass.
+    """
+
+    powers, effort = POSTERIOR, MEASURE
+    sample: Sample  # once the goal is met
+    unseen: float  # the share of the mass that it may lack even so
+
+    def __init__(self, learner: Learner) -> None:
+        self.learner = learner
+        # The log mass of the last proposal, once one has shown heavy weights or a cut tail.
+        self.earlier_mass = -math.inf if learner.trainer.grows_outwards else None
+
+    def is_met(self, trial: Trial) -> bool:
+        weights, found = trial.weights, Look()
+        if weights.shows_false_peak or not weights.logs.size:
+            return False
+        if self._is_worth_completing(weights, trial):
+            self.sample = Sample(self.learner, trial.fit.draws, trial.points)
+            self.sample.extend(_FIRST_DRAWS - len(self.sample))
+            if self._is_worth_completing(self.sample.weights, trial):
+                found = look_beyond_draws(
+                    self.learner, trial.fit.explorers, self.sample.log_weights
+                )
+                if self._is_whole(found) and self._complete(trial) and self._draw_again():
+                    return True
+            weights = self.sample.weights
+        has_cut_tail = found.lost > MAX_LOST and not found.has_new_optimum
+        if has_cut_tail or weights.is_heavy or self.earlier_mass is not None:
+            self.earlier_mass = trial.fit.draws.log_mass.value + weights.log_usual_mean
+        return False
+
+    def _needed(self, weights: Weights) -> float:
+        context = self.learner.context
+        return draws_needed(weights, context.num_particles, context.method.moved_share)
+
+    def _is_worth_completing(self, weights: Weights, trial: Trial) -> bool:
+        """Starting again would waste the draws so far."""
+        count, wanted = len(weights.logs), self.learner.context.num_particles
+        allowed = dilution(weights.noise) * ((SURPLUS + _TOLERATED_WASTE) * wanted + trial.spent)
+        return self._needed(weights) <= min(
+            allowed + 2 * count, self.learner.plan.remaining + count
+        )
+
+    def _is_whole(self, found: Look) -> bool:
+        """Mass that has come in since the last proposal counts as a sign of more."""
+        lost, sample, hidden = found.lost, self.sample, 0.0
+        if self.earlier_mass is not None:
+            log_mass = sample.draws.log_mass.value + sample.weights.log_usual_mean
+            growth = log_mass - self.earlier_mass - 2 * sample.evidence.standard_error
+            lost, hidden = max(lost, growth), _HIDDEN
+        self.unseen = math.hypot(lost, hidden)
+        return lost <= MAX_LOST and not found.has_new_optimum
+
+    def _complete(self, trial: Trial) -> bool:
+        """Draw until there are enough, unless the proposal turns out too poor."""
+        sample = self.sample
+        while self._is_worth_completing(sample.weights, trial):
+            if len(sample) >= (needed := self._needed(sample.weights)):
+                return True
+            sample.extend(int(min(_MARGIN * needed + 1 - len(sample), _MOST_MORE * len(sample))))
+        return False
+
+    def _draw_again(self) -> bool:
+        """Where weights can be heavy, a sample that was kept for having none lacks the tails.
+
+        So it only approves the proposal, and another is kept unless its weights are ruinous.
+        """
+        draws, count = self.sample.draws, len(self.sample)
+        if self.earlier_mass is None or count > self.learner.plan.remaining:
+            return True
+        self.sample = Sample(self.learner, draws, draws.take(count))
+        return self.sample.weights.efficiency >= LEAST_EFFICIENCY

@@ -1,0 +1,13 @@
+"""What the last phase of a run knows, beyond its particles."""
+
+from typing import NamedTuple
+
+from smcdar_jax.core.evidence import Estimate
+from smcdar_jax.results.records import EmulationTest
+
+
+class Ending(NamedTuple):
+    evidence: Estimate  # its error bar includes the allowance
+    allowance: float  # for bias
+    doubts: list[str]
+    emulation_test: EmulationTest | None = None  # if the likelihood has not confirmed the draws

@@ -1,0 +1,36 @@
+"""How far points have travelled, in units of one whole move."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from smcdar_jax.core.box import to_box
+from smcdar_jax.core.covariance import whitener
+from smcdar_jax.core.mixture import Mixture
+from smcdar_jax.core.mixture_fit import pooled_cholesky
+
+
+class Travel:
+    """Follows points from `origin`.
+
+    A whole move goes as far as nearly every new draw of one of the mixture's components would.
+    """
+
+    def __init__(self, origin: np.ndarray, mixture: Mixture) -> None:
+        self.origin, self.is_bounded = origin, mixture.is_bounded
+        whole = 2 * chdtri(origin.shape[1], 0.95)
+        self.whiten = whitener(pooled_cholesky(mixture)) / whole**0.5
+        self.furthest = np.zeros(len(origin))  # that each has been, up to 1
+
+    @property
+    def share_arrived(self) -> float:
+        return float(np.mean(self.furthest == 1))
+
+    def between(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The squared distances, up to 1."""
+        way = to_box(first, self.is_bounded) - to_box(second, self.is_bounded)
+        return ((way @ self.whiten) ** 2).sum(axis=1).clip(max=1.0)
+
+    def update(self, position: np.ndarray, is_fresh: np.ndarray) -> None:
+        """A point that `is_fresh` has taken an independent draw, which counts however near."""
+        self.furthest = np.maximum(self.furthest, self.between(position, self.origin))
+        self.furthest[is_fresh] = 1.0

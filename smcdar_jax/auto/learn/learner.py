@@ -1,0 +1,225 @@
+"""Fitting a proposal: a mixture from the explorers, and an emulator from the evaluations."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smcdar_jax.auto.explore.effort import Effort
+from smcdar_jax.auto.explore.explorer import Draws, Exploration, Explorer
+from smcdar_jax.auto.explore.proposal import Proposal, Scored, log_target
+from smcdar_jax.auto.find.coverage import Coverage
+from smcdar_jax.auto.find.finder import Finder
+from smcdar_jax.auto.learn.envelope import REFERENCE_POINTS, enveloped, with_outliers, withheld_mass
+from smcdar_jax.auto.learn.referees import Referee
+from smcdar_jax.auto.learn.trainers import Subject, TrainerState, trainer_for
+from smcdar_jax.auto.learn.training import Training, recall, split_into_modes
+from smcdar_jax.auto.learn.weights import Weights
+from smcdar_jax.core.circle import wrap
+from smcdar_jax.core.covariance import Cloud
+from smcdar_jax.core.mixture import draw_from_mixture
+from smcdar_jax.core.particles import Population, Powers, take
+from smcdar_jax.core.weights import draw_rows, highest_power, normalised
+
+_KEPT_SHARE = 0.25  # of effective explorers, when they are reweighted to a new temperature
+_REAL_SHARE = 0.35  # of the mixture's cloud, for real particles if there are any
+_FULL_REACH, _MAX_TRUST = 2.5, 4  # the trust at which the envelope is at its widest, and the most
+_TRUST_BESIDE_PARTICLES = 2  # at the most: enough for a wide envelope
+# By which a prediction may top the best evaluation: at the least, and for each degree of trust.
+_LEAST_HEADROOM, _HEADROOM = 0.45, 1.5
+
+
+class Explorers(NamedTuple):
+    """The latest cheap population, and the density that it follows."""
+
+    position: Any
+    log_prior: Any
+    log_initial: Any
+    log_proposal: np.ndarray
+    powers: Powers
+
+    @property
+    def emulated(self) -> np.ndarray:
+        """The tempered log-likelihood that the proposal implies."""
+        return self.log_proposal - self.log_prior - self.powers.initial * self.log_initial
+
+    def towards(self, powers: Powers) -> tuple[Cloud, np.ndarray]:
+        """Weighted towards a later target as far as their number allows, with its log density."""
+        if self.powers.likelihood == 0:
+            return Cloud.of(self.position), np.full(len(self.position), np.inf)
+        with np.errstate(over="ignore"):
+            change = (powers.likelihood / self.powers.likelihood - 1) * self.emulated
+        change = (
+            np.clip(change, -1e300, 1e300)
+            + (powers.initial - self.powers.initial) * self.log_initial
+        )
+        weights = normalised(highest_power(change, _KEPT_SHARE) * change)
+        return Cloud(self.position, weights), self.log_proposal + change
+
+
+@dataclass
+class LearnerState:
+    explorers: Explorers | None = None
+    proposal: Proposal | None = None
+    subject: Subject = "model"
+    trainer: TrainerState = field(default_factory=TrainerState)
+    # The envelope's width, and how many times the mixture may follow one emulator outwards.
+    trust: int = 2
+
+    def wrap(self, seams: np.ndarray) -> None:
+        """The proposal then serves only as a start for the next."""
+        if self.explorers is not None:
+            self.explorers = self.explorers._replace(position=wrap(self.explorers.position, seams))
+        if self.proposal is not None:
+            mixture = self.proposal.mixture._replace(means=wrap(self.proposal.mixture.means, seams))
+            self.proposal = self.proposal._replace(mixture=mixture)
+
+
+class Fit(NamedTuple):
+    proposal: Proposal
+    explorers: Scored
+    draws: Draws  # which begin with those
+    is_at_rest: bool  # false if the explorers are still pressing on the envelope
+    referee: Referee
+
+
+class Learner:
+    def __init__(self, explorer: Explorer, finder: Finder, state: LearnerState) -> None:
+        self.explorer, self.finder, self.plan, self.state = explorer, finder, finder.plan, state
+        self.runner, self.context = explorer.runner, explorer.context
+        self.trainer = trainer_for(state.subject, finder, state.trainer)
+
+    @property
+    def noise(self) -> float:
+        """That of the tempered log-likelihood, at the latest proposal."""
+        proposal = self.state.proposal
+        return 0.0 if proposal is None else proposal.powers.likelihood * self.context.ledger.noise
+
+    @property
+    def num_spent(self) -> int:
+        """Evaluations, without those of climbs, which teach the emulator nothing."""
+        return self.context.ledger.num_full - self.finder.state.num_evaluations
+
+    def coverage(self) -> Coverage:
+        """Of the optima, by the latest proposal."""
+        proposal = self.state.proposal
+        assert proposal is not None
+        return Coverage(self.finder, proposal, proposal.envelope.typical)
+
+    def adopt(self, population: Population, log_density: np.ndarray, powers: Powers) -> None:
+        """Take these particles, which follow that density, as the explorers."""
+        rows = np.isfinite(log_density) & np.isfinite(population.log_initial)
+        position, log_prior, log_initial, *_ = take(population, rows)
+        self.state.explorers = Explorers(
+            position, log_prior, log_initial, log_density[rows], powers
+        )
+
+    def refit(self, powers: Powers, effort: Effort, particles: Population | None = None) -> Fit:
+        """A proposal for this target from all that is known, and new explorers that follow it.
+
+        Real `particles` shape the mixture. The emulator is kept from their values, because a
+        move that knows the very points that it starts from is biased.
+        """
+        state = self.state
+        if particles is not None:
+            state.trust = min(state.trust, _TRUST_BESIDE_PARTICLES)
+        cloud, training = self._training(powers, particles)
+        proposal, referee = self.trainer.train(training)
+        proposal = self._enveloped(proposal, training.reference)
+        if (wider := with_outliers(cloud, proposal, training.known)) is not None:
+            proposal = self._enveloped(proposal, training.reference, wider)
+        if particles is None:
+            proposal, found, is_at_rest = self._follow_emulator(proposal, effort)
+        else:  # they hold the mixture in place
+            found, is_at_rest = self.explorer.explore(proposal, effort), True
+        position, log_prior, log_initial, log_proposal, *_ = found.points
+        state.proposal = proposal
+        state.explorers = Explorers(position, log_prior, log_initial, log_proposal, powers)
+        draws = Draws(self.explorer, proposal, found, effort)
+        return Fit(proposal, found.points, draws, is_at_rest, referee)
+
+    def adjust_trust(self, weights: Weights) -> None:
+        """By a test of the latest proposal. A false peak costs nearly all that it had earned."""
+        trust = self.state.trust
+        self.state.trust = (
+            int(trust > 1) if weights.shows_false_peak else min(trust + 1, _MAX_TRUST)
+        )
+
+    def weigh(self, proposal: Proposal, points: Scored) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluate the points. Returns log(target / proposal), and the log-likelihood."""
+        values = self.context.ledger.log_likelihood_once(points.position)
+        return log_target(points, proposal.powers, values) - points.log_proposal, values
+
+    def points_to_fill_round(self, count: int) -> np.ndarray:
+        """Points that are worth evaluating on the workers that a batch of `count` leaves idle."""
+        context, proposal, wanted = self.context, self.state.proposal, self.plan.top_up(count)
+        if not wanted:
+            return np.empty((0, self.runner.space.dimension))
+        if proposal is None:
+            drawn = context.draw(self.explorer.size).population
+            return np.asarray(drawn.position)[np.isfinite(drawn.log_initial)][:wanted]
+        position = context.wrap(draw_from_mixture(proposal.mixture, context.generator, 4 * wanted))
+        return self.runner.possible(proposal.mixture, position)[:wanted]
+
+    def _training(self, powers: Powers, particles: Population | None) -> tuple[Cloud, Training]:
+        """With a new mixture, and the cloud that it was fitted to."""
+        state, runner = self.state, self.runner
+        cloud, reference, expected = self._cloud(powers, particles)
+        previous = None if state.proposal is None else state.proposal.mixture
+        mixture = runner.fit_mixture(cloud, previous)
+        log_mixture = runner.locate(mixture, reference).log_mixture
+        log_mass = float(np.median(expected - log_mixture))
+        bare = Proposal(powers, mixture, runner.blank_emulator())
+        mixture, cloud = Coverage(self.finder, bare, log_mass).include(cloud)
+        return cloud, Training(
+            powers=powers,
+            mixture=mixture,
+            modes=split_into_modes(runner, mixture, cloud),
+            reference=reference,
+            log_mixture=log_mixture,
+            known=recall(runner, mixture, powers, expected, particles),
+            particles=particles,
+            headroom=_LEAST_HEADROOM + _HEADROOM * max(state.trust - 1, 0),
+        )
+
+    def _cloud(
+        self, powers: Powers, particles: Population | None
+    ) -> tuple[Cloud, np.ndarray, np.ndarray]:
+        """Points that follow the target roughly, some draws of them, and the log density there."""
+        assert self.state.explorers is not None
+        cloud, expected = self.state.explorers.towards(powers)
+        if particles is not None:
+            real = take(particles, slice(2 * self.explorer.size))
+            cloud = cloud.joined(np.asarray(real.position), _REAL_SHARE)
+            expected = np.append(expected, log_target(real, powers, real.log_likelihood))
+        rows = draw_rows(cloud.weights, REFERENCE_POINTS, self.context.generator)
+        whole = self.trainer.cloud_for_mixture(cloud, powers, expected)
+        return whole, cloud.position[rows], expected[rows]
+
+    def _enveloped(
+        self, proposal: Proposal, reference: np.ndarray, cloud: Cloud | None = None
+    ) -> Proposal:
+        """With a new envelope, and a new mixture too if there is a cloud to fit it to."""
+        if cloud is not None:
+            proposal = proposal._replace(mixture=self.runner.fit_mixture(cloud, proposal.mixture))
+        return enveloped(self.runner, proposal, reference, min(self.state.trust / _FULL_REACH, 1.0))
+
+    def _follow_emulator(
+        self, proposal: Proposal, effort: Effort
+    ) -> tuple[Proposal, Exploration, bool]:
+        """Let the mixture grow towards what its envelope withholds, as far as trust allows.
+
+        Returns whether it came to rest, too.
+        """
+        trainer = self.trainer
+        for left in reversed(range(np.clip(self.state.trust, 1, trainer.most_sketches))):
+            found = self.explorer.explore(proposal, trainer.sketch)
+            wider = withheld_mass(self.runner, proposal, found.points)
+            if wider is None or not left:
+                break
+            rows = draw_rows(wider.weights, REFERENCE_POINTS, self.context.generator)
+            cloud = trainer.cloud_for_mixture(wider, proposal.powers, found.points.log_proposal)
+            proposal = self._enveloped(proposal, wider.position[rows], cloud)
+        if effort != trainer.sketch:
+            found = self.explorer.explore(proposal, effort)
+        return proposal, found, wider is None

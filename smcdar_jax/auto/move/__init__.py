@@ -1,0 +1,1 @@
+"""Move: real particles, for where the emulator cannot lead."""

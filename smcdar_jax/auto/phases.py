@@ -1,0 +1,258 @@
+"""The phases of "auto". Each does its work and names the next; docs/auto.md has the same table."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smcdar_jax.auto import doubts
+from smcdar_jax.auto.confirm.emulated import emulate
+from smcdar_jax.auto.confirm.exact import confirm
+from smcdar_jax.auto.ending import Ending
+from smcdar_jax.auto.explore.explorer import Explorer
+from smcdar_jax.auto.explore.runner import Runner
+from smcdar_jax.auto.find import starts
+from smcdar_jax.auto.find.decisions import Decisions, decisions_for
+from smcdar_jax.auto.find.finder import Finder
+from smcdar_jax.auto.find.outset import Outset
+from smcdar_jax.auto.find.search import WIDE_SEARCH, Search, search
+from smcdar_jax.auto.find.surface import Extent
+from smcdar_jax.auto.learn import tempering
+from smcdar_jax.auto.learn.learner import Learner, LearnerState
+from smcdar_jax.auto.move.mover import Mover, MoveState, first_particles
+from smcdar_jax.auto.plan import Plan
+from smcdar_jax.auto.state import AutoState, Phase
+from smcdar_jax.core.circle import better_seams
+from smcdar_jax.core.particles import POSTERIOR, Powers
+from smcdar_jax.evaluation.noise import FINAL_PAIRS, STAGE_PAIRS, measure_noise
+from smcdar_jax.kernels.stage import Place, Step
+
+_FIRST_PATIENCE = 600  # evaluations at one temperature, before climbs have their turn
+_PATIENCE = 4  # the same before particles do, for each working particle: their least for a stage
+_CAUGHT_UP = 0.8  # the share of the proposal's draws that particles accept, for it to lead again
+
+PROGRESS_NAMES: dict[Phase, str] = {
+    "search": "searching",
+    "widen_search": "searching",
+    "climb": "climbing",
+    "climb_after_tempering": "climbing",
+    "climb_after_stall": "climbing",
+    "follow_surrogate": "tempering",
+    "temper": "tempering",
+    "learn": "learning",
+    "start_moving": "moving particles",
+    "move": "moving particles",
+    "confirm": "confirming",
+    "emulate": "emulating",
+}
+
+
+class Next(NamedTuple):
+    phase: Phase
+    step: Step | None = None  # if a stage has ended
+
+
+class Phases:
+    """For one stage, which begins at `place`. `hints` are the user's points."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        plan: Plan,
+        state: AutoState,
+        num_explorers: int,
+        place: Place,
+        hints: np.ndarray | None,
+    ) -> None:
+        self.runner, self.context, self.plan, self.state = runner, runner.context, plan, state
+        self.place, self.hints = place, hints
+        if state.find.prior is None:
+            draws = runner.space.draw(np.random.default_rng(0), num_explorers)
+            state.find.prior = Extent.of(draws, runner.is_bounded)
+        self.explorer = Explorer(runner, num_explorers, state.explorer)
+        self.finder = Finder(runner, plan, state.find)
+
+    @property
+    def learner(self) -> Learner:
+        return Learner(self.explorer, self.finder, self.state.learner)
+
+    def search(self) -> Next:
+        first = self.context.draw(self.explorer.size)
+        found = self._search(first if self.state.search is None else self._found.place)
+        draws, powers = first.population, first.target.powers
+        self.learner.adopt(draws, np.asarray(draws.log_prior), powers)
+        self.state.tempering.begin_at(powers, np.asarray(found.place.population.log_likelihood))
+        self.measure_noise()
+        return Next("climb")
+
+    def climb(self) -> Next:
+        """From the user's points; and from the search's, unless something else shows the way."""
+        if self.hints is not None:
+            starts.climb_from_hints(self.finder, self.context.wrap(self.hints))
+        if self._must_hand_over:
+            return Next("start_moving")
+        has_good_surrogate = self._found.surrogate_agrees
+        if has_good_surrogate and self.plan.is_tight and self.runner.has_cheap_surrogate:
+            self.state.learner.subject = "nothing"
+            return Next("follow_surrogate")
+        if has_good_surrogate or self._has_earlier_runs or self.context.method.initial is not None:
+            return Next("temper")
+        if self.plan.handover_temperature < 1:  # starting at an optimum would skip it
+            return Next("temper")
+        return self._learn_at(self._decisions.before_tempering()) or Next("temper")
+
+    def follow_surrogate(self) -> Next:
+        """So few evaluations teach more at the posterior than on the way there."""
+        stage = self._stage(_FIRST_PATIENCE)
+        if stage.powers == POSTERIOR:
+            tempering.evaluate_around(self.learner)
+            self.state.learner.subject = "model"
+        return self._after(stage, "follow_surrogate", at_posterior="confirm")
+
+    def temper(self) -> Next:
+        stage = self._stage(_FIRST_PATIENCE)
+        if not stage.has_passed:
+            return Next("climb_after_stall")
+        return self._after(stage, "temper", at_posterior="climb_after_tempering")
+
+    def climb_after_tempering(self) -> Next:
+        self._decisions.after_tempering()
+        return Next("confirm")
+
+    def climb_after_stall(self) -> Next:
+        starts.follow_up(self.learner.coverage())
+        return self._learn_at(self._decisions.after_stall()) or Next("learn")
+
+    def learn(self) -> Next:
+        """Tempering once more, with no climbs left to turn to."""
+        stage = self._stage(self._patience + self.learner.trainer.extra_patience)
+        if not stage.has_passed and self.plan.can_start_moving:
+            return Next("start_moving")
+        return self._after(stage, "learn", at_posterior="confirm")
+
+    def start_moving(self) -> Next:
+        """From the last proposal that could be trusted, or else from the search's draws."""
+        state, trusted = self.state, self.state.tempering.trusted
+        state.move, state.learner.subject = MoveState(), "model"
+        if trusted is None:
+            self.place = self._found.place
+        else:
+            self.move_seams(state.tempering.trusted_seams)
+            self.place = first_particles(self.learner, trusted, self.plan.working_size)
+        return Next("move")
+
+    def move(self) -> Next:
+        state, learner = self.state, self.learner
+        advice = doubts.advice(self.context, self.plan.dimension, state.learner.proposal)
+        mover = Mover(learner, state.move, advice)
+        step, state.ending = mover.advance(self.place)
+        if state.ending is not None:
+            return Next("done", step)
+        if step is None:  # the particles have had their share of the budget
+            self._hand_back(self.place)
+            return Next("learn")
+        temperature = step.place.target.powers.likelihood
+        has_caught_up = state.move.tuning.fresh_acceptance > _CAUGHT_UP
+        if has_caught_up and temperature < self.plan.handover_temperature:
+            self._hand_back(step.place)
+            return Next("learn", step)
+        return Next("move", step)
+
+    def widen_search(self) -> Next:
+        """A run whose emulator passed its test goes on from here, under a larger budget."""
+        self._search(self._found.place)
+        return Next("confirm")
+
+    def confirm(self) -> Next:
+        learner, usual = self.learner, max(2 * self._patience, 8 * self.context.num_particles)
+        if confirmed := confirm(learner, usual + learner.trainer.extra_patience):
+            return self._end(*confirmed)
+        return Next("start_moving" if self.plan.can_start_moving else "emulate")
+
+    def emulate(self) -> Next:
+        return self._end(*emulate(self.learner))
+
+    def move_seams(self, seams: np.ndarray | None) -> None:
+        if seams is None:
+            return
+        state = self.state
+        self.context.move_seams(seams)
+        state.find.wrap(seams)
+        state.learner.wrap(seams)
+        self.place = self.place.wrapped(seams)
+        if state.search is not None:
+            state.search = state.search._replace(place=state.search.place.wrapped(seams))
+
+    def measure_noise(self) -> None:
+        """Of a random likelihood: at the best of the search, and later at the explorers."""
+        if (explorers := self.state.learner.explorers) is None:
+            return
+        position, temperature = explorers.position, explorers.powers.likelihood
+        if not temperature:
+            position, *_, values = self._found.place.population
+            position = np.asarray(position)[np.argsort(-np.asarray(values))]
+        pairs = FINAL_PAIRS if temperature == 1 or self.state.phase == "move" else STAGE_PAIRS
+        if (pairs := int(min(pairs, self.plan.stage_allowance / 2))) > 1:
+            measure_noise(self.context.ledger, position, pairs)
+
+    @property
+    def _found(self) -> Search:
+        assert self.state.search is not None
+        return self.state.search
+
+    @property
+    def _decisions(self) -> Decisions:
+        return decisions_for(self.finder, self._found.place.population, self.explorer.size)
+
+    @property
+    def _has_earlier_runs(self) -> bool:
+        has_searched = self.state.num_inherited >= self.plan.search_size(WIDE_SEARCH)
+        return has_searched or self.context.ledger.account.num_reused > 0
+
+    @property
+    def _patience(self) -> int:
+        return _PATIENCE * self.plan.working_size
+
+    @property
+    def _must_hand_over(self) -> bool:
+        is_due = self.state.tempering.powers.likelihood >= self.plan.handover_temperature
+        return is_due and self.plan.can_start_moving
+
+    def _search(self, draws: Place) -> Search:
+        least = self.plan.working_size if self._must_hand_over else 0
+        found = search(self.context, self.plan, draws, least, self._has_earlier_runs)
+        ranked = starts.RankedDraws.of(self.finder, found.place.population)
+        self.state.search, self.state.find.ground = found, float(ranked.heights[0])
+        return found
+
+    def _stage(self, patience: float) -> tempering.Stage:
+        highest = self.plan.handover_temperature if self.plan.can_start_moving else 1.0
+        allowance = min(patience, self.plan.stage_allowance)
+        return tempering.next_stage(self.learner, self.state.tempering, min(highest, 1), allowance)
+
+    def _after(self, stage: tempering.Stage, again: Phase, at_posterior: Phase) -> Next:
+        """The stage counts, and the next one begins at its temperature."""
+        self.state.tempering.begin_at(stage.powers, stage.values)
+        self.state.find.starts.note_tempered(np.asarray(stage.step.place.population.position))
+        if self._must_hand_over:
+            return Next("start_moving", stage.step)
+        return Next(at_posterior if stage.powers == POSTERIOR else again, stage.step)
+
+    def _learn_at(self, outset: Outset | None) -> Next | None:
+        if outset is None:
+            return None
+        state, powers = self.state, Powers(0.0, 0.0, outset.temperature)
+        state.learner = LearnerState(subject="ridge" if outset.is_ridge else "model")
+        self.learner.adopt(outset.draws, outset.log_density, powers)
+        state.tempering.begin_at(powers, outset.log_likelihood)
+        if (seams := self.context.base.seams) is not None:
+            self.move_seams(better_seams(np.asarray(outset.draws.position), seams))
+        return Next("learn")
+
+    def _hand_back(self, place: Place) -> None:
+        path, values = self.state.tempering, np.asarray(place.population.log_likelihood)
+        path.begin_at(place.target.powers, values)
+        path.trusted, path.trusted_seams = self.state.learner.proposal, self.context.base.seams
+
+    def _end(self, step: Step, ending: Ending) -> Next:
+        self.state.ending = ending
+        return Next("done", step)

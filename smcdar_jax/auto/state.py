@@ -1,0 +1,45 @@
+"""All that "auto" carries from one stage to the next, and so all that a checkpoint holds of it."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from smcdar_jax.auto.ending import Ending
+from smcdar_jax.auto.explore.explorer import ExplorerState
+from smcdar_jax.auto.find.finder import FindState
+from smcdar_jax.auto.find.search import Search
+from smcdar_jax.auto.learn.learner import LearnerState
+from smcdar_jax.auto.learn.tempering import TemperingState
+from smcdar_jax.auto.move.mover import MoveState
+
+# Raise this whenever a field below, or in its parts, changes its name or its meaning. An unfinished
+# checkpoint of another version then goes on from its evaluations alone.
+STATE_VERSION = 1
+
+Phase = Literal[
+    "search",
+    "climb",
+    "follow_surrogate",
+    "temper",
+    "climb_after_tempering",
+    "climb_after_stall",
+    "learn",
+    "start_moving",
+    "move",
+    "widen_search",
+    "confirm",
+    "emulate",
+    "done",
+]
+
+
+@dataclass
+class AutoState:
+    phase: Phase = "search"
+    num_inherited: int = 0  # evaluations that another version of the method made for this run
+    search: Search | None = None
+    find: FindState = field(default_factory=FindState)
+    explorer: ExplorerState = field(default_factory=ExplorerState)
+    learner: LearnerState = field(default_factory=LearnerState)
+    tempering: TemperingState = field(default_factory=TemperingState)
+    move: MoveState = field(default_factory=MoveState)
+    ending: Ending | None = None
