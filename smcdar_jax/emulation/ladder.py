@@ -91,7 +91,9 @@ class Ladder:
         )
         self.quadratic = RegionFit(region, rows, ridge.errors, ridge.errors * self.weights[rows])
 
-    def climb(self, tuning: np.ndarray | None, room: int, previous: Emulator | None) -> RegionFit:
+    def best_fit(
+        self, tuning: np.ndarray | None, room: int, previous: Emulator | None
+    ) -> RegionFit:
         """The best fit. `room` bounds a process's examples, and a network needs `previous`."""
         best = self.quadratic
         if is_within(self.tolerance, best.errors, self.weights[best.rows]):

@@ -58,7 +58,8 @@ class Pass:
         is_late = trial.tried >= self.haste
         bar = np.interp(trial.tried, [0, self.haste + 1e-9], [self.first_bar, _LEAST_PASS])
         is_ready = trial.fit.is_at_rest or (is_late and not self.is_only_stage)
-        return is_ready and not trial.weights.shows_false_peak and trial.weights.efficiency >= bar
+        is_good = trial.weights.efficiency >= float(bar) and not trial.weights.shows_false_peak
+        return is_ready and is_good
 
 
 def next_stage(learner: Learner, state: TemperingState, highest: float, allowance: float) -> Stage:

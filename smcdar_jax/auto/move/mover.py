@@ -39,7 +39,8 @@ from smcdar_jax.kernels.stage import Moves, Place, Step, Stuck, arrival, next_ta
 _KEPT_SWEEPS = 4  # at the posterior: the particles after each of the last so many are the sample
 _MOST_STEPS = 5  # there, in units of `max_cycles`
 _REFIT_EVALUATIONS = 800  # at the least, between two fits of the proposal
-_FIT_ALLOWANCE = 1000  # evaluations, in which a fit must get rid of a false peak
+# Evaluations in which a fit must get rid of a false peak. The steps give it examples enough.
+_FIT_ALLOWANCE, _LAST_FIT_ALLOWANCE = 150, 600
 _STUCK_STEPS, _LEAST_PROGRESS = 12, 0.02  # so many steps must add up to this much of a move
 _LEAST_MOVED = 0.75  # of the share that was asked for
 _LEAST_DRAWS = 1000  # for the evidence
@@ -171,7 +172,8 @@ class Mover:
 
     def _refit(self, particles: Population, effort: Effort) -> None:
         goal = _NoFalsePeak(self.learner, particles, self.powers, effort)
-        self.draws = learn(self.learner, goal, _FIT_ALLOWANCE, particles)[0].fit.draws
+        allowance = _LAST_FIT_ALLOWANCE if effort == MEASURE else _FIT_ALLOWANCE
+        self.draws = learn(self.learner, goal, allowance, particles)[0].fit.draws
         self.fitted_at = self.context.ledger.num_full
 
     def _look(self, particles: Population) -> Look:
