@@ -13,6 +13,7 @@ import numpy as np
 
 from smcdar_jax.auto.find import starts
 from smcdar_jax.auto.find.finder import Finder
+from smcdar_jax.auto.find.optima import MAX_DOUBT
 from smcdar_jax.auto.find.outset import Outset, as_normal, is_sole_peak, narrowed
 from smcdar_jax.core.particles import Population
 
@@ -25,7 +26,9 @@ _LEAST_CLIMBS = 3  # of a forward model, for any to be made
 _LEAST_TEMPERING = 35  # evaluations for each input; with a smaller budget, climbs do better
 _OUTPUT_PERSISTENCE = 5000  # evaluations for each parameter, that later climbs may take
 _VALUE_PERSISTENCE = 0.05  # the same for a likelihood alone, over the evaluations so far
-_MOST_CLIMBS, _MOST_AT_ONCE = 30, 8  # later climbs: for each parameter, and at a time
+_MOST_AT_ONCE = 8  # later climbs
+# After a stall the posterior rests on climbs alone, and learning it costs as much as 200 climbs.
+_DOUBT_AFTER_STALL = 0.005
 
 
 class Decisions(ABC):
@@ -73,8 +76,8 @@ class Decisions(ABC):
         is_sure = state.is_settled and state.num_climbs - num_hinted >= needed()
         return as_normal(finder, self.size) if is_sure and is_sole_peak(finder) else None
 
-    def _persist(self, allowance: float) -> bool:
-        """Climb until the search settles, and return whether it did.
+    def _persist(self, allowance: float, most_doubt: float = MAX_DOUBT) -> bool:
+        """Climb until there is no more doubt than that, and return whether there was.
 
         No climb starts after `allowance` evaluations.
         """
@@ -83,15 +86,15 @@ class Decisions(ABC):
 
         def is_needed(_: np.ndarray) -> bool:
             nonlocal has_settled
-            has_settled = state.is_settled and not state.is_beaten_by(best)
-            return not has_settled and state.num_climbs < _MOST_CLIMBS * self.plan.dimension
+            has_settled = state.doubt <= most_doubt and not state.is_beaten_by(best)
+            return not has_settled
 
         ranked = takewhile(is_needed, starts.ranked(finder, self.draws, self.size))
         width = int(np.clip(allowance // finder.slopes.climb_cost, starts.FOLLOWERS, _MOST_AT_ONCE))
         finder.climb(
             starts.within(finder, allowance, ranked), width, _LATER_SHARE * self.plan.remaining
         )
-        return has_settled or state.is_settled
+        return has_settled or state.doubt <= most_doubt
 
 
 class OutputDecisions(Decisions):
@@ -109,17 +112,17 @@ class OutputDecisions(Decisions):
         return self._at_optima() if state.optima else None
 
     def after_tempering(self) -> None:
-        if self.state.optima:
-            self._climb_on()
+        if self.state.has_surveyed:
+            self._climb_on(MAX_DOUBT)
 
     def after_stall(self) -> Outset | None:
         if not (self.state.has_surveyed or self._has_room_for(self._many)):
             return None
-        self._climb_on()
+        self._climb_on(_DOUBT_AFTER_STALL)
         return None if self.finder.is_beaten else self._at_optima()
 
-    def _climb_on(self) -> None:
-        has_settled = self._persist(_OUTPUT_PERSISTENCE * self.plan.dimension)
+    def _climb_on(self, most_doubt: float) -> None:
+        has_settled = self._persist(_OUTPUT_PERSISTENCE * self.plan.dimension, most_doubt)
         self.state.was_cut_short = self.plan.budget is None and not has_settled
 
     def _at_optima(self) -> Outset:

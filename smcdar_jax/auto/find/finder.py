@@ -36,8 +36,12 @@ class FindState:
     num_fruitless: int = 0  # in those that followed up surprises, and found nothing
 
     @property
+    def doubt(self) -> float:
+        return judge.doubt(self.optima, self.ground)
+
+    @property
     def is_settled(self) -> bool:
-        return judge.doubt(self.optima, self.ground) <= judge.MAX_DOUBT
+        return self.doubt <= judge.MAX_DOUBT
 
     @property
     def num_climbs(self) -> int:
