@@ -58,7 +58,7 @@ class Confirmation:
 
     def is_met(self, trial: Trial) -> bool:
         weights, found = trial.weights, Look()
-        if weights.shows_false_peak or not weights.logs.size:
+        if weights.shows_false_peak or not weights.efficiency:
             return False
         if self._is_worth_completing(weights, trial):
             self.sample = Sample(self.learner, trial.fit.draws, trial.points)

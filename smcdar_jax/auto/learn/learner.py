@@ -17,7 +17,7 @@ from smcdar_jax.auto.learn.training import Training, recall, split_into_modes
 from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.covariance import Cloud
-from smcdar_jax.core.mixture import draw_from_mixture
+from smcdar_jax.core.mixture import Mixture, draw_from_mixture
 from smcdar_jax.core.particles import Population, Powers, take
 from smcdar_jax.core.weights import draw_rows, highest_power, normalised
 
@@ -30,13 +30,18 @@ _LEAST_HEADROOM, _HEADROOM = 0.45, 1.5
 
 
 class Explorers(NamedTuple):
-    """The latest cheap population, and the density that it follows."""
+    """A cheap population, and the density that it follows."""
 
     position: Any
     log_prior: Any
     log_initial: Any
     log_proposal: np.ndarray
     powers: Powers
+
+    @classmethod
+    def of(cls, fit: "Fit") -> "Explorers":
+        position, log_prior, log_initial, log_proposal, *_ = fit.explorers
+        return cls(position, log_prior, log_initial, log_proposal, fit.proposal.powers)
 
     @property
     def emulated(self) -> np.ndarray:
@@ -59,8 +64,9 @@ class Explorers(NamedTuple):
 
 @dataclass
 class LearnerState:
-    explorers: Explorers | None = None
-    proposal: Proposal | None = None
+    explorers: Explorers | None = None  # from which the next fit starts
+    mixture: Mixture | None = None  # that they came from
+    proposal: Proposal | None = None  # the latest
     subject: Subject = "model"
     trainer: TrainerState = field(default_factory=TrainerState)
     # The envelope's width, and how many times the mixture may follow one emulator outwards.
@@ -70,9 +76,14 @@ class LearnerState:
         """The proposal then serves only as a start for the next."""
         if self.explorers is not None:
             self.explorers = self.explorers._replace(position=wrap(self.explorers.position, seams))
+        if self.mixture is not None:
+            self.mixture = _wrapped(self.mixture, seams)
         if self.proposal is not None:
-            mixture = self.proposal.mixture._replace(means=wrap(self.proposal.mixture.means, seams))
-            self.proposal = self.proposal._replace(mixture=mixture)
+            self.proposal = self.proposal._replace(mixture=_wrapped(self.proposal.mixture, seams))
+
+
+def _wrapped(mixture: Mixture, seams: np.ndarray) -> Mixture:
+    return mixture._replace(means=wrap(mixture.means, seams))
 
 
 class Fit(NamedTuple):
@@ -132,18 +143,18 @@ class Learner:
             proposal, found, is_at_rest = self._follow_emulator(proposal, effort)
         else:  # they hold the mixture in place
             found, is_at_rest = self.explorer.explore(proposal, effort), True
-        position, log_prior, log_initial, log_proposal, *_ = found.points
         state.proposal = proposal
-        state.explorers = Explorers(position, log_prior, log_initial, log_proposal, powers)
         draws = Draws(self.explorer, proposal, found, effort)
         return Fit(proposal, found.points, draws, is_at_rest, referee)
 
-    def adjust_trust(self, weights: Weights) -> None:
-        """By a test of the latest proposal. A false peak costs nearly all that it had earned."""
-        trust = self.state.trust
-        self.state.trust = (
-            int(trust > 1) if weights.shows_false_peak else min(trust + 1, _MAX_TRUST)
-        )
+    def take_in(self, fit: Fit, weights: Weights) -> None:
+        """The outcome of a test. After a false peak, the next fit starts where this one did."""
+        state = self.state
+        if weights.shows_false_peak:
+            state.trust = int(state.trust > 1)
+        else:
+            state.trust = min(state.trust + 1, _MAX_TRUST)
+            state.explorers, state.mixture = Explorers.of(fit), fit.proposal.mixture
 
     def weigh(self, proposal: Proposal, points: Scored) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate the points. Returns log(target / proposal), and the log-likelihood."""
@@ -165,8 +176,7 @@ class Learner:
         """With a new mixture, and the cloud that it was fitted to."""
         state, runner = self.state, self.runner
         cloud, reference, expected = self._cloud(powers, particles)
-        previous = None if state.proposal is None else state.proposal.mixture
-        mixture = runner.fit_mixture(cloud, previous)
+        mixture = runner.fit_mixture(cloud, state.mixture)
         log_mixture = runner.locate(mixture, reference).log_mixture
         log_mass = float(np.median(expected - log_mixture))
         bare = Proposal(powers, mixture, runner.blank_emulator())

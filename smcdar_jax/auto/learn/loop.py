@@ -52,7 +52,7 @@ def learn(
         far = frontier(learner.explorer, fit.proposal, fit.explorers, batch.frontier)
         log_weights, values = fit.referee.judge(fit.proposal, points, far, batch)
         weights = Weights(log_weights, learner.noise)
-        learner.adjust_trust(weights)
+        learner.take_in(fit, weights)
         trial = Trial(fit, points, values, weights, cycle, tried, spent)
         is_met = goal.is_met(trial)
         tried, spent = tried + batch.tests + batch.frontier, learner.num_spent - began

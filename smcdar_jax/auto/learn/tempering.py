@@ -8,7 +8,7 @@ import numpy as np
 from smcdar_jax.auto.explore.effort import PROPOSE, SKETCH
 from smcdar_jax.auto.explore.proposal import UNBOUNDED, Proposal, log_target
 from smcdar_jax.auto.learn.frontier import frontier
-from smcdar_jax.auto.learn.learner import Fit, Learner
+from smcdar_jax.auto.learn.learner import Explorers, Fit, Learner
 from smcdar_jax.auto.learn.loop import Trial, learn
 from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.auto.plan import FULL_TEST
@@ -72,9 +72,7 @@ def next_stage(learner: Learner, state: TemperingState, highest: float, allowanc
     if has_passed and powers != POSTERIOR and both.efficiency >= _LEAST_PASS:
         state.trusted, state.trusted_seams = proposal, learner.context.base.seams
     moves = learner.explorer.moves(proposal, trial.cycle, share, 1.0)
-    step = Step(
-        _place(learner, trial.fit.draws.log_mass.value), share * learner.explorer.size, moves
-    )
+    step = Step(_place(trial.fit), share * learner.explorer.size, moves)
     # Real values are better for the next step: the emulator's small errors would pass for a slope.
     is_enough = np.isfinite(trial.values).any() and len(trial.values) >= FULL_TEST
     return Stage(
@@ -107,10 +105,9 @@ def _predicted(learner: Learner, fit: Fit) -> np.ndarray:
     return np.minimum(values, np.quantile(values, 1 - 1 / FULL_TEST))
 
 
-def _place(learner: Learner, log_mass: float) -> Place:
+def _place(fit: Fit) -> Place:
     """The explorers as particles, with the emulator for their surrogate."""
-    explorers = learner.state.explorers
-    assert explorers is not None
+    explorers, log_mass = Explorers.of(fit), fit.draws.log_mass.value
     initial, _, temperature = explorers.powers
     with np.errstate(over="ignore"):
         values = explorers.emulated / temperature

@@ -71,15 +71,10 @@ def first_particles(learner: Learner, proposal: Proposal, size: int) -> Place:
 class _NoFalsePeak:
     """The goal of a proposal that serves particles. A poor one only slows them."""
 
-    learner: Learner
-    particles: Population
     powers: Powers
     effort: Effort
 
     def is_met(self, trial: Trial) -> bool:
-        if trial.weights.shows_false_peak:
-            heights = log_target(self.particles, self.powers, self.particles.log_likelihood)
-            self.learner.adopt(self.particles, heights, self.powers)
         return not trial.weights.shows_false_peak
 
 
@@ -171,7 +166,7 @@ class Mover:
         return population
 
     def _refit(self, particles: Population, effort: Effort) -> None:
-        goal = _NoFalsePeak(self.learner, particles, self.powers, effort)
+        goal = _NoFalsePeak(self.powers, effort)
         allowance = _LAST_FIT_ALLOWANCE if effort == MEASURE else _FIT_ALLOWANCE
         self.draws = learn(self.learner, goal, allowance, particles)[0].fit.draws
         self.fitted_at = self.context.ledger.num_full
