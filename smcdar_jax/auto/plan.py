@@ -2,6 +2,7 @@
 
 import math
 
+from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.kernels.stage import Context
 
 FULL_TEST = 48  # random draws in a test
@@ -9,6 +10,7 @@ _LEAST_BATCH = 8
 _SEARCH_SHARE = 0.2  # of a budget
 _STAGE_SHARE = 0.12  # of what is left: a dozen stages then leave a fifth for the posterior
 _FINAL_SHARE, _FINAL_TEST = 0.1, (16, 200)  # of a budget, and the bounds on that
+_LEAST_TEMPERING = 35  # evaluations for each input of a forward model
 _CLIMBING_NOISE = 0.1  # the sd of a random likelihood that finite differences can bear
 _WORKING_PARTICLES, _PER_DIMENSION = 512, 16
 _MOVING_SHARE = 0.7  # of a budget, after which particles stop, so that the emulator can finish
@@ -51,6 +53,12 @@ class Plan:
         return _STAGE_SHARE * self.total < 4 * FULL_TEST
 
     @property
+    def can_temper(self) -> bool:
+        """If not, a forward model does better by climbs alone."""
+        inputs = self.ledger.inputs if isinstance(self.ledger, ForwardLedger) else ()
+        return self.total >= _LEAST_TEMPERING * len(inputs)
+
+    @property
     def can_climb(self) -> bool:
         return self.ledger.noise <= _CLIMBING_NOISE
 
@@ -77,6 +85,7 @@ class Plan:
 
     def search_size(self, usual: int) -> int:
         most = max(_SEARCH_SHARE * self.total, 2 * self.dimension + 12)
+        most = most if self.can_temper else self.dimension + 4  # which only choose where to climb
         return self.in_rounds(int(min(usual, most)), self.limit / 2)
 
     def batch_size(self, wanted: float, most: float) -> int:

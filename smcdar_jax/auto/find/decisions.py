@@ -23,7 +23,6 @@ _SURVEY_COST = 1000  # the evaluations that decide between those
 # Shares of what a budget has left: before tempering, in its place, and after it.
 _FIRST_SHARE, _SOLE_SHARE, _LATER_SHARE = 0.45, 0.8, 0.4
 _LEAST_CLIMBS = 3  # of a forward model, for any to be made
-_LEAST_TEMPERING = 35  # evaluations for each input; with a smaller budget, climbs do better
 _OUTPUT_PERSISTENCE = 5000  # evaluations for each parameter, that later climbs may take
 _VALUE_PERSISTENCE = 0.05  # the same for a likelihood alone, over the evaluations so far
 _MOST_AT_ONCE = 8  # later climbs
@@ -102,7 +101,7 @@ class OutputDecisions(Decisions):
 
     def before_tempering(self) -> Outset | None:
         finder, state = self.finder, self.state
-        if self.plan.total >= _LEAST_TEMPERING * (finder.slopes.cost - 1):
+        if self.plan.can_temper:
             return self._survey(self._many) if self._has_room_for(_LEAST_CLIMBS) else None
         # There may be room for only one climb, and the best of a few draws is often by a wall.
         centre = finder.surface.to_position(finder.surface.centre[None])
