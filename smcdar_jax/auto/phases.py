@@ -163,9 +163,16 @@ class Phases:
         return Next("confirm")
 
     def confirm(self) -> Next:
+        """A Gaussian process on outputs that cannot soon confirm gives way to their network."""
         learner, usual = self.learner, max(2 * self._patience, 8 * self.context.num_particles)
-        if confirmed := confirm(learner, usual + learner.trainer.extra_patience):
+        has_network_left = learner.could_use_output_network
+        patience = _FIRST_PATIENCE if has_network_left else usual + learner.trainer.extra_patience
+        if confirmed := confirm(learner, patience):
             return self._end(*confirmed)
+        if has_network_left:
+            if learner.could_use_output_network:  # unless the log-likelihood has since done better
+                self.state.learner.subject = "ridge"
+            return Next("confirm")
         return Next("start_moving" if self.plan.can_start_moving else "emulate")
 
     def emulate(self) -> Next:

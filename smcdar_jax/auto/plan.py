@@ -12,6 +12,7 @@ _STAGE_SHARE = 0.12  # of what is left: a dozen stages then leave a fifth for th
 _FINAL_SHARE, _FINAL_TEST = 0.1, (16, 200)  # of a budget, and the bounds on that
 _LEAST_TEMPERING = 35  # evaluations for each input of a forward model
 _CLIMBING_NOISE = 0.1  # the sd of a random likelihood that finite differences can bear
+_NETWORK_RUNS = 4000  # that a network on outputs needs, to do better than a Gaussian process
 _WORKING_PARTICLES, _PER_DIMENSION = 512, 16
 _MOVING_SHARE = 0.7  # of a budget, after which particles stop, so that the emulator can finish
 _LEAST_STEPS = 24  # of every working particle, for them to be worth starting
@@ -61,6 +62,10 @@ class Plan:
     @property
     def can_climb(self) -> bool:
         return self.ledger.noise <= _CLIMBING_NOISE
+
+    @property
+    def has_room_for_network(self) -> bool:
+        return self.remaining >= _NETWORK_RUNS
 
     @property
     def working_size(self) -> int:

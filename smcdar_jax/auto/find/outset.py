@@ -15,7 +15,7 @@ from smcdar_jax.core.weights import effective_share
 _FLATTENING = 0.5  # of the masses, which Laplace's method gives only roughly
 _WIDE = 0.4  # the temperature of the test
 _NARROWINGS, _OFF_RIDGE = 6, 2.0  # each by a third; the fall in log density that calls for one
-_RIDGE_RUNS, _RIDGE_BUDGET = 600, 4000  # evaluations: for the first network, and the least in all
+_RIDGE_RUNS = 600  # for the first network
 _DIRECT_SHARE, _COOLEST = 0.6, 0.05
 _MOST = 16  # optima
 _LEAST_TEST, _LEAST_SHARE = 48, 0.05  # draws, and the share of them that must count
@@ -101,7 +101,7 @@ def narrowed(finder: Finder, count: int) -> Outset:
         errors = _weigh(finder, start, min(4 * dimension, finder.plan.remaining / 8))
         if not len(errors) or np.median(errors) > -_OFF_RIDGE:
             break
-    if finder.plan.remaining < _RIDGE_BUDGET:
+    if not finder.plan.has_room_for_network:
         return start
     _weigh(finder, start, _RIDGE_RUNS)
     return start._replace(is_ridge=True)

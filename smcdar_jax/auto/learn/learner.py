@@ -111,6 +111,13 @@ class Learner:
         """Evaluations, without those of climbs, which teach the emulator nothing."""
         return self.context.ledger.num_full - self.finder.state.num_evaluations
 
+    @property
+    def could_use_output_network(self) -> bool:
+        """Whether outputs are emulated by a Gaussian process alone, with room for a network."""
+        outputs = self.state.proposal and self.state.proposal.outputs
+        is_process = outputs and outputs.network is None and not outputs.coarse_level
+        return bool(is_process) and self.state.subject == "model" and self.plan.has_room_for_network
+
     def coverage(self) -> Coverage:
         """Of the optima, by the latest proposal."""
         proposal = self.state.proposal
