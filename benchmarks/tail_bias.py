@@ -18,7 +18,7 @@ from scipy import special, stats
 import smcdar_jax as smc
 from benchmarks import targets
 from benchmarks.records import Record, Records, parser, print_table
-from smcdar_jax.auto import confirm
+from smcdar_jax.auto.confirm.sample import Sample
 from smcdar_jax.auto.explore.proposal import log_target
 from smcdar_jax.modelling.parameters import report
 
@@ -60,8 +60,8 @@ def run(name: str, particles: int, seed: int) -> Record:
         x = target.x(samples)
         return np.average(((x < low) | (x > high)).mean(axis=1), weights=weights) / (2 * _TAIL)
 
-    def with_controls(sample: Any, *others: Any) -> Any:
-        confirmed, draws = resampled(sample, *others), sample.draws
+    def with_controls(sample: Sample) -> Any:
+        confirmed, draws = resampled(sample), sample.draws
         for _ in range(_CONTROLS):
             points = draws.take(len(sample))
             values = sample.learner.context.ledger.recomputed("likelihood", points.position)
@@ -71,8 +71,8 @@ def run(name: str, particles: int, seed: int) -> Record:
             controls.append([share, np.exp(draws.log_mass.value + log_mean - target.log_evidence)])
         return confirmed
 
-    resampled = confirm._resampled
-    with mock.patch.object(confirm, "_resampled", with_controls):
+    resampled = Sample.resampled
+    with mock.patch.object(Sample, "resampled", with_controls):
         result = smc.sample(model, particles, seed, progress=False)
     found = [tail_share(result.samples), np.exp(result.log_evidence - target.log_evidence)]
     return {"found": found, "controls": controls, "full": result.num_full_evaluations}
@@ -99,7 +99,9 @@ def main() -> None:
                 records.get(key | {"seed": seed}, run, name, particles, seed)
                 for seed in range(1 if options.quick else options.seeds)
             ]
-            confirmed = [each for each in runs if each["controls"]]  # the others had to cross
+            confirmed = [
+                each for each in runs if each["controls"]
+            ]  # the others had to move particles
             found = np.reshape([each["found"] for each in confirmed], (-1, 2))
             control = np.reshape([np.mean(each["controls"], axis=0) for each in confirmed], (-1, 2))
             yield [

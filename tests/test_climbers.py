@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 import smcdar_jax as smc
 from smcdar_jax.auto import doubts
 from smcdar_jax.auto.find.finder import FindState
+from smcdar_jax.auto.find.linear_outputs import LinearOutputs
 from smcdar_jax.auto.find.optima import Optimum
-from smcdar_jax.auto.find.starts import leap_from
+from smcdar_jax.auto.find.surface import Soundings
 from smcdar_jax.auto.find.trust_region import Bend, ascend, best_in_ball
 from smcdar_jax.core.covariance import whitener
 from smcdar_jax.run.assembly import open_run
@@ -30,7 +31,7 @@ def finder_of(model):
     with open_run(model, Request(smc.Method(), 100, 0), print) as run:
         draws = np.asarray(run.route.begin().population.position)
         run.context.ledger.log_likelihood(draws[:20])
-        yield run.route._learner().finder, draws
+        yield run.route.phases_at(run.place).finder, draws
 
 
 @given(st.integers(0, 2**32), st.integers(1, 5), st.floats(-6, 12))
@@ -119,21 +120,17 @@ def test_climbs_keep_within_their_allowance():
     assert finder.state.optima
 
 
-def test_leaps_find_a_side_lobe_of_the_opposite_phase():
-    def log_likelihood(params):
-        period, phase = params["x"][0] / 1e-3, jnp.cos(params["x"][1] - params["x"][2])
-        return jnp.logaddexp(-(period**2) / 2 + 9 * phase, -((period - 20) ** 2) / 2 - 9 * phase)
+def test_one_more_run_corrects_the_slopes_along_its_step_alone():
+    matrix, points = np.array([[2.0, -1.0], [0.5, 3.0]]), np.array([[0, 0], [0.1, 0], [0, 0.1]])
 
-    generator = np.random.default_rng(0)
-    angles = generator.uniform(-np.pi, np.pi, 500)
-    sample = np.column_stack([np.zeros(500), angles, angles])
-    sample += [1e-3, 1 / 3, 0] * generator.standard_normal((500, 3))
-    model = smc.Model({"x": dist.Normal(0.0, 5.0).expand([3])}, log_likelihood)
-    with finder_of(model) as (finder, _):
-        leap_from(finder, sample, 2000)
-    best = finder.state.leads.waiting[0].position
-    assert best[0] == pytest.approx(0.02, abs=0.003)
-    assert log_likelihood({"x": best}) > 4
+    def soundings(points, outputs):
+        return Soundings(points, np.zeros(len(points)), np.zeros(len(points)), outputs)
+
+    linear = LinearOutputs.through(soundings(points, points @ matrix - 1), np.arange(2), None)
+    along, across, seen = np.array([[1.0, 1.0]]), np.array([[1.0, -1.0]]), np.array([[7.0, 4.0]])
+    corrected = linear.corrected(soundings(along, seen))
+    np.testing.assert_allclose(corrected.at(along), seen)
+    np.testing.assert_allclose(corrected.at(across), across @ matrix - 1)
 
 
 def found(*levels):

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto import emulate
+from smcdar_jax.auto.confirm import emulated
+from smcdar_jax.auto.confirm.look import Look
 from smcdar_jax.results.records import EmulationTest
 from tests.made_up_results import make_result
 from tests.monte_carlo import assert_within_error
@@ -26,7 +27,7 @@ def run(model, **options):
 @given(st.floats(-2, 3), st.integers(0, 2**16))
 def test_the_error_is_the_size_of_the_errors_however_large(exponent, seed):
     errors = 10**exponent * np.random.default_rng(seed).normal(size=200)
-    found = emulate._judged(errors - np.median(errors), 0.0).error
+    found = emulated.judged(errors - np.median(errors), 0.0).error
     # The weights of 200 draws understate an sd near 1 by up to a third.
     assert 0.6 < found / errors.std() < 1.6
 
@@ -61,12 +62,12 @@ def test_no_emulated_draw_is_a_point_that_was_seen_to_be_impossible():
 @pytest.mark.long
 def test_mass_that_was_seen_beyond_an_emulator_is_reported(monkeypatch):
     looks = []
-    monkeypatch.setattr(emulate, "lost_share", lambda *_: looks.append(0) or 0.05)
+    monkeypatch.setattr(emulated, "look_beyond_draws", lambda *_: looks.append(0) or Look(0.2))
     model = targets.gaussian(1).model()
-    with pytest.warns(smc.SmcWarning, match="5% of the mass or more lay beyond"):
-        result = smc.sample(model, budget=900, progress=False)
+    with pytest.warns(smc.SmcWarning, match="20% of the mass lay beyond"):
+        result = smc.sample(model, budget=1500, progress=False)
     assert len(looks) > 1
-    assert result.log_evidence_allowance > 0.05
+    assert result.log_evidence_allowance >= 0.2
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -11,11 +11,11 @@ from scipy import special, stats
 
 import smcdar_jax as smc
 from benchmarks import targets
+from smcdar_jax.auto.explore.distance import Travel
 from smcdar_jax.auto.explore.effort import MEASURE, PROPOSE
 from smcdar_jax.auto.explore.explorer import Draws, Explorer, ExplorerState
 from smcdar_jax.auto.explore.proposal import UNBOUNDED, Envelope, Proposal
-from smcdar_jax.auto.explore.distance import Movement
-from smcdar_jax.auto.move.steps import MoveState, move_once
+from smcdar_jax.auto.move.steps import Tuning, step
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.evidence import importance
 from smcdar_jax.core.mixture import Mixture
@@ -161,11 +161,9 @@ def test_real_moves(name, kind, resources):
     draws = Draws(explorer, proposal, explorer.explore(proposal, PROPOSE), PROPOSE)
     explorer.runner.is_on_host = lambda _: kind == "host"
     shares = np.eye(3)[{"fresh": 0, "difference": 2}.get(kind, 1)]
-    movement = Movement(start.position, proposal.mixture)
+    travel = Travel(start.position, proposal.mixture)
     for _ in range(4 if kind == "fresh" else 10):
-        population, _ = move_once(
-            explorer, draws, MoveState(shares), population, np.arange(SIZE), movement
-        )
+        population, _ = step(draws, Tuning(shares), population, travel)
     assert_still_exact(start, population)
 
 
@@ -180,7 +178,9 @@ def test_chains_in_box_coordinates_keep_a_bounded_target_exact(gradients, resour
     emulator = runner.blank_emulator()
     emulator.num_regions[...] = 1
     proposal = Proposal(POSTERIOR, runner.fit_mixture(Cloud.of(1.2 * start[:1000] + 0.4)), emulator)
-    ends = runner.run(proposal, runner.score(proposal, start), np.full(SIZE, 30), 0.2, 1.0).point.position
+    ends = runner.run(
+        proposal, runner.score(proposal, start), np.full(SIZE, 30), 0.2, 1.0
+    ).point.position
     assert (ends != start).any(axis=1).mean() > 0.9
     ranks = stats.beta.cdf(special.expit(ends), *shapes)
     errors = [np.mean(ranks < q, axis=0) - q for q in (0.02, 0.5, 0.98)] / np.c_[[0.14, 0.5, 0.14]]
@@ -188,11 +188,13 @@ def test_chains_in_box_coordinates_keep_a_bounded_target_exact(gradients, resour
 
 
 @pytest.mark.parametrize("shift", [0.4, 3.0], ids=["in one step", "by annealing"])
-@pytest.mark.parametrize("block_size", [256, SIZE], ids=["in blocks", "as one program"])
+@pytest.mark.parametrize("block_size", [256, SIZE], ids=["in blocks", "all at once"])
 def test_weighted_explorers_give_the_posterior_and_the_evidence(shift, block_size, resources):
     run, start = at_the_posterior("good", resources, subchain_length=5)
     run.route.runner.block_size = block_size
-    explorer, proposal = raw_proposal(run, start, shift, power=0.3)  # wide, so that no weight is wild
+    explorer, proposal = raw_proposal(
+        run, start, shift, power=0.3
+    )  # wide, so that no weight is wild
     proposal = proposal._replace(envelope=UNBOUNDED)
     points, log_mass = explorer.explore(proposal, MEASURE)
     log_weights = (

@@ -13,11 +13,15 @@ from scipy import special, stats
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto import confirm, doubts, lost_mass, teacher
-from smcdar_jax.auto.move.mover import Crossing, CrossState
+from smcdar_jax.auto import doubts
+from smcdar_jax.auto.confirm import look
+from smcdar_jax.auto.confirm.sample import Sample
 from smcdar_jax.auto.explore.effort import MEASURE
+from smcdar_jax.auto.explore.explorer import Draws
 from smcdar_jax.auto.explore.proposal import Envelope, Scored
+from smcdar_jax.auto.learn import value_fits
 from smcdar_jax.auto.learn.learner import Learner
+from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.errors import SamplingError
 from smcdar_jax.modelling.priors.relabellings import relabellings
@@ -72,15 +76,15 @@ def test_a_labelling_that_nothing_leads_to_is_found():
 
 
 def test_swapped_angles_are_probed_across_their_seams(monkeypatch):
-    relabel, found = lost_mass._relabel, []
-    monkeypatch.setattr(lost_mass, "_relabel", lambda *a: found.append(relabel(*a)) or found[-1])
+    relabel, found = look.relabel, []
+    monkeypatch.setattr(look, "relabel", lambda *a: found.append(relabel(*a)) or found[-1])
     model = smc.Model(
         {"phase": dist.Uniform(0, 2 * np.pi).expand([2])},
         lambda params: 50 * jnp.cos(params["phase"] - jnp.array([0.8, 5.5])).sum(),
         periodic=["phase"],
     )
     smc.sample(model, 100, progress=False)
-    assert len(found[0].starts)
+    assert len(found[0].rows)
 
 
 def test_one_missing_labelling_among_many_is_probed():
@@ -96,8 +100,8 @@ def test_one_missing_labelling_among_many_is_probed():
 
     sample = draws[~is_missing(draws)]
     for order in relabellings({"x": (4,)}):
-        starts, steps, shares = lost_mass._relabel(scored(sample), scored(sample[:, order]))
-        assert len(starts) and is_missing(starts + steps).all()
+        rows, steps, shares = look.relabel(scored(sample), scored(sample[:, order]))
+        assert len(rows) and is_missing(sample[rows] + steps).all()
         assert_within_error((shares.sum() - 1 / 23) / (22**0.5 / 23), len(sample))
 
 
@@ -132,8 +136,8 @@ def test_the_part_of_an_angle_beyond_the_end_of_its_range_is_found():
 @pytest.mark.parametrize("lasting", [False, True], ids=["once", "always"])
 @pytest.mark.long
 def test_a_truncated_emulator_is_caught_and_its_tail_recovered(lasting, monkeypatch):
-    exact = NORMAL.draw(np.random.default_rng(0), 10**5)[:, 0]
-    edge, fit, look, found = np.quantile(exact, 0.97), teacher.fit_emulator, confirm.lost_share, []
+    edge = np.quantile(NORMAL.draw(np.random.default_rng(0), 10**5)[:, 0], 0.97)
+    fit, looked, found = value_fits.fit_emulator, look.look, []
 
     def truncated(*arguments):
         fitted = fit(*arguments)
@@ -143,17 +147,17 @@ def test_a_truncated_emulator_is_caught_and_its_tail_recovered(lasting, monkeypa
             regions.wall.slopes[0] = [-1e5 / regions.frame.whitener[0, 0, 0], 0]
         return fitted
 
-    monkeypatch.setattr(teacher, "fit_emulator", truncated)
-    monkeypatch.setattr(confirm, "lost_share", lambda *a: found.append(look(*a)) or found[-1])
+    monkeypatch.setattr(value_fits, "fit_emulator", truncated)
+    monkeypatch.setattr(look, "look", lambda *a: found.append(looked(*a)) or found[-1])
     # With next to no floor under the proposal, its own draws cannot show what it lacks.
     result = smc.sample(normal_model(), method=smc.Method(screen_bound=1e-6), progress=False)
-    assert found[0] > confirm.MAX_LOST
+    assert found[0].lost > look.MAX_LOST
     assert_share(result.samples["x"][:, 0] > edge, 0.03, PROMISED_ESS)
     assert_within_error((result.log_evidence - NORMAL.log_evidence) / result.log_evidence_se, 1)
 
 
 @pytest.mark.long
-def test_real_particles_can_cross_from_the_prior():
+def test_real_particles_can_move_from_the_prior():
     target = targets.banana()
     method = smc.Method(surrogate_temperature=0, working_particles=200)
     result = smc.sample(target.model(), method=method, progress=False)
@@ -162,16 +166,21 @@ def test_real_particles_can_cross_from_the_prior():
     assert_right(target, result)
 
 
-def test_the_evidence_of_a_crossing_is_not_taken_from_a_false_peak(monkeypatch):
+def test_the_evidence_of_particles_is_not_taken_from_a_false_peak(monkeypatch):
     refit, planted = Learner.refit, []
 
     def astray(learner, powers, effort, particles=None):
         found = refit(learner, powers, effort, particles)
         if effort != MEASURE or planted:
             return found
-        planted.append(mixture := found.proposal.mixture._replace(means=found.proposal.mixture.means + 9))
+        planted.append(
+            mixture := found.proposal.mixture._replace(means=found.proposal.mixture.means + 9)
+        )
         proposal = found.proposal._replace(mixture=mixture, envelope=Envelope(20.0, 20.0, 20.0))
-        return found._replace(proposal=proposal, exploration=learner.explorer.explore(proposal, effort))
+        draws = Draws(
+            learner.explorer, proposal, learner.explorer.explore(proposal, effort), effort
+        )
+        return found._replace(proposal=proposal, draws=draws)
 
     monkeypatch.setattr(Learner, "refit", astray)
     method = smc.Method(surrogate_temperature=0)
@@ -181,36 +190,26 @@ def test_the_evidence_of_a_crossing_is_not_taken_from_a_false_peak(monkeypatch):
     assert_within_error((result.log_evidence - NORMAL.log_evidence) / result.log_evidence_se, 1)
 
 
-def test_only_whole_sweeps_under_the_proposal_settle_the_particles():
-    crossing, unguided = Crossing.__new__(Crossing), []
-    crossing.state, crossing.tallies, outcomes = CrossState(), [], [True, False, False, True, True]
+BRIDGED = Estimate(-10.0, 0.01)
 
-    def sweep(final):
-        unguided.append(crossing.state.moves.unguided)
-        return np.ones(1, bool), outcomes.pop(0)
 
-    crossing._sweep, crossing._lost, crossing._is_spent = sweep, lambda: 1.0, lambda: not outcomes
-    crossing._leap = crossing._follow_leads = lambda: False
-    crossing._settle()
-    assert unguided == [False, False, False, False, True]
-    assert not crossing.state.settled  # the last sweep was cut short
+def ending(path, path_is_whole=True):
+    return doubts.ending_of_particles(BRIDGED, Estimate(path, 0.2), path_is_whole, True, 0.0)
 
 
 @pytest.mark.parametrize("gap", [-2.0, 2.0])
 def test_estimates_that_disagree_either_way_widen_the_bar_and_warn(gap):
-    state = CrossState(evidence=Estimate(-10.0, 0.01))
-    evidence, (warning,) = doubts.about_crossing(state, Estimate(-10.0 + gap, 0.2))
+    evidence, allowance, (warning,), _ = ending(-10.0 + gap)
     assert evidence.value == -10.0
-    assert evidence.standard_error >= 1
+    assert evidence.standard_error > allowance == 1
     assert ("above" if gap > 0 else "below") in warning
-    assert doubts.about_crossing(state, Estimate(-10.0 + gap / 10, 0.2)) == (state.evidence, [])
+    assert ending(-10.0 + gap / 10)[:3] == (BRIDGED, 0, [])
 
 
 def test_a_path_that_missed_nearly_all_the_mass_warns_of_other_modes():
-    state = CrossState(evidence=Estimate(-10.0, 0.01), path_is_whole=False)
-    assert doubts.about_crossing(state, Estimate(-12.0, 0.2)) == (state.evidence, [])
-    evidence, (warning,) = doubts.about_crossing(state, Estimate(-35.0, 0.2))
-    assert evidence == state.evidence
+    assert ending(-12.0, path_is_whole=False)[:3] == (BRIDGED, 0, [])
+    evidence, _, (warning,), _ = ending(-35.0, path_is_whole=False)
+    assert evidence == BRIDGED
     assert "found late: it raised the log evidence by 25" in warning
 
 
@@ -240,15 +239,15 @@ def test_particles_that_hardly_move_are_reported_before_the_run_goes_on(tmp_path
 
 
 def test_after_heavy_weights_the_kept_draws_are_not_those_that_were_judged(monkeypatch):
-    judged, kept, resampled = [], [], confirm._resampled
+    judged, kept, resampled = [], [], Sample.resampled
 
-    def is_heavy(sample):
-        judged.append(sample)
-        return sample is judged[0]
+    def is_heavy(weights):
+        judged.append(weights.logs)
+        return weights.logs is judged[0]
 
-    monkeypatch.setattr(confirm._Sample, "is_heavy", property(is_heavy))
-    monkeypatch.setattr(confirm, "_resampled", lambda *a: kept.append(a[0]) or resampled(*a))
+    monkeypatch.setattr(Weights, "is_heavy", property(is_heavy))
+    monkeypatch.setattr(Sample, "resampled", lambda s: kept.append(s) or resampled(s))
     result = smc.sample(normal_model(), progress=False)
-    assert not any(sample is kept[0] for sample in judged)
+    assert not np.isin(kept[0].log_weights, np.concatenate(judged)).any()
     assert result.log_evidence_allowance >= 0.02 > result.log_evidence_mc_error
     assert_right(NORMAL, result)

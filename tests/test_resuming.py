@@ -96,7 +96,7 @@ def test_a_different_run_is_refused_with_the_reason(budget, tmp_path):
     assert path.read_bytes() == saved
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", ["auto", "da+t+sfa", "finished"])
 def test_stored_checkpoints_resume(name, version, tmp_path):
     path = shutil.copy(SAMPLES / f"{name}_format_{version}.checkpoint", tmp_path)
@@ -109,29 +109,36 @@ def test_stored_checkpoints_resume(name, version, tmp_path):
     assert_within_error(TARGET.errors(result.samples["x"])[:3], 200 / 4)
 
 
-def test_a_finished_checkpoint_of_format_1_gives_its_result_unchanged(tmp_path):
-    path = shutil.copy(SAMPLES / "finished_format_1.checkpoint", tmp_path)
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_finished_checkpoint_gives_its_result_unchanged(version, tmp_path):
+    path = shutil.copy(SAMPLES / f"finished_format_{version}.checkpoint", tmp_path)
     stored, result = CheckpointFile(path).read(), run(path, num_particles=200)
     np.testing.assert_array_equal(result.samples["x"], stored.arrays["result.parameter_0"])
     assert result.log_evidence == stored.meta["result"]["log_evidence"]
-    assert CheckpointFile(path).read().version == 1
+    assert CheckpointFile(path).read().version == version
 
 
-def test_an_unfinished_checkpoint_of_format_1_keeps_every_evaluation(tmp_path):
-    path = shutil.copy(SAMPLES / "auto_format_1.checkpoint", tmp_path)
+@pytest.mark.parametrize(
+    ("version", "count", "history"),
+    [
+        (1, "ledger.num_full", "ledger.history_values"),
+        (2, "account.num_full", "account.history.values"),
+    ],
+)
+def test_an_unfinished_checkpoint_of_an_earlier_method_keeps_every_evaluation(
+    version, count, history, tmp_path
+):
+    path = shutil.copy(SAMPLES / f"auto_format_{version}.checkpoint", tmp_path)
     old = CheckpointFile(path).read()
-    journal = [value for entry in old.journal for value in entry["values"]]
+    journal = [value for entry in old.journal for value in entry.get("values", ())]
     for _ in range(2):  # the second time, nothing may be counted again
         part = run(path, num_particles=200, max_evaluations=1)
-        assert part.num_full_evaluations == old.meta["scalars"]["ledger.num_full"] + len(journal)
-    new = CheckpointFile(path).read()
-    held = [*old.arrays["ledger.history_values"], *journal]
-    assert journal and set(held) <= set(new.arrays["account.history.values"])
-    particles = old.arrays["population.position"]
-    np.testing.assert_array_equal(new.arrays["route.learner.explorers.position"], particles)
+        assert part.num_full_evaluations == old.meta["scalars"][count] + len(journal)
+    kept = run(path, num_particles=200).evaluations.log_likelihood
+    assert journal and {*old.arrays[history], *journal} <= set(kept)
 
 
-def test_a_run_that_crosses_resumes_exactly(tmp_path):
+def test_a_run_that_moves_particles_resumes_exactly(tmp_path):
     method, path = smc.Method(surrogate_temperature=0, working_particles=64), tmp_path / "run"
     whole = run(None, method)
     for share in (0.3, 0.6, 0.9):

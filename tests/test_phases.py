@@ -1,0 +1,73 @@
+"""Whole runs take the phases that the table in docs/auto.md gives."""
+
+import re
+import warnings
+from itertools import groupby
+from pathlib import Path
+from typing import get_args
+
+import pytest
+
+import smcdar_jax as smc
+from smcdar_jax.auto.phases import PROGRESS_NAMES, Phases
+from smcdar_jax.auto.state import Phase
+from tests.test_learning import forward, normal_model
+from tests.test_resuming import model as with_surrogate
+
+
+@pytest.fixture
+def taken(monkeypatch):
+    names = []
+
+    def recorded(name, phase):
+        return lambda self: names.append(name) or phase(self)
+
+    for name in PROGRESS_NAMES:
+        monkeypatch.setattr(Phases, name, recorded(name, getattr(Phases, name)))
+
+    def run(model, **options):
+        names.clear()
+        with warnings.catch_warnings(action="ignore", category=smc.SmcWarning):
+            result = smc.sample(model, 300, progress=False, **options)
+        assert result.num_full_evaluations <= options.get("budget", result.num_full_evaluations)
+        return " ".join(name for name, _ in groupby(names))
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "expected"),
+    [
+        (normal_model, {}, "learn confirm"),
+        (with_surrogate, {}, "temper climb_after_tempering confirm"),
+        (with_surrogate, {"budget": 200}, "follow_surrogate confirm emulate"),
+        (forward, {"budget": 60}, "learn confirm emulate"),
+        (normal_model, {"method": smc.Method(surrogate_temperature=0)}, "start_moving move"),
+        (
+            with_surrogate,
+            {"method": smc.Method(surrogate_temperature=0.2)},
+            "temper start_moving move",
+        ),
+    ],
+)
+def test_the_usual_ways(model, options, expected, taken):
+    assert taken(model(), **options) == f"search climb {expected}"
+
+
+def test_a_larger_budget_goes_on_from_an_emulator_that_passed(taken, tmp_path):
+    taken(with_surrogate(), budget=200, checkpoint=tmp_path / "run")
+    assert taken(with_surrogate(), checkpoint=tmp_path / "run") == "widen_search confirm"
+
+
+def test_particles_that_run_out_of_budget_hand_back_for_good(taken):
+    method = smc.Method(surrogate_temperature=0, working_particles=20, moved_share=0.999)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("smcdar_jax.auto.plan._LEAST_STEPS", 2)
+        found = taken(normal_model(), method=method, budget=1000)
+    assert re.fullmatch("search climb start_moving move learn confirm( emulate)?", found)
+
+
+def test_the_manual_has_a_row_for_every_phase():
+    text = (Path(__file__).parents[1] / "docs" / "auto.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE)
+    assert rows == [name for name in get_args(Phase) if name != "done"]
