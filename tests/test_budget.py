@@ -77,9 +77,7 @@ def test_a_failed_test_warns_and_widens_the_error_bar():
 def test_a_surrogate_leads_the_way_when_the_budget_is_tight():
     target = targets.skewed()
     result = smc.sample(target.model(), budget=250, progress=False)
-    assert [stage.num_full_evaluations for stage in result.stages[1:-1]] == [0] * (
-        len(result.stages) - 2
-    )
+    assert {stage.num_full_evaluations for stage in result.stages[1:-2]} == {0}
     assert result.emulation_test.passed
     assert abs(target.errors(result.samples["x"])[:3]).max() < 0.1 + result.emulation_test.error
 

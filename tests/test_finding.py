@@ -203,9 +203,8 @@ def test_a_network_follows_a_thin_ridge_round_its_corner(monkeypatch):
         total = jnp.logaddexp(params["k"][0], params["k"][1])
         return jnp.array([total, params["k"][2] - total, params["k"][3] - params["k"][0] / 2])
 
-    monkeypatch.setattr(phases.Phases, "temper", lambda _: phases.Next("climb_after_stall"))
-    monkeypatch.setattr(phases.starts, "follow_up", lambda _: None)
-    monkeypatch.setattr(phases.Learner, "coverage", lambda _: None)
+    temper, stall = phases.Phases.temper, phases.Next("climb_after_stall")
+    monkeypatch.setattr(phases.Phases, "temper", lambda self: temper(self) and stall)
     prior = {"k": dist.Uniform(-10.0, 4.0).expand([4])}
     model = smc.Model.from_forward(prior, forward, lambda _, y: -0.5 * y @ y / 0.02**2)
     result = smc.sample(model, 1000, progress=False)

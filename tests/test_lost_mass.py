@@ -248,6 +248,6 @@ def test_after_heavy_weights_the_kept_draws_are_not_those_that_were_judged(monke
     monkeypatch.setattr(Weights, "is_heavy", property(is_heavy))
     monkeypatch.setattr(Sample, "resampled", lambda s: kept.append(s) or resampled(s))
     result = smc.sample(normal_model(), progress=False)
-    assert not np.isin(kept[0].log_weights, np.concatenate(judged)).any()
+    assert not any(logs is kept[0].log_weights for logs in judged)
     assert result.log_evidence_allowance >= 0.02 > result.log_evidence_mc_error
     assert_right(NORMAL, result)

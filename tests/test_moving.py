@@ -17,7 +17,7 @@ UNIT = Mixture(np.ones(1), np.zeros((1, 3)), np.eye(3)[None], np.eye(3)[None])
 
 
 def swept_with(acceptance, most_steps=100, affordable=100):
-    """Fresh draws, of which each particle accepts its own share. Returns the steps too."""
+    """Fresh draws, of which each particle accepts its own share. Returns travel and steps."""
     generator, steps = np.random.default_rng(0), []
     start = SimpleNamespace(position=np.zeros((SIZE, 3)))
 
@@ -26,14 +26,14 @@ def swept_with(acceptance, most_steps=100, affordable=100):
         travel.update(population.position, generator.random(SIZE) < acceptance)
         return population if len(steps) <= affordable else None
 
-    return sweep(step, start, Travel(start.position, UNIT), 0.8, most_steps), len(steps)
+    sweep(step, start, travel := Travel(start.position, UNIT), 0.8, most_steps)
+    return travel.mean, len(steps)
 
 
 def test_a_sweep_lasts_until_the_particles_have_travelled():
     assert swept_with(0.5)[1] == 3  # after two steps a quarter are left, and after three an eighth
-    swept, steps = swept_with(np.arange(SIZE) % 2, most_steps=20)
-    assert (swept.moved, steps) == (0.5, 20)
-    assert swept_with(0.1, affordable=4) == (None, 5)
+    assert swept_with(np.arange(SIZE) % 2, most_steps=20) == (0.5, 20)
+    assert swept_with(0.1, affordable=4)[1] == 5
 
 
 def test_nearly_every_independent_draw_is_a_whole_move_and_small_steps_add_up():

@@ -22,6 +22,10 @@ class Travel:
         self.furthest = np.zeros(len(origin))  # that each has been, up to 1
 
     @property
+    def mean(self) -> float:
+        return float(np.mean(self.furthest))
+
+    @property
     def share_arrived(self) -> float:
         return float(np.mean(self.furthest == 1))
 

@@ -102,7 +102,9 @@ class OutputDecisions(Decisions):
     def before_tempering(self) -> Outset | None:
         finder, state = self.finder, self.state
         if self.plan.can_temper:
-            return self._survey(self._many) if self._has_room_for(_LEAST_CLIMBS) else None
+            outset = self._survey(self._many) if self._has_room_for(_LEAST_CLIMBS) else None
+            state.was_cut_short = not state.is_settled  # if the run is stopped before it climbs on
+            return outset
         # There may be room for only one climb, and the best of a few draws is often by a wall.
         centre = finder.surface.to_position(finder.surface.centre[None])
         ranked = chain(centre, starts.ranked(finder, self.draws, self.size))
@@ -121,6 +123,7 @@ class OutputDecisions(Decisions):
         return None if self.finder.is_beaten else self._at_optima()
 
     def _climb_on(self, most_doubt: float) -> None:
+        self.state.was_cut_short = True  # if max_evaluations stops it
         has_settled = self._persist(_OUTPUT_PERSISTENCE * self.plan.dimension, most_doubt)
         self.state.was_cut_short = self.plan.budget is None and not has_settled
 

@@ -5,6 +5,7 @@ At the posterior sweeps go on until the particles have settled, and the last few
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import numpy as np
@@ -38,6 +39,7 @@ from smcdar_jax.kernels.stage import Moves, Place, Step, Stuck, arrival, next_ta
 
 _KEPT_SWEEPS = 4  # at the posterior: the particles after each of the last so many are the sample
 _MOST_STEPS = 5  # there, in units of `max_cycles`
+_FILLING_STEPS = 20  # at the most, in a sweep that ignores the proposal
 _REFIT_EVALUATIONS = 800  # at the least, between two fits of the proposal
 # Evaluations in which a fit must get rid of a false peak. The steps give it examples enough.
 _FIT_ALLOWANCE, _LAST_FIT_ALLOWANCE = 150, 600
@@ -101,69 +103,87 @@ class Mover:
         start, ancestors = jax.device_get((selection.population, selection.ancestors))
         self.kept, self.families = [start], first_copies(start.position)[1]
         self._refit(start, PROPOSE)
-        found = self._look(start)
-        if not self._sweep():
+        lost = self._look(start).lost
+        if is_last:
+            self._fill_tails(lost)
+            is_settled, lost = self._settle()
+        else:
+            self._sweep()
+            self.state.path_is_whole &= not self._is_drifting
+        if not self._has_room:
             return None, None
-        self.state.path_is_whole &= not (found.has_new_optimum or self._is_drifting)
         particles, weighed = Particles(self.kept[-1], ancestors), len(place.population.position)
         arrived = arrival(place.holding(particles), leg, weighing, weighed)
         if not is_last:
             return Step(arrived, weighing.ess, self._moves()), None
-        if (ending := self._finish(arrived.evidence.estimate())) is None:
-            return None, None
+        evidence, path = self._evidence(), arrived.evidence.estimate()
+        ending = doubts.ending_of_particles(
+            evidence, path, self.state.path_is_whole, is_settled, lost
+        )
         return Step(self._sample(arrived), weighing.ess, self._moves()), ending
 
-    def _finish(self, path: Estimate) -> Ending | None:
-        """Sweep until the kept sweeps show no drift, and looks have stopped bringing in mass."""
-        lost, is_settled = math.inf, False
-        while not is_settled:
-            if not self._sweep():
-                return None
+    def _fill_tails(self, lost: float) -> None:
+        """Where the proposal lacks mass, only steps that ignore it get in. Use those."""
+        before = math.inf
+        while MAX_LOST < lost < before and self._has_room:
+            travel, plain_step = self._new_travel(), partial(self._step, uses_proposal=False)
+            wanted = self.context.method.moved_share
+            self.kept = [sweep(plain_step, self.kept[-1], travel, wanted, _FILLING_STEPS)]
+            before, lost = lost, self._look(self.kept[-1]).lost
+
+    def _settle(self) -> tuple[bool, float]:
+        """Sweep until the kept sweeps show no drift, and a look finds no new optimum.
+
+        Returns whether that came about, and the mass that the look saw beyond the particles.
+        """
+        while self._has_room:
+            self._sweep()
             if len(self.kept) <= _KEPT_SWEEPS:
                 continue
             if self._is_drifting:
                 self.state.path_is_whole = False
-            else:
-                found = self._look(self._pooled)
-                self.state.path_is_whole &= not found.has_new_optimum
-                is_settled = not (found.has_new_optimum or MAX_LOST < found.lost < lost)
-                lost = found.lost
+            elif not (found := self._look(self._pooled)).has_new_optimum:
+                return True, found.lost
             if len(self.tallies) >= _MOST_STEPS * self.context.method.max_cycles:
                 break
-        lost = 0.0 if lost == math.inf else lost
-        evidence, is_whole = self._evidence(), self.state.path_is_whole
-        return doubts.ending_of_particles(evidence, path, is_whole, is_settled, lost)
+        return False, 0.0
 
-    def _sweep(self) -> bool:
-        """False if the budget ran short."""
-        method, start = self.context.method, self.kept[-1]
-        travel = Travel(np.asarray(start.position), self.draws.proposal.mixture)
-        if (
-            swept := sweep(self._step, start, travel, method.moved_share, method.max_cycles)
-        ) is None:
-            return False
-        self.kept, self.moved = [*self.kept[-_KEPT_SWEEPS:], swept.population], swept.moved
-        if swept.moved < _LEAST_MOVED * method.moved_share and not self.state.has_warned:
+    def _sweep(self) -> None:
+        method, travel = self.context.method, self._new_travel()
+        swept = sweep(self._step, self.kept[-1], travel, method.moved_share, method.max_cycles)
+        self.kept, self.moved = [*self.kept[-_KEPT_SWEEPS:], swept], travel.mean
+        is_short = self.moved < _LEAST_MOVED * method.moved_share
+        if is_short and self._has_room and not self.state.has_warned:
             self.state.has_warned = True
             self.context.alert(
-                f"Particles did not move: only {swept.moved:.0%} did at temperature "
+                f"Particles did not move: only {self.moved:.0%} did at temperature "
                 f"{self.powers.likelihood:.3g}, so the samples may be far from the posterior. "
                 + self.advice
             )
-        return True
 
-    def _step(self, population: Population, travel: Travel) -> Population | None:
-        ledger = self.context.ledger
-        if self.plan.room_to_move < len(population.position):
+    def _step(
+        self, population: Population, travel: Travel, uses_proposal: bool = True
+    ) -> Population | None:
+        if not self._has_room:
             return None
+        ledger = self.context.ledger
         unlearnt = ledger.num_full - self.fitted_at
-        if unlearnt >= max(_REFIT_EVALUATIONS, (self.fitted_at - self.began_at) / 2):
+        if uses_proposal and unlearnt >= max(
+            _REFIT_EVALUATIONS, (self.fitted_at - self.began_at) / 2
+        ):
             self._refit(concatenated(population, *self.kept[1:]), PROPOSE)
-        population, tally = step(self.draws, self.state.tuning, population, travel)
+        population, tally = step(self.draws, self.state.tuning, population, travel, uses_proposal)
         ledger.retain(np.vstack([each.position for each in (population, *self.kept[1:])]))
         self.tallies.append(tally)
         self._stop_if_stuck()
         return population
+
+    def _new_travel(self) -> Travel:
+        return Travel(np.asarray(self.kept[-1].position), self.draws.proposal.mixture)
+
+    @property
+    def _has_room(self) -> bool:
+        return self.plan.room_to_move >= len(self.families)
 
     def _refit(self, particles: Population, effort: Effort) -> None:
         goal = _NoFalsePeak(self.powers, effort)
@@ -177,6 +197,7 @@ class Mover:
         points = self.learner.runner.score(proposal, np.asarray(particles.position))
         found = look(self.learner, points, heights, heights - points.log_proposal)
         if found.has_new_optimum:
+            self.state.path_is_whole = False
             self._refit(particles, PROPOSE)
         return found
 

@@ -35,12 +35,13 @@ class Tally(NamedTuple):
 
 
 def step(
-    draws: Draws, tuning: Tuning, population: Population, travel: Travel
+    draws: Draws, tuning: Tuning, population: Population, travel: Travel, uses_proposal: bool = True
 ) -> tuple[Population, Tally]:
     explorer, proposal, everyone = draws.explorer, draws.proposal, np.asarray(population.position)
     runner, generator = explorer.runner, explorer.context.generator
     rows = generator.permutation(len(everyone))
-    kinds = np.sort(generator.choice(3, len(rows), p=tuning.shares))
+    shares = tuning.shares if uses_proposal else np.eye(3)[_DIFFERENCE]
+    kinds = np.sort(generator.choice(3, len(rows), p=shares))
     counts = np.bincount(kinds, minlength=3).tolist()
     old, parts = runner.score(proposal, everyone[rows]), []
     if count := counts[_FRESH]:

@@ -1,17 +1,9 @@
 """The one sweep of real particles, with its one rule for stopping."""
 
 from collections.abc import Callable
-from typing import NamedTuple
-
-import numpy as np
 
 from smcdar_jax.auto.explore.distance import Travel
 from smcdar_jax.core.particles import Population
-
-
-class Swept(NamedTuple):
-    population: Population
-    moved: float  # the particles' mean travel
 
 
 def sweep(
@@ -20,15 +12,13 @@ def sweep(
     travel: Travel,
     wanted: float,
     most_steps: int,
-) -> Swept | None:
+) -> Population:
     """Step until the particles have travelled, on average, the `wanted` share of a whole move.
 
-    None if a step could not be afforded.
+    A step that cannot be afforded gives None, which ends the sweep too.
     """
     for _ in range(most_steps):
-        if (stepped := step(population, travel)) is None:
-            return None
-        population = stepped
-        if np.mean(travel.furthest) >= wanted:
+        if travel.mean >= wanted or (stepped := step(population, travel)) is None:
             break
-    return Swept(population, float(np.mean(travel.furthest)))
+        population = stepped
+    return population
