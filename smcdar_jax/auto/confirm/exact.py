@@ -52,9 +52,9 @@ class Confirmation:
     unseen: float  # the share of the mass that it may lack even so
 
     def __init__(self, learner: Learner) -> None:
-        self.learner = learner
-        # The log mass of the last proposal, once one has shown heavy weights or a cut tail.
-        self.earlier_mass = -math.inf if learner.trainer.grows_outwards else None
+        self.learner, self.span = learner, learner.trainer.growth_span
+        self.has_long_tails = self.span > 0  # also once weights were heavy, or a tail was cut
+        self.masses: list[tuple[int, float]] = []  # evaluations spent, and the log mass by then
 
     def is_met(self, trial: Trial) -> bool:
         weights, found = trial.weights, Look()
@@ -67,12 +67,12 @@ class Confirmation:
                 found = look_beyond_draws(
                     self.learner, trial.fit.explorers, self.sample.log_weights
                 )
-                if self._is_whole(found) and self._complete(trial) and self._draw_again():
+                if self._is_whole(found, trial) and self._complete(trial) and self._draw_again():
                     return True
             weights = self.sample.weights
         has_cut_tail = found.lost > MAX_LOST and not found.has_new_optimum
-        if has_cut_tail or weights.is_heavy or self.earlier_mass is not None:
-            self.earlier_mass = trial.fit.draws.log_mass.value + weights.log_usual_mean
+        self.has_long_tails |= has_cut_tail or weights.is_heavy
+        self.masses.append((trial.spent, trial.fit.draws.log_mass.value + weights.log_usual_mean))
         return False
 
     def _needed(self, weights: Weights) -> float:
@@ -87,12 +87,13 @@ class Confirmation:
             allowed + 2 * count, self.learner.plan.remaining + count
         )
 
-    def _is_whole(self, found: Look) -> bool:
-        """Mass that has come in since the last proposal counts as a sign of more."""
+    def _is_whole(self, found: Look, trial: Trial) -> bool:
+        """Mass that has come in lately counts as a sign of more."""
         lost, sample, hidden = found.lost, self.sample, 0.0
-        if self.earlier_mass is not None:
+        if self.has_long_tails:
+            earlier = [mass for spent, mass in self.masses if spent <= trial.spent - self.span]
             log_mass = sample.draws.log_mass.value + sample.weights.log_usual_mean
-            growth = log_mass - self.earlier_mass - 2 * sample.evidence.standard_error
+            growth = log_mass - (earlier or [-math.inf])[-1] - 2 * sample.evidence.standard_error
             lost, hidden = max(lost, growth), _HIDDEN
         self.unseen = math.hypot(lost, hidden)
         return lost <= MAX_LOST and not found.has_new_optimum
@@ -112,7 +113,7 @@ class Confirmation:
         So it only approves the proposal, and another is kept unless its weights are ruinous.
         """
         draws, count = self.sample.draws, len(self.sample)
-        if self.earlier_mass is None or count > self.learner.plan.remaining:
+        if not self.has_long_tails or count > self.learner.plan.remaining:
             return True
         self.sample = Sample(self.learner, draws, draws.take(count))
         return self.sample.weights.efficiency >= LEAST_EFFICIENCY

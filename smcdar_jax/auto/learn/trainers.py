@@ -22,6 +22,7 @@ _CHEAP_TOLERANCE = 0.4  # the error in log density up to which a corrected cheap
 _RETRY = 1.3  # one that is not is tried again once the evaluations have grown this much
 _SURE_PASS = 0.85  # the efficiency that an emulator must predict of its test, to be excused it
 _RIDGE_PATIENCE = 2000  # evaluations for each parameter, that a network may take to learn a ridge
+_RIDGE_SPAN = 200  # the same, over which its mass must stand still
 _REMEMBERED, _LOW = 2500, 0.02  # evaluations that shape a mixture: above this share of explorers
 
 # "nothing" takes a surrogate as it is, and "ridge" is a forward model with a thin, bent posterior.
@@ -44,7 +45,6 @@ class Trainer:
     """Emulates the log-likelihood, with the help of any surrogate that explorers may call."""
 
     sketch, most_sketches = SKETCH, 4  # by which the mixture follows one emulator outwards
-    grows_outwards = False  # whether a proposal that passes its tests may still lack much mass
 
     def __init__(self, finder: Finder, state: TrainerState) -> None:
         self.runner, self.ledger, self.plan = finder.runner, finder.ledger, finder.plan
@@ -54,6 +54,11 @@ class Trainer:
     @property
     def extra_patience(self) -> int:
         """Evaluations that it may take beyond the usual, before real particles take over."""
+        return 0
+
+    @property
+    def growth_span(self) -> int:
+        """Evaluations over which a proposal's mass must have stopped growing, to be whole."""
         return 0
 
     def train(self, training: Training) -> Trained:
@@ -174,11 +179,15 @@ class RidgeTrainer(Trainer):
     """Emulates a forward model's outputs by a network, which grows along a thin, bent ridge."""
 
     sketch, most_sketches = PROPOSE, 2  # a rougher sketch does not reach so thin a ridge
-    grows_outwards = True  # and the probes for lost mass fall off it
 
     @property
     def extra_patience(self) -> int:
         return _RIDGE_PATIENCE * self.plan.dimension
+
+    @property
+    def growth_span(self) -> int:
+        """Probes fall off a thin ridge, and a long arm comes in by only a little at each fit."""
+        return int(min(_RIDGE_SPAN * self.plan.dimension, self.plan.remaining / 4))
 
     def train(self, training: Training) -> Trained:
         fits = OutputFits(self.runner, self.state.outputs, training)
