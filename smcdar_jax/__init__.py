@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from smcdar_jax.results.combination import combine
     from smcdar_jax.results.comparison import compare
     from smcdar_jax.results.result import Result, load
-    from smcdar_jax.run.many import sample_many
+    from smcdar_jax.run.many.sampling import sample_many
     from smcdar_jax.run.sampling import sample
 
 __version__ = "0.1.0"
@@ -45,7 +45,7 @@ _HOMES = {
     "compare": "results.comparison",
     "load": "results.result",
     "sample": "run.sampling",
-    "sample_many": "run.many",
+    "sample_many": "run.many.sampling",
 }
 
 

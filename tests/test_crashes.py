@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import smcdar_jax as smc
-from smcdar_jax.run.checkpoint_file import CheckpointFile
+from smcdar_jax.run.checkpoints.file import CheckpointFile
 from tests.black_boxes import is_gone
 
 WORKERS = 2
@@ -132,7 +132,7 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path):
     before = path.read_bytes()
     script = (
         "import resource, sys, numpy\n"
-        "from smcdar_jax.run.checkpoint_file import CheckpointFile\n"
+        "from smcdar_jax.run.checkpoints.file import CheckpointFile\n"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))\n"
         "with CheckpointFile(sys.argv[1]) as file: file.write({}, {'x': numpy.ones(10**4)})"
     )
@@ -158,7 +158,7 @@ def test_a_full_disk_in_the_journal_loses_only_that_record(tmp_path):
     saved(path, records=2)
     script = (
         "import resource, sys, numpy, smcdar_jax\n"
-        "from smcdar_jax.run.checkpoint_file import CheckpointFile\n"
+        "from smcdar_jax.run.checkpoints.file import CheckpointFile\n"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))\n"
         "with CheckpointFile(sys.argv[1]) as file:\n"
         "    file.append({'value': numpy.array([2])})\n"
@@ -174,7 +174,7 @@ def test_a_killed_run_leaves_no_lock_though_its_fork_lives(tmp_path):
     path = tmp_path / "run"
     script = (
         "import os, sys\n"
-        "from smcdar_jax.run.checkpoint_file import CheckpointFile\n"
+        "from smcdar_jax.run.checkpoints.file import CheckpointFile\n"
         "with CheckpointFile(sys.argv[1]):\n"
         "    if os.fork(): os.kill(os.getpid(), 9)\n"
         "    print(flush=True); sys.stdin.read(); os._exit(0)"

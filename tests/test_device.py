@@ -10,7 +10,7 @@ import pytest
 
 import smcdar_jax as smc
 from benchmarks import targets
-from benchmarks.transfers import count_transfers
+from benchmarks.speed.transfers import count_transfers
 from smcdar_jax.evaluation.compiled import evaluator, program
 from smcdar_jax.evaluation.compiled.fingerprint import fingerprint
 from smcdar_jax.evaluation.compiled.staging import stage, vector

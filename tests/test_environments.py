@@ -15,8 +15,8 @@ import smcdar_jax as smc
 from smcdar_jax.evaluation.compiled.devices import platform
 from smcdar_jax.evaluation.workers import worker
 from smcdar_jax.models import regression
-from smcdar_jax.run import checkpoint_lock
-from smcdar_jax.run.checkpoint_file import CheckpointFile
+from smcdar_jax.run.checkpoints import lock as checkpoint_lock
+from smcdar_jax.run.checkpoints.file import CheckpointFile
 from tests.monte_carlo import assert_within_error
 
 

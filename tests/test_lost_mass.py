@@ -25,7 +25,7 @@ from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.errors import SamplingError
 from smcdar_jax.modelling.priors.relabellings import relabellings
-from smcdar_jax.run.checkpoint_file import CheckpointFile
+from smcdar_jax.run.checkpoints.file import CheckpointFile
 from tests.monte_carlo import assert_within_error
 from tests.test_auto import PROMISED_ESS, assert_right
 

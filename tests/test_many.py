@@ -18,8 +18,8 @@ from scipy import stats
 import smcdar_jax as smc
 from smcdar_jax.evaluation.compiled import threads
 from smcdar_jax.kernels.stage import Stuck
-from smcdar_jax.run import stacks, together
-from smcdar_jax.run.checkpoint_file import CheckpointFile
+from smcdar_jax.run.checkpoints.file import CheckpointFile
+from smcdar_jax.run.many import stacks, together
 from smcdar_jax.run.stage_loop import run_stages
 from tests.monte_carlo import assert_unbiased, assert_within_error
 
@@ -76,7 +76,7 @@ def test_results_are_those_of_a_loop_though_shapes_differ(method):
 def test_the_vectorised_launch_of_an_accelerator_gives_the_same(monkeypatch):
     expected = many(COUNTS[:3])
     monkeypatch.setattr(stacks, "platform", lambda: "gpu")
-    monkeypatch.setattr("smcdar_jax.run.many._CPU_BATCH", 4)  # so that it is traced again
+    monkeypatch.setattr("smcdar_jax.run.many.sampling._CPU_BATCH", 4)  # so that it is traced again
     for pair in zip(many(COUNTS[:3]), expected, strict=True):
         assert_same(*pair)
 
@@ -148,7 +148,7 @@ def test_a_stuck_run_saves_its_evaluations(monkeypatch, tmp_path):
                 raise Stuck("The particles are stuck.")
             yield stage
 
-    monkeypatch.setattr("smcdar_jax.run.many.run_stages", stuck_after_a_stage)
+    monkeypatch.setattr("smcdar_jax.run.many.sampling.run_stages", stuck_after_a_stage)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     with pytest.warns(smc.SmcWarning, match="1 of 2 data sets failed.*stuck. .* saved in"):
         results = many(COUNTS[:2], "auto")
@@ -171,9 +171,9 @@ def test_ctrl_c_ends_the_runs_on_other_threads(monkeypatch):
         begun.wait(60)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("smcdar_jax.run.many.run_stages", paused)
-    monkeypatch.setattr("smcdar_jax.run.many.stream_blocks", interrupt)
-    monkeypatch.setattr("smcdar_jax.run.many.num_threads", lambda: 2)
+    monkeypatch.setattr("smcdar_jax.run.many.sampling.run_stages", paused)
+    monkeypatch.setattr("smcdar_jax.run.many.sampling.stream_blocks", interrupt)
+    monkeypatch.setattr("smcdar_jax.run.many.sampling.num_threads", lambda: 2)
     with ThreadPoolExecutor(1) as pool:
         futures = []
         with pytest.raises(KeyboardInterrupt):
@@ -213,7 +213,7 @@ def test_bad_arguments_raise():
 @pytest.mark.long
 def test_several_devices_share_the_batches():
     script = """
-from smcdar_jax.run import together
+from smcdar_jax.run.many import together
 from tests.test_many import *
 devices, original = set(), together._stage
 

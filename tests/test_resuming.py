@@ -12,8 +12,8 @@ import xarray as xr
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.run.checkpoint_file import CheckpointFile
-from smcdar_jax.run.data_digest import data_digest
+from smcdar_jax.run.checkpoints.data_digest import data_digest
+from smcdar_jax.run.checkpoints.file import CheckpointFile
 from tests.monte_carlo import assert_within_error
 
 TARGET = targets.skewed()

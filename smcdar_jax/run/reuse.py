@@ -17,7 +17,7 @@ from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.parameters import report
 from smcdar_jax.results.records import KeptEvaluations, RunRecord
 from smcdar_jax.results.result import load
-from smcdar_jax.run.checkpoint_evaluations import is_checkpoint, read_evaluations
+from smcdar_jax.run.checkpoints.evaluations import is_checkpoint, read_evaluations
 from smcdar_jax.run.reuse_check import check_outputs, check_values, spots
 
 _DECODED = 128  # runs whose outputs are in memory at once

@@ -18,8 +18,8 @@ from smcdar_jax.methods import Method
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.results.result import Result
 from smcdar_jax.run.assembly import open_run
-from smcdar_jax.run.checkpoint import Checkpoint, rescuing
-from smcdar_jax.run.checkpoint_file import CheckpointFile
+from smcdar_jax.run.checkpoints.file import CheckpointFile
+from smcdar_jax.run.checkpoints.saving import Checkpoint, rescuing
 from smcdar_jax.run.outcome import build_result
 from smcdar_jax.run.progress import Doing, Progress
 from smcdar_jax.run.request import checked_request

@@ -25,7 +25,7 @@ from smcdar_jax.integrations.bilby.side_effects import (
 )
 from smcdar_jax.integrations.bilby.transform import PriorTransform
 from smcdar_jax.modelling.priors.unit_cube import Fixed
-from smcdar_jax.run.checkpoint import stored_seed
+from smcdar_jax.run.checkpoints.saving import stored_seed
 
 _FOR_SAMPLE = (
     *("num_particles", "method", "progress", "budget", "round_size", "max_evaluations"),

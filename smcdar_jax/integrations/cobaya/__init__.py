@@ -18,7 +18,7 @@ from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.integrations.cobaya.checks import check_translation
 from smcdar_jax.integrations.cobaya.posterior import PARTS, Posterior, lent
 from smcdar_jax.integrations.cobaya.priors import PriorTransform, log_prior_mass
-from smcdar_jax.run.checkpoint import stored_seed
+from smcdar_jax.run.checkpoints.saving import stored_seed
 
 _CHECKPOINT, _RESULT, _EVIDENCE = ".smcdar.checkpoint", ".smcdar.nc", ".logZ"
 _SURE = 4.0  # standard errors

@@ -14,9 +14,9 @@ from smcdar_jax.modelling.priors.angles import from_logits
 from smcdar_jax.modelling.priors.space import ParameterSpace
 from smcdar_jax.paper.random_walk import WalkState
 from smcdar_jax.paper.route import PaperState
-from smcdar_jax.run.checkpoint_file import Snapshot
+from smcdar_jax.run.checkpoints.file import Snapshot
+from smcdar_jax.run.checkpoints.state_fields import rebuild
 from smcdar_jax.run.stage_loop import Run
-from smcdar_jax.run.state_fields import rebuild
 
 _COUNTS = (
     "num_full num_surrogate num_nan num_failed num_components nan_example failure_example seconds"

@@ -13,7 +13,7 @@ from smcdar_jax.evaluation.codec import Codec
 from smcdar_jax.evaluation.layout import Field, Layout
 from smcdar_jax.results.files.result_record import evaluations_from_record, from_record
 from smcdar_jax.results.records import KeptEvaluations, RunRecord
-from smcdar_jax.run.checkpoint_file import MAGIC, CheckpointFile, Snapshot
+from smcdar_jax.run.checkpoints.file import MAGIC, CheckpointFile, Snapshot
 
 JOURNAL = ("position", "values", "failed")  # the arrays of a record of values
 

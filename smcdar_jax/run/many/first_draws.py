@@ -14,7 +14,7 @@ from smcdar_jax.evaluation.markers import HUGE
 from smcdar_jax.kernels import metropolis
 from smcdar_jax.kernels.stage import Place
 from smcdar_jax.modelling.priors.space import draws_at, seed_for_draws
-from smcdar_jax.run.stacks import Fetch, Stack, for_each_run
+from smcdar_jax.run.many.stacks import Fetch, Stack, for_each_run
 from smcdar_jax.run.stage_loop import Run
 
 

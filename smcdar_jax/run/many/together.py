@@ -15,8 +15,8 @@ from smcdar_jax.kernels.selection import Particles
 from smcdar_jax.paper.random_walk import RandomWalk, inline_functions
 from smcdar_jax.paper.route import PaperRoute
 from smcdar_jax.paper.walks import Functions, Report, stage_inline
-from smcdar_jax.run.first_draws import draw_together
-from smcdar_jax.run.stacks import Fetch, Stack, for_each_run, stacked
+from smcdar_jax.run.many.first_draws import draw_together
+from smcdar_jax.run.many.stacks import Fetch, Stack, for_each_run, stacked
 from smcdar_jax.run.stage_loop import Run
 
 

@@ -26,13 +26,13 @@ from smcdar_jax.paper.random_walk import inline_functions
 from smcdar_jax.paper.walks import Functions
 from smcdar_jax.results.result import Result
 from smcdar_jax.run.assembly import open_run
-from smcdar_jax.run.checkpoint import rescuing
+from smcdar_jax.run.checkpoints.saving import rescuing
+from smcdar_jax.run.many.together import advance_together
 from smcdar_jax.run.outcome import build_result, failed_result
 from smcdar_jax.run.prior_check import check_prior_once
 from smcdar_jax.run.progress import Progress
 from smcdar_jax.run.request import Request, checked_request
 from smcdar_jax.run.stage_loop import Run, run_stages
-from smcdar_jax.run.together import advance_together
 
 Outcomes = dict[int, Result | Exception]  # by data set
 

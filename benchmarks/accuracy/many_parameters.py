@@ -6,8 +6,8 @@ import numpy as np
 
 import smcdar_jax as smc
 from benchmarks import targets
+from benchmarks.accuracy.robustness import biased_gaussian
 from benchmarks.records import Record, Records, parser, print_table
-from benchmarks.robustness import biased_gaussian
 
 _MAX_EVALUATIONS = 20_000
 CASES = {

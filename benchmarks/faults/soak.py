@@ -30,7 +30,7 @@ def job(kind: str, place: str, folder: str) -> None:
     import numpyro.distributions as dist
 
     import smcdar_jax as smc
-    from smcdar_jax.run.checkpoint import Checkpoint
+    from smcdar_jax.run.checkpoints.saving import Checkpoint
 
     times = np.linspace(0, 2, 8)
     observed = 2 * np.exp(-times)
@@ -79,7 +79,9 @@ class Attempts:
         folder.mkdir()
         self.log = folder / "calls"
         self.log.touch()
-        script = f"from benchmarks.soak import job; job({kind!r}, {place!r}, {str(folder)!r})"
+        script = (
+            f"from benchmarks.faults.soak import job; job({kind!r}, {place!r}, {str(folder)!r})"
+        )
         self.command = [sys.executable, "-c", script]
         self.environment = os.environ | {
             "JAX_COMPILATION_CACHE_DIR": str(cache),

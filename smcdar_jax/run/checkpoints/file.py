@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from smcdar_jax.errors import CheckpointError
-from smcdar_jax.run.checkpoint_lock import WriterLock
+from smcdar_jax.run.checkpoints.lock import WriterLock
 
 FORMAT_VERSION = 3
 MAGIC = b"smcdar-jax checkpoint\n"

@@ -30,19 +30,19 @@ from smcdar_jax.modelling.parameters import report
 from smcdar_jax.results.files.result_record import evaluations_to_record, to_record
 from smcdar_jax.results.records import Stage
 from smcdar_jax.results.result import Result
-from smcdar_jax.run import checkpoint_format_1
-from smcdar_jax.run.checkpoint_evaluations import (
+from smcdar_jax.run.checkpoints import format_1
+from smcdar_jax.run.checkpoints.data_digest import data_digest
+from smcdar_jax.run.checkpoints.evaluations import (
     JOURNAL,
     announcement,
     journal_values,
     layout_record,
     stored_result,
 )
-from smcdar_jax.run.checkpoint_file import CheckpointFile, Snapshot
-from smcdar_jax.run.data_digest import data_digest
+from smcdar_jax.run.checkpoints.file import CheckpointFile, Snapshot
+from smcdar_jax.run.checkpoints.state_fields import flatten, rebuild
 from smcdar_jax.run.reuse import kept_evaluations
 from smcdar_jax.run.stage_loop import Run
-from smcdar_jax.run.state_fields import flatten, rebuild
 
 _REPEATS, _SPREADS = 8, 10.0  # calls of a random function, and the sds by which it may differ
 _SOLVER_DRIFT = 1e-5  # of a value, on another CPU, where an adaptive solver may take other steps
@@ -160,7 +160,7 @@ class Checkpoint:
     def _restore(self, snapshot: Snapshot) -> None:
         run, table = self.run, snapshot.meta["scalars"] | snapshot.arrays
         if snapshot.version == 1:
-            checkpoint_format_1.restore(run, snapshot, self.model.space)
+            format_1.restore(run, snapshot, self.model.space)
         else:
             run.place, run.alerts = rebuild(Place, table, "place"), snapshot.meta["alerts"]
             run.context.ledger.account = rebuild(Account, table, "account")

@@ -1,0 +1,1 @@
+"""Made-up posteriors whose answers are known."""
