@@ -59,6 +59,20 @@ def test_a_larger_budget_goes_on_from_an_emulator_that_passed(taken, tmp_path):
     assert taken(with_surrogate(), checkpoint=tmp_path / "run") == "widen_search confirm"
 
 
+def test_a_run_that_follows_its_surrogate_can_be_resumed_with_no_budget(taken, tmp_path):
+    path = tmp_path / "run"
+    assert taken(with_surrogate(), budget=200, max_evaluations=45, checkpoint=path).endswith("gate")
+    expected = "follow_surrogate temper climb_after_tempering confirm"
+    assert taken(with_surrogate(), checkpoint=path) == expected
+
+
+@pytest.mark.parametrize("budget", [330, 400, 470])
+def test_a_cheap_models_tests_do_not_take_a_run_past_its_budget(budget):
+    with warnings.catch_warnings(action="ignore", category=smc.SmcWarning):
+        result = smc.sample(with_surrogate(), 50, budget=budget, cost_ratio=100, progress=False)
+    assert result.num_full_evaluations <= budget
+
+
 def test_particles_that_run_out_of_budget_hand_back_for_good(taken):
     method = smc.Method(surrogate_temperature=0, working_particles=20, moved_share=0.999)
     with pytest.MonkeyPatch.context() as patch:

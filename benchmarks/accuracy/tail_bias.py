@@ -1,7 +1,7 @@
 """Does "auto" favour light tails, because it draws again when a sample's weights are heavy?
 
 Each run is compared with the truth, and with a control: further samples of the same size from its
-last proposal, which are kept whatever their weights. The gap between the two is the rule's own bias.
+last proposal, which are kept whatever their weights. The gap between them is the rule's own bias.
 """
 
 import warnings

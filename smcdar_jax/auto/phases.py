@@ -6,7 +6,7 @@ import numpy as np
 
 from smcdar_jax.auto import doubts
 from smcdar_jax.auto.confirm.emulated import emulate
-from smcdar_jax.auto.confirm.exact import confirm
+from smcdar_jax.auto.confirm.exact import confirm, room_to_confirm
 from smcdar_jax.auto.ending import Ending
 from smcdar_jax.auto.explore.explorer import Explorer
 from smcdar_jax.auto.explore.runner import Runner
@@ -102,6 +102,9 @@ class Phases:
 
     def follow_surrogate(self) -> Next:
         """So few evaluations teach more at the posterior than on the way there."""
+        if not self.plan.is_tight:  # the run has been resumed with a larger budget
+            self.state.learner.subject = "model"
+            return Next("temper")
         stage = self._stage(_FIRST_PATIENCE)
         if stage.powers == POSTERIOR:
             tempering.evaluate_around(self.learner)
@@ -120,6 +123,8 @@ class Phases:
 
     def climb_after_stall(self) -> Next:
         starts.follow_up(self.learner.coverage())
+        if self.plan.handover_temperature < 1:
+            return Next("learn")
         return self._learn_at(self._decisions.after_stall()) or Next("learn")
 
     def learn(self) -> Next:
@@ -165,6 +170,8 @@ class Phases:
     def confirm(self) -> Next:
         """A Gaussian process on outputs that cannot soon confirm gives way to their network."""
         learner, usual = self.learner, max(2 * self._patience, 8 * self.context.num_particles)
+        if room_to_confirm(learner) < 0:
+            return Next("emulate")
         has_network_left = learner.could_use_output_network
         patience = _FIRST_PATIENCE if has_network_left else usual + learner.trainer.extra_patience
         if confirmed := confirm(learner, patience):

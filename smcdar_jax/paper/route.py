@@ -54,7 +54,7 @@ class PaperRoute:
         return place.target.powers == (self._goal if self.method.surrogate_only else POSTERIOR)
 
     def advance(self, place: Place) -> Step:
-        """`run/many/together.py` does without this, and calls `prepare` for runs that have no noise."""
+        """`run/many/together.py` calls only `prepare`, for runs that have no noise."""
         place, walk = self.prepare(place)
         step, self._calibrated = walk.advance(place), walk.calibrated
         if step.place.target.powers == POSTERIOR:

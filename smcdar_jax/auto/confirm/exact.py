@@ -23,11 +23,15 @@ _TOLERATED_WASTE = 0.1  # of the particles' number, before learning more is wort
 _HIDDEN = 0.02
 
 
-def confirm(learner: Learner, patience: int) -> tuple[Step, Ending] | None:
-    """None if the budget has no room, or if `patience` evaluations give no proposal good enough."""
+def room_to_confirm(learner: Learner) -> float:
+    """The evaluations that a budget leaves for learning, beyond one sample. Negative if none."""
     least = SURPLUS * dilution(learner.noise) * learner.context.num_particles + _FIRST_DRAWS
-    if (allowance := min(patience, learner.plan.remaining - least)) < 0:
-        return None
+    return learner.plan.remaining - least
+
+
+def confirm(learner: Learner, patience: int) -> tuple[Step, Ending] | None:
+    """None if `patience` evaluations, or all that there is room for, give no sample."""
+    allowance = min(patience, room_to_confirm(learner))
     trial, is_met = learn(learner, goal := Confirmation(learner), allowance)
     if not is_met:
         return None
@@ -52,17 +56,18 @@ class Confirmation:
     unseen: float  # the share of the mass that it may lack even so
 
     def __init__(self, learner: Learner) -> None:
-        self.learner, self.span = learner, learner.trainer.growth_span
-        self.has_long_tails = self.span > 0  # also once weights were heavy, or a tail was cut
+        self.learner, self.state = learner, learner.state
+        self.span = learner.trainer.growth_span
+        self.state.has_long_tails |= self.span > 0
         self.masses: list[tuple[int, float]] = []  # evaluations spent, and the log mass by then
 
     def is_met(self, trial: Trial) -> bool:
+        """A proposal whose test is promising gets a look, and then its whole sample."""
         weights, found = trial.weights, Look()
-        if weights.shows_false_peak or not weights.efficiency:
+        if weights.shows_false_peak or not weights.efficiency or not self.learner.plan.remaining:
             return False
         if self._is_worth_completing(weights, trial):
-            self.sample = Sample(self.learner, trial.fit.draws, trial.points)
-            self.sample.extend(_FIRST_DRAWS - len(self.sample))
+            self._begin_sample(trial)
             if self._is_worth_completing(self.sample.weights, trial):
                 found = look_beyond_draws(
                     self.learner, trial.fit.explorers, self.sample.log_weights
@@ -71,9 +76,15 @@ class Confirmation:
                     return True
             weights = self.sample.weights
         has_cut_tail = found.lost > MAX_LOST and not found.has_new_optimum
-        self.has_long_tails |= has_cut_tail or weights.is_heavy
+        self.state.has_long_tails |= has_cut_tail or weights.is_heavy
         self.masses.append((trial.spent, trial.fit.draws.log_mass.value + weights.log_usual_mean))
         return False
+
+    def _begin_sample(self, trial: Trial) -> None:
+        """With the test's draws, which have yet to be paid for if a cheap model judged them."""
+        count = int(min(len(trial.values), self.learner.plan.remaining))
+        self.sample = Sample(self.learner, trial.fit.draws, trial.points.rows(slice(count)))
+        self.sample.extend(_FIRST_DRAWS - count)
 
     def _needed(self, weights: Weights) -> float:
         context = self.learner.context
@@ -90,7 +101,7 @@ class Confirmation:
     def _is_whole(self, found: Look, trial: Trial) -> bool:
         """Mass that has come in lately counts as a sign of more."""
         lost, sample, hidden = found.lost, self.sample, 0.0
-        if self.has_long_tails:
+        if self.state.has_long_tails:
             earlier = [mass for spent, mass in self.masses if spent <= trial.spent - self.span]
             log_mass = sample.draws.log_mass.value + sample.weights.log_usual_mean
             growth = log_mass - (earlier or [-math.inf])[-1] - 2 * sample.evidence.standard_error
@@ -113,7 +124,7 @@ class Confirmation:
         So it only approves the proposal, and another is kept unless its weights are ruinous.
         """
         draws, count = self.sample.draws, len(self.sample)
-        if not self.has_long_tails or count > self.learner.plan.remaining:
+        if not self.state.has_long_tails or count > self.learner.plan.remaining:
             return True
         self.sample = Sample(self.learner, draws, draws.take(count))
         return self.sample.weights.efficiency >= LEAST_EFFICIENCY

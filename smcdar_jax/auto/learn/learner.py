@@ -71,6 +71,7 @@ class LearnerState:
     trainer: TrainerState = field(default_factory=TrainerState)
     # The envelope's width, and how many times the mixture may follow one emulator outwards.
     trust: int = 2
+    has_long_tails: bool = False  # whether heavy weights or a cut tail have been seen, or a ridge
 
     def wrap(self, seams: np.ndarray) -> None:
         """The proposal then serves only as a start for the next."""

@@ -103,14 +103,12 @@ class Mover:
         start, ancestors = jax.device_get((selection.population, selection.ancestors))
         self.kept, self.families = [start], first_copies(start.position)[1]
         self._refit(start, PROPOSE)
-        lost = self._look(start).lost
-        if is_last:
-            self._fill_tails(lost)
-            is_settled, lost = self._settle()
-        else:
+        self._look(start)
+        is_settled = is_last and self._settle()
+        if not is_last:
             self._sweep()
             self.state.path_is_whole &= not self._is_drifting
-        if not self._has_room:
+        if not (self._has_room or is_settled):
             return None, None
         particles, weighed = Particles(self.kept[-1], ancestors), len(place.population.position)
         arrived = arrival(place.holding(particles), leg, weighing, weighed)
@@ -118,35 +116,35 @@ class Mover:
             return Step(arrived, weighing.ess, self._moves()), None
         evidence, path = self._evidence(), arrived.evidence.estimate()
         ending = doubts.ending_of_particles(
-            evidence, path, self.state.path_is_whole, is_settled, lost
+            evidence, path, self.state.path_is_whole, is_settled, self.lost
         )
         return Step(self._sample(arrived), weighing.ess, self._moves()), ending
 
-    def _fill_tails(self, lost: float) -> None:
-        """Where the proposal lacks mass, only steps that ignore it get in. Use those."""
-        before = math.inf
-        while MAX_LOST < lost < before and self._has_room:
-            travel, plain_step = self._new_travel(), partial(self._step, uses_proposal=False)
-            wanted = self.context.method.moved_share
-            self.kept = [sweep(plain_step, self.kept[-1], travel, wanted, _FILLING_STEPS)]
-            before, lost = lost, self._look(self.kept[-1]).lost
+    def _fill_tails(self) -> None:
+        """Where the proposal lacks mass, only steps that ignore it get in."""
+        before, plain_step = math.inf, partial(self._step, uses_proposal=False)
+        while MAX_LOST < self.lost < before and self._has_room:
+            before, wanted = self.lost, self.context.method.moved_share
+            swept = sweep(plain_step, self.kept[-1], self._new_travel(), wanted, _FILLING_STEPS)
+            self.kept = [swept]
+            self._look(swept)
 
-    def _settle(self) -> tuple[bool, float]:
-        """Sweep until the kept sweeps show no drift, and a look finds no new optimum.
-
-        Returns whether that came about, and the mass that the look saw beyond the particles.
-        """
+    def _settle(self) -> bool:
+        """Sweep until the kept sweeps show no drift and a look finds no new optimum, if ever."""
+        self._fill_tails()
         while self._has_room:
             self._sweep()
             if len(self.kept) <= _KEPT_SWEEPS:
                 continue
-            if self._is_drifting:
-                self.state.path_is_whole = False
-            elif not (found := self._look(self._pooled)).has_new_optimum:
-                return True, found.lost
+            is_drifting = self._is_drifting
+            self.state.path_is_whole &= not is_drifting
+            if not (is_drifting or self._look(self._pooled).has_new_optimum):
+                return True
             if len(self.tallies) >= _MOST_STEPS * self.context.method.max_cycles:
                 break
-        return False, 0.0
+            if not is_drifting:  # the kept sweeps lack the new optimum
+                self.kept = self.kept[-1:]
+        return False
 
     def _sweep(self) -> None:
         method, travel = self.context.method, self._new_travel()
@@ -196,6 +194,7 @@ class Mover:
         proposal, heights = self.draws.proposal, self._heights(particles)
         points = self.learner.runner.score(proposal, np.asarray(particles.position))
         found = look(self.learner, points, heights, heights - points.log_proposal)
+        self.lost = found.lost  # the share of the mass that the last look put beyond the particles
         if found.has_new_optimum:
             self.state.path_is_whole = False
             self._refit(particles, PROPOSE)
