@@ -9,6 +9,7 @@ from typing import get_args
 import pytest
 
 import smcdar_jax as smc
+from benchmarks import targets
 from smcdar_jax.auto.phases import PROGRESS_NAMES, Phases
 from smcdar_jax.auto.state import Phase
 from tests.test_learning import forward, normal_model
@@ -38,7 +39,8 @@ def taken(monkeypatch):
 @pytest.mark.parametrize(
     ("model", "options", "expected"),
     [
-        (normal_model, {}, "learn confirm"),
+        (normal_model, {}, "temper climb_after_tempering confirm"),
+        (targets.gaussian(2, sd=0.001).model, {}, "learn confirm"),
         (with_surrogate, {}, "temper climb_after_tempering confirm"),
         (with_surrogate, {"budget": 200}, "follow_surrogate confirm emulate"),
         (forward, {"budget": 60}, "learn confirm emulate"),

@@ -13,7 +13,7 @@ import numpy as np
 
 from smcdar_jax.auto.find import starts
 from smcdar_jax.auto.find.finder import Finder
-from smcdar_jax.auto.find.optima import MAX_DOUBT
+from smcdar_jax.auto.find.optima import MAX_DOUBT, NEGLIGIBLE
 from smcdar_jax.auto.find.outset import Outset, as_normal, is_sole_peak, narrowed
 from smcdar_jax.core.particles import Population
 
@@ -73,7 +73,11 @@ class Decisions(ABC):
 
         finder.climb(as_needed(), many, _FIRST_SHARE * self.plan.remaining)
         is_sure = state.is_settled and state.num_climbs - num_hinted >= needed()
-        return as_normal(finder, self.size) if is_sure and is_sole_peak(finder) else None
+        if not (is_sure and is_sole_peak(finder)):
+            return None
+        # From a search that came this near, tempering is short, and it keeps the prior's own tails.
+        is_near = state.optima[0].height - state.ground < NEGLIGIBLE
+        return None if is_near else as_normal(finder, self.size)
 
     def _persist(self, allowance: float, most_doubt: float = MAX_DOUBT) -> bool:
         """Climb until there is no more doubt than that, and return whether there was.
