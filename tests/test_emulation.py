@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 from smcdar_jax.core.covariance import Cloud
-from smcdar_jax.emulation import process
+from smcdar_jax.emulation import gaussian_process
 from smcdar_jax.emulation.emulator import Emulator, Inputs, Warp, predict
 from smcdar_jax.emulation.fitting import FitRequest, fit_emulator
 from smcdar_jax.emulation.ladder import TrainingSet
@@ -58,13 +58,13 @@ def typical_error(function, *arguments, **options):
 
 
 @given(st.floats(-1e6, 1e6), st.floats(0.1, 3))
-def test_a_quadratic_needs_no_process(offset, size):
+def test_a_quadratic_needs_no_gaussian_process(offset, size):
     emulator, error = typical_error(lambda x: offset + size * bowl(x), 60)
     assert error < 1e-3
     assert not emulator.num_blocks
 
 
-def test_a_process_finds_the_one_direction_that_bends():
+def test_a_gaussian_process_finds_the_one_direction_that_bends():
     def wavy(x):
         return bowl(x) + 2 * np.sin(x @ [1.5, -1.5, 1.0, 1.0])
 
@@ -74,14 +74,14 @@ def test_a_process_finds_the_one_direction_that_bends():
     assert abs(direction @ [1.5, -1.5, 1.0, 1.0]) > 0.99 * 6.5**0.5
 
 
-def test_the_gradient_of_the_processes_tuning(monkeypatch):
+def test_the_gradient_of_its_tuning(monkeypatch):
     losses = []
 
     def minimise(loss, start, **_):
         losses.append((loss, start))
         return optimize.OptimizeResult(x=start)
 
-    monkeypatch.setattr(process.optimize, "minimize", minimise)
+    monkeypatch.setattr(gaussian_process.optimize, "minimize", minimise)
     fit(lambda x: bowl(x) + np.sin(2 * x[:, 0]), 80, bounded=[1])
     (loss, start), generator = losses[0], np.random.default_rng(1)
     point = start + 0.3 * generator.normal(size=len(start))

@@ -88,6 +88,7 @@ def test_a_result_with_no_climbs_has_an_empty_table_and_no_plot():
         result.plot_search()
 
 
+@pytest.mark.long
 def test_a_hint_finds_a_needle_and_a_wrong_one_changes_nothing():
     target = targets.needle()
     model = target.model()
@@ -183,6 +184,7 @@ def test_progress_names_the_phase_the_best_so_far_and_the_wait(capsys, monkeypat
     assert float(best) == pytest.approx(result.optima.log_likelihood[0], abs=0.2)
 
 
+@pytest.mark.long
 def test_a_search_that_max_evaluations_ends_still_reports_its_optima():
     prior = {"x": dist.Uniform(-5.0, 5.0).expand([6])}
     rugged = smc.Model.from_forward(

@@ -166,6 +166,7 @@ def test_real_particles_can_move_from_the_prior():
     assert_right(target, result)
 
 
+@pytest.mark.long
 def test_the_evidence_of_particles_is_not_taken_from_a_false_peak(monkeypatch):
     refit, planted = Learner.refit, []
 

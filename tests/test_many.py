@@ -195,7 +195,7 @@ def test_data_may_hold_a_key(tmp_path):
 
 
 def test_a_limit_holds_for_each_run_and_warns_once(monkeypatch):
-    monkeypatch.delattr("smcdar_jax.run.first_draws._draw")  # it evaluates before it counts
+    monkeypatch.delattr("smcdar_jax.run.many.first_draws._draw")  # it evaluates before it counts
     with warnings.catch_warnings(record=True, action="always") as caught:
         results = many(COUNTS[:3], max_evaluations=2 * PARTICLES)
     assert {(r.status, r.num_full_evaluations) for r in results} == {("budget_exhausted", 800)}

@@ -69,12 +69,14 @@ def test_a_run_that_follows_its_surrogate_can_be_resumed_with_no_budget(taken, t
 
 
 @pytest.mark.parametrize("budget", [330, 400, 470])
+@pytest.mark.long
 def test_a_cheap_models_tests_do_not_take_a_run_past_its_budget(budget):
     with warnings.catch_warnings(action="ignore", category=smc.SmcWarning):
         result = smc.sample(with_surrogate(), 50, budget=budget, cost_ratio=100, progress=False)
     assert result.num_full_evaluations <= budget
 
 
+@pytest.mark.long
 def test_particles_that_run_out_of_budget_hand_back_for_good(taken):
     method = smc.Method(surrogate_temperature=0, working_particles=20, moved_share=0.999)
     with pytest.MonkeyPatch.context() as patch:
@@ -85,5 +87,6 @@ def test_particles_that_run_out_of_budget_hand_back_for_good(taken):
 
 def test_the_manual_has_a_row_for_every_phase():
     text = (Path(__file__).parents[1] / "docs" / "auto.md").read_text(encoding="utf-8")
+    text = text[text.index("## The phases") : text.index("## Find")]
     rows = re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE)
     assert rows == [name for name in get_args(Phase) if name != "done"]

@@ -94,6 +94,9 @@ class CheckpointFile:
         # A kill tears only the last record, so a whole one after a bad one means damage.
         if version < 1 or not frames or _holds_record(content[end:]):
             raise self._unusable("is damaged")
+        # The header has no checksum, so from format 3 on the snapshot repeats its version.
+        if frames[0][0].pop("format", min(version, 2)) != version:
+            raise self._unusable("is damaged")
         self._end = end
         return Snapshot(*frames[0], [arrays for _, arrays in frames[1:]], version)
 
@@ -103,7 +106,8 @@ class CheckpointFile:
             self.read()  # refuses a file that is not ours to overwrite
         if self._lock.is_lost:
             raise self._taken()
-        content = MAGIC + _VERSION.pack(FORMAT_VERSION) + _encode(meta, arrays)
+        snapshot = _encode(meta | {"format": FORMAT_VERSION}, arrays)
+        content = MAGIC + _VERSION.pack(FORMAT_VERSION) + snapshot
         self._close_journal()
         try:
             with self._partial.open("wb") as file:
