@@ -69,7 +69,7 @@ def test_a_batch_job_is_terminated_and_resumed(tmp_path):
     assert record["parameters"]["x"]["mean"] == pytest.approx(0.5, abs=5 * math.sqrt(0.5 / 100))
     for source in (b"a worker", b"the model file", b"a child"):
         assert b"noise from " + source in resumed.stderr
-    assert b"stage done: temperature 1," in resumed.stderr
+    assert b"stage done: tempering, temperature 1," in resumed.stderr
     assert b"\r" not in resumed.stderr
     assert any((tmp_path / "cache/smcdar/jax").iterdir())
 
