@@ -99,9 +99,7 @@ def main() -> None:
                 records.get(key | {"seed": seed}, run, name, particles, seed)
                 for seed in range(1 if options.quick else options.seeds)
             ]
-            confirmed = [
-                each for each in runs if each["controls"]
-            ]  # the others had to move particles
+            confirmed = [each for each in runs if each["controls"]]  # the others moved particles
             found = np.reshape([each["found"] for each in confirmed], (-1, 2))
             control = np.reshape([np.mean(each["controls"], axis=0) for each in confirmed], (-1, 2))
             yield [

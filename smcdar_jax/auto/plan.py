@@ -6,6 +6,7 @@ from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.kernels.stage import Context
 
 FULL_TEST = 48  # random draws in a test
+KEPT_SWEEPS = 4  # at the posterior: the particles after each of the last so many are the sample
 _LEAST_BATCH = 8
 _SEARCH_SHARE = 0.2  # of a budget
 _STAGE_SHARE = 0.12  # of what is left: a dozen stages then leave a fifth for the posterior
@@ -80,7 +81,8 @@ class Plan:
     @property
     def can_start_moving(self) -> bool:
         """Once false it stays so, and particles that have run out of room never start again."""
-        return self.room_to_move >= _LEAST_STEPS * max(self.working_size, self.num_particles / 4)
+        size = max(self.working_size, self.num_particles / KEPT_SWEEPS)
+        return self.room_to_move >= _LEAST_STEPS * size
 
     @property
     def handover_temperature(self) -> float:

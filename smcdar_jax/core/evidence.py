@@ -19,9 +19,9 @@ class Estimate(NamedTuple):
         return Estimate(self.value + other.value, float(np.hypot(self[1], other[1])))
 
 
-def lineage_variance(concentration: Any, neutral: Any, xp: Any) -> Any:
+def lineage_variance(concentration: float, neutral: float) -> float:
     """Of a log evidence, from the sum of the first ancestors' squared shares."""
-    return -xp.log1p(-xp.minimum(concentration, 0.99)) - neutral
+    return -np.log1p(-np.minimum(concentration, 0.99)) - neutral
 
 
 class PathEvidence(NamedTuple):
@@ -33,8 +33,8 @@ class PathEvidence(NamedTuple):
     ideal_variance: float  # the variance if every mutation gave independent draws
 
     @classmethod
-    def start(cls, size: int) -> "PathEvidence":
-        return cls(0.0, np.arange(size), 1 / size, 0.0)
+    def start(cls, size: int, log_evidence: float = 0.0) -> "PathEvidence":
+        return cls(log_evidence, np.arange(size), 1 / size, 0.0)
 
     def ancestral_ess(self, position: np.ndarray) -> float:
         """What the particles' mean is worth, by how far families differ (Chan and Lai 2013).
@@ -58,7 +58,7 @@ class PathEvidence(NamedTuple):
         Their correction is for multinomial resampling; the measured resampling noise stands in
         for it here, so that it holds for every scheme.
         """
-        variance = lineage_variance(self._concentration, self.neutral_variance, np)
+        variance = lineage_variance(self._concentration, self.neutral_variance)
         return Estimate(self.log_evidence, float(np.sqrt(max(variance, self.ideal_variance))))
 
 

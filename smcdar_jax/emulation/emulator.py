@@ -12,10 +12,8 @@ from smcdar_jax.emulation.network import Network
 
 Carry = TypeVar("Carry")
 
-BLOCK_SIZE, NUM_BLOCKS = (
-    96,
-    28,
-)  # for the processes' training points; each region pads its last block
+# For the processes' training points. Each region pads its last block.
+BLOCK_SIZE, NUM_BLOCKS = 96, 28
 _FURTHEST = 30.0  # standard deviations; beyond them, a network's products overflow
 
 

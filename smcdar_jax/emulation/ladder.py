@@ -13,7 +13,7 @@ from smcdar_jax.emulation.ridge import bounded_loss
 from smcdar_jax.emulation.trend import fit_trend, is_within, wanted_examples
 from smcdar_jax.emulation.walls import fit_wall
 
-# Depths, in log density below the level that matters.
+# Drops, in log density below the level that matters.
 SHALLOW = 5.0  # a point here is as good as inside
 DEEP = 15.0  # to predict that a point here is shallow is a disappointment
 _HOPELESS = 100.0  # on its own scale, the value says nothing of the shape further up

@@ -60,7 +60,7 @@ def emulate(learner: Learner) -> tuple[Step, Ending]:
     place = Place(
         particles._replace(surrogate=points.log_proposal - points.log_prior),
         Target(Powers(0.0, 1.0, 0.0), 0.0),
-        PathEvidence.start(context.num_particles)._replace(log_evidence=evidence.value),
+        PathEvidence.start(context.num_particles, evidence.value),
     )
     moves = learner.explorer.moves(fit.proposal, cycles, share, distinct_share(points.position))
     warnings = list(doubts.about_emulation(test, lost or 0, context))

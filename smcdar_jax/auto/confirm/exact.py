@@ -37,7 +37,7 @@ def confirm(learner: Learner, patience: int) -> tuple[Step, Ending] | None:
         return None
     sample, particles = goal.sample, goal.sample.resampled()
     evidence = sample.evidence.times(Estimate(0.0, goal.unseen))
-    path = PathEvidence.start(len(particles.position))._replace(log_evidence=evidence.value)
+    path = PathEvidence.start(len(particles.position), evidence.value)
     share, distinct = effective_share(sample.log_weights), distinct_share(particles.position)
     moves = learner.explorer.moves(trial.fit.proposal, trial.cycle, share, distinct)
     step = Step(Place(particles, Target(POSTERIOR, 0.0), path), share * len(sample), moves)

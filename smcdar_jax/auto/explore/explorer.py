@@ -135,7 +135,7 @@ class Explorer:
             points, moved = self._move(
                 proposal._replace(blend=blend), points.rows(parents), parents, effort, independent
             )
-        variance = lineage_variance(((np.bincount(ancestors) / self.size) ** 2).sum(), neutral, np)
+        variance = lineage_variance(((np.bincount(ancestors) / self.size) ** 2).sum(), neutral)
         error = math.sqrt(max(variance, log_mass.standard_error**2))
         return Exploration(points, log_mass._replace(standard_error=error))
 

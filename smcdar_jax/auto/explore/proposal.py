@@ -81,6 +81,11 @@ def log_target(points: Scored | Population, powers: Powers, log_likelihood: Any)
     return np.asarray(points.log_prior + tempered)
 
 
+def implied_log_likelihood(points: Scored, powers: Powers) -> np.ndarray:
+    """The log-likelihood that would make the proposal the target at the points."""
+    return (points.log_proposal - log_target(points, powers, 0.0)) / powers.likelihood
+
+
 def locate(base: BaseDensities, mixture: Mixture, position: Array) -> Scored:
     """Score points as if the mixture were the proposal."""
     log_mixture, shares = mixture_terms(mixture, position)

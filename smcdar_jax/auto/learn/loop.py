@@ -43,10 +43,9 @@ def learn(
     Real `particles`, if there are any, hold the proposal near them.
     """
     began, tried, spent = learner.num_spent, 0, 0
-    most = min(allowance, learner.plan.remaining)
     for cycle in count(1):
         fit = learner.refit(goal.powers, goal.effort, particles)
-        room = min(most, learner.plan.remaining)
+        room = min(allowance, learner.plan.remaining)
         batch = fit.referee.batch(usual_batch(fit.proposal, tried), room)
         points = fit.draws.take(batch.tests)
         far = frontier(learner.explorer, fit.proposal, fit.explorers, batch.frontier)

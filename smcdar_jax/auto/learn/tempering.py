@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smcdar_jax.auto.explore.effort import PROPOSE, SKETCH
-from smcdar_jax.auto.explore.proposal import UNBOUNDED, Proposal, log_target
+from smcdar_jax.auto.explore.proposal import UNBOUNDED, Proposal, implied_log_likelihood
 from smcdar_jax.auto.learn.frontier import frontier
 from smcdar_jax.auto.learn.learner import Explorers, Fit, Learner
 from smcdar_jax.auto.learn.loop import Trial, learn
@@ -98,7 +98,7 @@ def evaluate_around(learner: Learner) -> None:
 def _predicted(learner: Learner, fit: Fit) -> np.ndarray:
     proposal, powers = fit.proposal._replace(envelope=UNBOUNDED), fit.proposal.powers
     free = learner.runner.score(proposal, fit.explorers.position[:_PREDICTED])
-    values = (free.log_proposal - log_target(free, powers, 0.0)) / powers.likelihood
+    values = implied_log_likelihood(free, powers)
     if not len(values := values[np.isfinite(values)]):
         return np.zeros(1)
     # As in a real test, the top is no more than the best of a few dozen.
@@ -115,5 +115,5 @@ def _place(fit: Fit) -> Place:
     return Place(
         Population(explorers.position, explorers.log_prior, explorers.log_initial, values, unknown),
         Target(Powers(initial, temperature, 0.0), 0.0),
-        PathEvidence.start(len(values))._replace(log_evidence=log_mass),
+        PathEvidence.start(len(values), log_mass),
     )

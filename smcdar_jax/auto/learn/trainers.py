@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from smcdar_jax.auto.explore.effort import PROPOSE, SKETCH
-from smcdar_jax.auto.explore.proposal import Proposal, log_target
+from smcdar_jax.auto.explore.proposal import Proposal, implied_log_likelihood, log_target
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.learn.output_fits import OutputFit, OutputFits, OutputState
 from smcdar_jax.auto.learn.referees import CheapReferee, PredictedReferee, Referee
@@ -122,7 +122,7 @@ class DearSurrogateTrainer(Trainer):
         def log_likelihood(position: np.ndarray) -> np.ndarray:
             points = runner.score_given(corrected, position, surrogate(position))
             with np.errstate(invalid="ignore"):
-                values = (points.log_proposal - log_target(points, powers, 0.0)) / powers.likelihood
+                values = implied_log_likelihood(points, powers)
             return np.where(np.isfinite(values), values, -np.inf)
 
         return CheapReferee(runner, self.plan, log_likelihood)

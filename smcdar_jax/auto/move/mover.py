@@ -22,6 +22,7 @@ from smcdar_jax.auto.learn.loop import Trial, learn
 from smcdar_jax.auto.move.drift import has_drifted
 from smcdar_jax.auto.move.steps import Tally, Tuning, step
 from smcdar_jax.auto.move.sweep import sweep
+from smcdar_jax.auto.plan import KEPT_SWEEPS
 from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.evidence import Estimate, PathEvidence, bridge, importance
 from smcdar_jax.core.particles import (
@@ -37,7 +38,6 @@ from smcdar_jax.core.weights import draw_rows, normalised
 from smcdar_jax.kernels.selection import Particles
 from smcdar_jax.kernels.stage import Moves, Place, Step, Stuck, arrival, next_target
 
-_KEPT_SWEEPS = 4  # at the posterior: the particles after each of the last so many are the sample
 _MOST_STEPS = 5  # there, in units of `max_cycles`
 _FILLING_STEPS = 20  # at the most, in a sweep that ignores the proposal
 _REFIT_EVALUATIONS = 800  # at the least, between two fits of the proposal
@@ -97,7 +97,7 @@ class Mover:
         weighing = jax.device_get(selection.weighing).unpack()
         self.powers = next_target(leg, weighing).powers
         if is_last := self.powers == POSTERIOR:
-            size = max(self.plan.working_size, math.ceil(context.num_particles / _KEPT_SWEEPS))
+            size = max(self.plan.working_size, math.ceil(context.num_particles / KEPT_SWEEPS))
             selection = context.select(place, leg, size)
             weighing = jax.device_get(selection.weighing).unpack()
         start, ancestors = jax.device_get((selection.population, selection.ancestors))
@@ -134,7 +134,7 @@ class Mover:
         self._fill_tails()
         while self._has_room:
             self._sweep()
-            if len(self.kept) <= _KEPT_SWEEPS:
+            if len(self.kept) <= KEPT_SWEEPS:
                 continue
             is_drifting = self._is_drifting
             self.state.path_is_whole &= not is_drifting
@@ -149,7 +149,7 @@ class Mover:
     def _sweep(self) -> None:
         method, travel = self.context.method, self._new_travel()
         swept = sweep(self._step, self.kept[-1], travel, method.moved_share, method.max_cycles)
-        self.kept, self.moved = [*self.kept[-_KEPT_SWEEPS:], swept], travel.mean
+        self.kept, self.moved = [*self.kept[-KEPT_SWEEPS:], swept], travel.mean
         is_short = self.moved < _LEAST_MOVED * method.moved_share
         if is_short and self._has_room and not self.state.has_warned:
             self.state.has_warned = True
@@ -207,7 +207,7 @@ class Mover:
         count = int(min(max(self.context.num_particles, _LEAST_DRAWS), self.plan.remaining))
         forward = self.learner.weigh(proposal, self.draws.take(count))[0]
         log_proposal = self.learner.runner.score(proposal, position).log_proposal
-        families = np.tile(self.families, _KEPT_SWEEPS)
+        families = np.tile(self.families, KEPT_SWEEPS)
         ratio = bridge(forward, self._heights(particles) - log_proposal, families)
         return self.draws.log_mass.times(ratio)
 
