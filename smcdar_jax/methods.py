@@ -50,7 +50,8 @@ class Method:
     round_size: int | None = None  # evaluations come in multiples of this, for as many workers
     working_particles: int | None = None
     subchain_length: int | None = None
-    gradient_steps: bool | None = None
+    gradients: bool | None = None  # the likelihood's: True for Hamiltonian steps, False for none
+    gradient_steps: bool | None = None  # the explorers', on the emulator and the surrogate
     moved_share: float = 0.8
 
     def __post_init__(self) -> None:
@@ -162,6 +163,7 @@ _RULES = {
     "round_size": _optional_count(1),
     "working_particles": _optional_count(20),
     "subchain_length": _optional_count(1),
+    "gradients": _one_of(None, True, False),
     "gradient_steps": _one_of(None, True, False),
     "moved_share": _SHARE,
 }
@@ -170,6 +172,7 @@ _SUBCHAIN_ONLY = (
     "round_size",
     "working_particles",
     "subchain_length",
+    "gradients",
     "gradient_steps",
     "moved_share",
 )

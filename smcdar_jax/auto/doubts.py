@@ -9,6 +9,7 @@ from smcdar_jax.auto.ending import Ending
 from smcdar_jax.auto.explore.proposal import Proposal
 from smcdar_jax.auto.find.finder import FindState
 from smcdar_jax.auto.find.optima import num_as_good
+from smcdar_jax.auto.plan import MANY_PARAMETERS
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.mixture import group_into_modes
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
@@ -16,7 +17,6 @@ from smcdar_jax.evaluation.noise import JITTER
 from smcdar_jax.kernels.stage import Context
 from smcdar_jax.results.records import EmulationTest
 
-_MANY_PARAMETERS = 20  # beyond this, an emulator learns little more than a quadratic
 _DISAGREEMENT = 3.5  # standard errors between two estimates of the evidence
 _MUCH_LOST = 0.08  # the share of the posterior that a look must miss, for a warning
 _MAX_MISSED = 0.02  # the share that a surrogate may fail on, or that the path must have counted
@@ -25,10 +25,10 @@ _FAR_TOO_LOW = 50.0  # in log-likelihood
 
 def advice(context: Context, dimension: int, proposal: Proposal | None) -> str:
     """What would most help particles that cannot move."""
-    if dimension > _MANY_PARAMETERS and context.ledger.surrogate_evaluator is None:
+    if dimension > MANY_PARAMETERS and context.ledger.surrogate_evaluator is None:
         return (
-            f"With {dimension} parameters, give a surrogate that JAX can differentiate, or raise "
-            "max_cycles."
+            f"With {dimension} parameters, give a gradient, or a surrogate that JAX can "
+            "differentiate, or raise max_cycles."
         )
     if (
         proposal is not None
@@ -57,6 +57,14 @@ def about_search(state: FindState, best_log_likelihood: float) -> Iterator[str]:
         f"The search had not settled: {cause}, so a better one may have been missed. Look at "
         "result.plot_search() and compare seeds. It helps to narrow the prior, to pass good "
         "points as start=, and to raise search_draws or any budget."
+    )
+
+
+def about_modes(num_kept: int, num_left_out: int) -> str:
+    return (
+        f"The posterior has many separate modes: the run followed {num_kept} and left out at least "
+        f"{num_left_out}, so the samples and the evidence lack those. Remove any symmetry, as by "
+        "ordering parameters that can be swapped, or narrow the prior."
     )
 
 

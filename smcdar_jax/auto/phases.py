@@ -16,9 +16,15 @@ from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.find.outset import Outset
 from smcdar_jax.auto.find.search import WIDE_SEARCH, Search, search
 from smcdar_jax.auto.find.surface import Extent
+from smcdar_jax.auto.gradient_use import GradientUse
 from smcdar_jax.auto.learn import tempering
 from smcdar_jax.auto.learn.learner import Learner, LearnerState
-from smcdar_jax.auto.move.mover import Mover, MoveState, first_particles
+from smcdar_jax.auto.move.emulator_mover import EmulatorMover, first_particles
+from smcdar_jax.auto.move.hamiltonian import bridge
+from smcdar_jax.auto.move.hamiltonian.paths import Paths
+from smcdar_jax.auto.move.hamiltonian.scouts import OutOfRoom, Scouts
+from smcdar_jax.auto.move.mover import MoveState
+from smcdar_jax.auto.move.steps import Tuning
 from smcdar_jax.auto.plan import Plan
 from smcdar_jax.auto.state import AutoState, Phase
 from smcdar_jax.core.circle import better_seams
@@ -41,6 +47,8 @@ PROGRESS_NAMES: dict[Phase, str] = {
     "learn": "learning",
     "start_moving": "moving particles",
     "move": "moving particles",
+    "scout": "scouting",
+    "bridge": "moving particles",
     "confirm": "confirming",
     "emulate": "emulating",
 }
@@ -69,7 +77,10 @@ class Phases:
             draws = runner.space.draw(np.random.default_rng(0), num_explorers)
             state.find.prior = Extent.of(draws, runner.is_bounded)
         self.explorer = Explorer(runner, num_explorers, state.explorer)
-        self.finder = Finder(runner, plan, state.find)
+
+    @property
+    def finder(self) -> Finder:
+        return Finder(self.runner, self.plan, self.state.find)
 
     @property
     def learner(self) -> Learner:
@@ -82,11 +93,12 @@ class Phases:
         self.learner.adopt(draws, np.asarray(draws.log_prior), powers)
         self.state.tempering.begin_at(powers, np.asarray(found.place.population.log_likelihood))
         self.measure_noise()
-        return Next("climb")
+        return Next("scout" if self._gradient.scouts_at_once(found.surrogate_agrees) else "climb")
 
     def climb(self) -> Next:
         """From the user's points; and from the search's, unless something else shows the way."""
         if self.hints is not None:
+            self._gradient.prepare_climbers()
             starts.climb_from_hints(self.finder, self.context.wrap(self.hints))
         if self._must_hand_over:
             return Next("start_moving")
@@ -98,6 +110,7 @@ class Phases:
             return Next("temper")
         if self.plan.handover_temperature < 1:  # starting at an optimum would skip it
             return Next("temper")
+        self._gradient.prepare_climbers()
         return self._learn_at(self._decisions.before_tempering()) or Next("temper")
 
     def follow_surrogate(self) -> Next:
@@ -114,7 +127,7 @@ class Phases:
     def temper(self) -> Next:
         stage = self._stage(_FIRST_PATIENCE)
         if not stage.has_passed:
-            return Next("climb_after_stall")
+            return Next("scout" if self._gradient.scouts_after_stall() else "climb_after_stall")
         return self._after(stage, "temper", at_posterior="climb_after_tempering")
 
     def climb_after_tempering(self) -> Next:
@@ -136,8 +149,10 @@ class Phases:
 
     def start_moving(self) -> Next:
         """From the last proposal that could be trusted, or else from the search's draws."""
+        if self._gradient.scouts_after_stall():
+            return Next("scout")
         state, trusted = self.state, self.state.tempering.trusted
-        state.move, state.learner.subject = MoveState(), "model"
+        state.move, state.tuning, state.learner.subject = MoveState(), Tuning(), "model"
         if trusted is None:
             self.place = self._found.place
         else:
@@ -148,7 +163,7 @@ class Phases:
     def move(self) -> Next:
         state, learner = self.state, self.learner
         advice = doubts.advice(self.context, self.plan.dimension, state.learner.proposal)
-        mover = Mover(learner, state.move, advice)
+        mover = EmulatorMover(learner, state.move, state.tuning, advice)
         step, state.ending = mover.advance(self.place)
         if state.ending is not None:
             return Next("done", step)
@@ -156,11 +171,35 @@ class Phases:
             self._hand_back(self.place)
             return Next("learn")
         temperature = step.place.target.powers.likelihood
-        has_caught_up = state.move.tuning.fresh_acceptance > _CAUGHT_UP
+        has_caught_up = state.tuning.fresh_acceptance > _CAUGHT_UP
         if has_caught_up and temperature < self.plan.handover_temperature:
             self._hand_back(step.place)
             return Next("learn", step)
         return Next("move", step)
+
+    def scout(self) -> Next:
+        state, hints = self.state, self.hints
+        state.move, state.bridge = MoveState(), bridge.BridgeState()
+        given = None if hints is None else self.runner.as_particles(self.context.wrap(hints))
+        try:
+            report = Scouts(self._paths, self.plan).survey(self._found.place.population, given)
+        except OutOfRoom:
+            return Next("learn")
+        finally:
+            self.move_seams(self.context.base.seams)
+        if report.num_left_out:
+            self.context.alert(doubts.about_modes(len(report.frame.modes), report.num_left_out))
+        state.bridge.frame = report.frame
+        self.place = bridge.first_particles(self._paths, state.bridge, self.plan.bridge_size)
+        return Next("bridge")
+
+    def bridge(self) -> Next:
+        state = self.state
+        mover = bridge.HamiltonianMover(self._paths, self.plan, state.move, state.bridge)
+        step, state.ending = mover.advance(self.place)
+        if step is None:  # the particles have had their share of the budget
+            return Next("learn")
+        return Next("bridge" if state.ending is None else "done", step)
 
     def widen_search(self) -> Next:
         """A run whose emulator passed its test goes on from here, under a larger budget."""
@@ -212,6 +251,14 @@ class Phases:
     def _found(self) -> Search:
         assert self.state.search is not None
         return self.state.search
+
+    @property
+    def _gradient(self) -> GradientUse:
+        return GradientUse(self.runner, self.plan, self._found.place.population)
+
+    @property
+    def _paths(self) -> Paths:
+        return Paths(self.context, self.runner.space.hierarchy, self.state.bridge.pace)
 
     @property
     def _decisions(self) -> Decisions:

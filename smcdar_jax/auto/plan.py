@@ -7,6 +7,8 @@ from smcdar_jax.kernels.stage import Context
 
 FULL_TEST = 48  # random draws in a test
 KEPT_SWEEPS = 4  # at the posterior: the particles after each of the last so many are the sample
+MANY_PARAMETERS = 20  # beyond this, an emulator learns little more than a quadratic
+NUM_SCOUTS = 32
 _LEAST_BATCH = 8
 _SEARCH_SHARE = 0.2  # of a budget
 _STAGE_SHARE = 0.12  # of what is left: a dozen stages then leave a fifth for the posterior
@@ -17,6 +19,7 @@ _NETWORK_RUNS = 4000  # that a network on outputs needs, to do better than a Gau
 _WORKING_PARTICLES, _PER_DIMENSION = 512, 16
 _MOVING_SHARE = 0.7  # of a budget, after which particles stop, so that the emulator can finish
 _LEAST_STEPS = 24  # of every working particle, for them to be worth starting
+_BRIDGE_STEPS, _SCOUT_STEPS = 24, 128  # gradients for each particle and each scout, at the least
 
 
 def least_budget(dimension: int) -> int:
@@ -26,10 +29,12 @@ def least_budget(dimension: int) -> int:
 class Plan:
     """With no budget, everything can be afforded."""
 
-    def __init__(self, context: Context, dimension: int, budget: int | None) -> None:
+    def __init__(
+        self, context: Context, dimension: int, budget: int | None, offers_gradient: bool = False
+    ) -> None:
         self.ledger, self.dimension, self.budget = context.ledger, dimension, budget
         self.method, self.num_particles = context.method, context.num_particles
-        self.round_size = self.method.round_size
+        self.round_size, self.offers_gradient = self.method.round_size, offers_gradient
         self.total = math.inf if budget is None else budget
         self.final_test = 0
         if budget is not None:
@@ -70,8 +75,32 @@ class Plan:
 
     @property
     def working_size(self) -> int:
+        """An emulator's mixture is fitted to these, so there are more for more parameters."""
+        return self.method.working_particles or max(
+            self.bridge_size, _PER_DIMENSION * self.dimension
+        )
+
+    @property
+    def bridge_size(self) -> int:
         usual = min(_WORKING_PARTICLES, max(self.num_particles, _WORKING_PARTICLES // 2))
-        return self.method.working_particles or max(usual, _PER_DIMENSION * self.dimension)
+        return self.method.working_particles or usual
+
+    @property
+    def num_scouts(self) -> int:
+        return self.in_rounds(NUM_SCOUTS, math.inf)
+
+    @property
+    def bridge_cost(self) -> float:
+        return _BRIDGE_STEPS * max(self.bridge_size, self.num_particles / 2)
+
+    @property
+    def expects_scouts(self) -> bool:
+        """With so many parameters, more draws of the prior would find no more modes."""
+        return self.offers_gradient and self.dimension > MANY_PARAMETERS
+
+    @property
+    def can_scout(self) -> bool:
+        return self.room_to_move >= self.bridge_cost + _SCOUT_STEPS * self.num_scouts
 
     @property
     def room_to_move(self) -> float:

@@ -36,7 +36,8 @@ class AutoRoute:
     def advance(self, place: Place) -> Step:
         """Go from phase to phase until one of them ends a stage."""
         phases, ledger, step = self.phases_at(place), self.context.ledger, None
-        phases.move_seams(self.context.seams_for(place))
+        if self.state.phase != "bridge":  # whose mixture lies within one turn
+            phases.move_seams(self.context.seams_for(place))
         if self.plan.round_size:
             ledger.top_up = lambda count: phases.learner.points_to_fill_round(count)
         phases.measure_noise()
@@ -72,7 +73,7 @@ class AutoRoute:
 
     def conclude(self, place: Place, stages: Sequence[Stage]) -> Conclusion:
         ending, proposal, found = self.state.ending, self.state.learner.proposal, self.state.search
-        assert ending is not None and proposal is not None and found is not None
+        assert ending is not None and found is not None
         conclusion = Conclusion(
             evidence=ending.evidence,
             calibrated=None,
@@ -81,6 +82,8 @@ class AutoRoute:
             emulation_test=ending.emulation_test,
             allowance=ending.allowance,
         )
+        if proposal is None or (self.state.bridge.frame and ending.emulation_test is None):
+            return conclusion
         if ending.emulation_test is not None:
             return conclusion._replace(output_codes=self._output_codes(proposal, place))
         some = take(place.population, slice(self.context.num_compared))

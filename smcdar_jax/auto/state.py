@@ -9,11 +9,13 @@ from smcdar_jax.auto.find.finder import FindState
 from smcdar_jax.auto.find.search import Search
 from smcdar_jax.auto.learn.learner import LearnerState
 from smcdar_jax.auto.learn.tempering import TemperingState
+from smcdar_jax.auto.move.hamiltonian.bridge import BridgeState
 from smcdar_jax.auto.move.mover import MoveState
+from smcdar_jax.auto.move.steps import Tuning
 
 # Raise this whenever a field below, or in its parts, changes its name or its meaning. An unfinished
 # checkpoint of another version then goes on from its evaluations alone.
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 Phase = Literal[
     "search",
@@ -25,6 +27,8 @@ Phase = Literal[
     "learn",
     "start_moving",
     "move",
+    "scout",
+    "bridge",
     "widen_search",
     "confirm",
     "emulate",
@@ -42,4 +46,6 @@ class AutoState:
     learner: LearnerState = field(default_factory=LearnerState)
     tempering: TemperingState = field(default_factory=TemperingState)
     move: MoveState = field(default_factory=MoveState)
+    tuning: Tuning = field(default_factory=Tuning)
+    bridge: BridgeState = field(default_factory=BridgeState)
     ending: Ending | None = None

@@ -44,6 +44,7 @@ class Usage:
 @dataclass
 class Account:
     num_full: int = 0
+    num_gradient: int = 0  # of those, the ones that came with a gradient
     num_surrogate: int = 0
     num_rounds: int = 0  # batches of full evaluations, each of which waited for the last
     num_reused: int = 0
@@ -54,6 +55,7 @@ class Account:
     failure_example: str = ""
     best_log_likelihood: float = -np.inf
     noise: float = np.nan  # the sd of repeated calls, where they were last made
+    gradient_fault: str | None = None  # None until it is checked, and empty if it is sound
     seconds: float = 0.0
     likelihood: Usage = field(default_factory=Usage)
     surrogate: Usage = field(default_factory=Usage)
@@ -68,6 +70,10 @@ class Account:
 
     def note_best(self, values: np.ndarray) -> None:
         self.best_log_likelihood = float(np.fmax.reduce(values, initial=self.best_log_likelihood))
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.gradient_fault == ""
 
     @property
     def num_nan_in_all(self) -> int:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,10 @@ class BudgetExhausted(Exception):
     """The next batch would pass `max_evaluations`."""
 
 
+class NoGradient(Exception):
+    """Its text says why the likelihood has none."""
+
+
 def group_components(values: Any) -> Any:
     """Sum neighbouring components of a NumPy or JAX batch, so that a fit can afford them."""
     count, width = values.shape
@@ -45,12 +50,13 @@ class Ledger:
         surrogate: Evaluator | None,
         *,
         describe: Callable[[np.ndarray], str],
+        open_gradient: Callable[[], Evaluator] | None = None,
         is_allowed: Callable[[np.ndarray], np.ndarray] | None = None,
         max_evaluations: int | None = None,
         raise_on_nan: bool = False,
     ) -> None:
         self.likelihood_evaluator, self.surrogate_evaluator = likelihood, surrogate
-        self.describe = describe
+        self.describe, self._open_gradient = describe, open_gradient
         self.is_allowed = is_allowed  # a constraint that the prior's density cannot hold
         self.max_evaluations = max_evaluations
         self.raise_on_nan = raise_on_nan
@@ -58,10 +64,11 @@ class Ledger:
         self.top_up: Callable[[int], np.ndarray] | None = None
         # Called with the positions of a batch before it runs.
         self.announcers: list[Callable[[np.ndarray], None]] = []
-        # Called with (positions, the evaluator's rows, failed) as full evaluations arrive.
-        self.listeners: list[Callable[[np.ndarray, np.ndarray, np.ndarray], None]] = []
+        # Called with (positions, the evaluator's rows, failed, has_gradient) as values arrive.
+        self.listeners: list[Callable[[np.ndarray, np.ndarray, np.ndarray, bool], None]] = []
         self.alert: Callable[[str], None] = lambda message: None  # warns at once
         self.replay: Replay | None = None
+        self.gradient_replay: Replay | None = None
         self.account = Account()
         self.num_awaited = 0  # of the batch that is running
         self._warm: set[str] = set()
@@ -99,6 +106,32 @@ class Ledger:
         values[new] = self.log_likelihood(position[new - len(old_values)], remember=True)
         return values[copy_of[len(old_values) :]]
 
+    @cached_property
+    def gradient_evaluator(self) -> Evaluator:
+        """Its rows are the log-likelihood and then its gradient. It may raise `NoGradient`."""
+        assert self._open_gradient is not None
+        return self._open_gradient()
+
+    def log_likelihood_and_gradient(self, position: Array) -> tuple[np.ndarray, np.ndarray]:
+        """Nothing is kept of these points but their count; see `complete`."""
+        position = np.ascontiguousarray(position)
+        values, gradient = np.full(len(position), -np.inf), np.zeros(position.shape)
+        rows = np.arange(len(position))
+        if self.is_allowed is not None and len(rows):
+            rows = rows[self.is_allowed(position)]
+        if len(rows):
+            self._afford(len(rows), has_gradient=True)
+            found = self._pay(position[rows], has_gradient=True)
+            values[rows] = without_huge_markers(self._checked(position[rows], found[:, 0]))
+            gradient[rows] = found[:, 1:]
+            self.account.note_best(values)
+        return values, gradient
+
+    def complete(self, position: np.ndarray) -> None:
+        """Evaluate these points again, if there is more to a result than their log-likelihood."""
+        if self.account.derived is not None or self.account.runs is not None:
+            self.log_likelihood(position)
+
     def absorb(self) -> None:
         """Count and remember what is left of the journal, whatever the limit, and let it go."""
         if self.replay is not None and len(position := self.replay.unused):
@@ -107,7 +140,10 @@ class Ledger:
             self.log_likelihood(position[first_copies(position)[0]], remember=True)
             self.account.num_full = counted + len(position)  # with no padding, since nothing ran
             self.max_evaluations = limit
-        self.replay = None
+        if self.gradient_replay is not None:
+            self.account.num_full += (count := len(self.gradient_replay.unused))
+            self.account.num_gradient += count
+        self.replay = self.gradient_replay = None
 
     def history(self, dimension: int) -> Evaluations:
         """The remembered evaluations, oldest first."""
@@ -191,10 +227,11 @@ class Ledger:
         account.note_best(values)
         account.history = appended(account.history, position, values)
 
-    def settle(self, bill: Bill, culprit: np.ndarray) -> None:
+    def settle(self, bill: Bill, culprit: np.ndarray, has_gradient: bool = False) -> None:
         """Account for a compiled stage's evaluations, and raise what any of them would have."""
         account = self.account
         account.num_full += int(bill.num_full)
+        account.num_gradient += has_gradient * int(bill.num_full)
         account.num_surrogate += int(bill.num_surrogate)
         account.num_rounds += int(bill.num_rounds)
         if bill.fault != 0:
@@ -254,16 +291,19 @@ class Ledger:
         account.derived = appended(account.derived, position[possible], rows[possible, 1:])
         account.derived_layout = layout
 
-    def _afford(self, count: int) -> None:
-        total = self.num_full + self.likelihood_evaluator.cost(count)
+    def _evaluator(self, has_gradient: bool) -> Evaluator:
+        return self.gradient_evaluator if has_gradient else self.likelihood_evaluator
+
+    def _afford(self, count: int, has_gradient: bool = False) -> None:
+        total = self.num_full + self._evaluator(has_gradient).cost(count)
         if count and self.max_evaluations is not None and total > self.max_evaluations:
             raise BudgetExhausted
         self.account.num_rounds += bool(count)
 
-    def _pay(self, position: np.ndarray) -> np.ndarray:
+    def _pay(self, position: np.ndarray, has_gradient: bool = False) -> np.ndarray:
         """The evaluator's rows, from the journal where it has them."""
-        account, evaluator = self.account, self.likelihood_evaluator
-        replay = self.replay
+        account, evaluator = self.account, self._evaluator(has_gradient)
+        replay = self.gradient_replay if has_gradient else self.replay
         entries = np.full(len(position), -1) if replay is None else replay.take(position)
         rows, is_saved = np.flatnonzero(entries < 0), entries >= 0
         failed, values = np.zeros(len(position), bool), np.empty((0, 1))
@@ -272,13 +312,15 @@ class Ledger:
             failed[rows[indices]] = rejected
             self.num_awaited -= len(indices)
             for listener in self.listeners:
-                listener(position[rows[indices]], arrived, rejected)
+                listener(position[rows[indices]], arrived, rejected, has_gradient)
 
         if len(rows):
             self.num_awaited = len(rows)
-            for announce in self.announcers:
+            for announce in () if has_gradient else self.announcers:
                 announce(position[rows])
-            values = self._timed("likelihood", evaluator, position[rows], arrive)
+            values = self._timed(
+                "likelihood", evaluator, position[rows], arrive, is_typical=not has_gradient
+            )
             if evaluator.is_parallel and not account.num_full and len(pair := twins(values)):
                 self.check_alone(evaluator, position[rows[pair]], values[pair])
         if replay is not None and is_saved.any():
@@ -287,6 +329,7 @@ class Ledger:
             values[rows], values[is_saved] = fresh, saved
             failed[is_saved] = replay.failed[entries[is_saved]]
         account.num_full += evaluator.cost(len(position))
+        account.num_gradient += has_gradient * evaluator.cost(len(position))
         account.num_failed += int(failed.sum())
         if failed.any() and not account.failure_example:
             account.failure_example = evaluator.first_failure or self.describe(position[failed][0])

@@ -29,6 +29,9 @@ class Forward(NamedTuple):
     def reads(self, name: str) -> bool:
         return self.inputs is None or name in self.inputs
 
+    def read_from(self, params: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in params.items() if self.reads(name)}
+
 
 @dataclass(frozen=True)
 class Definition:
@@ -55,6 +58,8 @@ class Definition:
         for function, name, arguments in self._calls():
             if not is_black_box(function):
                 _check_function(function, name, arguments)
+            elif function.value_and_grad is not None:
+                self._check_adjoint(function.value_and_grad, name, arguments)
         if self.forward is None or self.forward.inputs is None:
             return
         known = [*space.shapes, *space.fixed]
@@ -70,6 +75,15 @@ class Definition:
                 "inputs names no sampled parameter, so forward has only one output. Call it once "
                 "yourself, and use Model(prior, log_likelihood)."
             )
+
+    def _check_adjoint(self, adjoint: Any, name: str, arguments: list[str]) -> None:
+        if name != "log_likelihood" or self.forward or isinstance(self.prior, UnitCube):
+            raise ModelError(
+                f"{name} has a value_and_grad, which only the log-likelihood of a plain Model can "
+                "use. Write Model(prior, smc.BlackBox(log_likelihood, value_and_grad=...)), or "
+                "leave it out."
+            )
+        _check_function(adjoint, "value_and_grad", arguments)
 
     def _calls(self) -> Iterator[tuple[Any, str, list[str]]]:
         first = "vector" if isinstance(self.prior, UnitCube) else "params"

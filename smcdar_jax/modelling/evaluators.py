@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from smcdar_jax.evaluation.compiled.data import SplitData
@@ -16,12 +17,14 @@ from smcdar_jax.evaluation.compiled.program import Program
 from smcdar_jax.evaluation.compiled.tracing import Untraceable, trace_function
 from smcdar_jax.evaluation.evaluator import Evaluator
 from smcdar_jax.evaluation.layout import Layout, unpack, width
+from smcdar_jax.evaluation.ledger import NoGradient
 from smcdar_jax.evaluation.returns import Role
 from smcdar_jax.evaluation.workers.blackbox import BlackBox
 from smcdar_jax.evaluation.workers.evaluator import HIDDEN, VECTOR, BlackBoxEvaluator
 from smcdar_jax.evaluation.workers.private_data import PrivateData
 from smcdar_jax.evaluation.workers.tables import is_read_by_name
 from smcdar_jax.modelling.definition import is_black_box
+from smcdar_jax.modelling.gradients import AdjointEvaluator, chain_rule_program, gradient_program
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.parameters import Parameters, of_vector
 
@@ -49,8 +52,36 @@ class Evaluators:
             return self._box(of_vector(function), lambda at: {VECTOR: parameters.vectors(at)}, role)
         if is_black_box(function):
             return self._box(function, parameters.at, role)
-        program = self._program(function, role, name, lambda at: (self.model.space.given(at),))
-        return self._compiled(program, name, chunk_limit)
+        return self._compiled(self._scalar_program(role, name), name, chunk_limit)
+
+    @property
+    def offers_gradient(self) -> bool:
+        """Whether there is one to try."""
+        function, forward = self.model.log_likelihood, self.model.definition.forward
+        if is_black_box(function):
+            return function.value_and_grad is not None
+        return self.parameters.cube is None and not (forward and is_black_box(forward.function))
+
+    def gradient(self, chunk_limit: int) -> Evaluator:
+        """Of the log-likelihood, through the forward model if there is one."""
+        model, function = self.model, self.model.log_likelihood
+        if not self.offers_gradient:
+            raise NoGradient("the model is a black box with no value_and_grad")
+        if not model.space.density_program.code.differentiable:
+            raise NoGradient("JAX cannot differentiate the prior")
+        if not is_black_box(function):
+            if "gradient" not in model.compiled_with_data:
+                program = gradient_program(self._differentiable(), model.space.dimension)
+                model.compiled_with_data["gradient"] = program
+            return self._compiled(model.compiled_with_data["gradient"], "The gradient", chunk_limit)
+        if "chain rule" not in model.compiled:
+            model.compiled["chain rule"] = chain_rule_program(model.space)
+        box = replace(function, fn=function.value_and_grad)
+        return AdjointEvaluator(
+            self._box(box, self.parameters.at, "likelihood", "value_and_grad"),
+            self._compiled(model.compiled["chain rule"], "The prior", 1),
+            model.space,
+        )
 
     def forward(self, level: int, chunk_limit: int) -> Evaluator:
         """Level 0 is the model itself; then come the coarse ones, from the finest down."""
@@ -58,23 +89,18 @@ class Evaluators:
         assert forward is not None
         function = forward.coarse[-level] if level else forward.function
         name = "coarse" if level else "forward"
-
-        def inputs(params: dict[str, Any]) -> dict[str, Any]:
-            return {key: value for key, value in params.items() if forward.reads(key)}
-
         if is_black_box(function):
             return self._box(
-                function, lambda at: inputs(self.parameters.at(at)), "forward", f"{name} model"
+                function,
+                lambda at: forward.read_from(self.parameters.at(at)),
+                "forward",
+                f"{name} model",
             )
-        program = self._program(
-            function, "forward", name, lambda at: (inputs(self.model.space.given(at)),), level
-        )
-        return self._compiled(program, name, chunk_limit)
+        return self._compiled(self._forward_program(function, name, level), name, chunk_limit)
 
     def misfit(self, layout: Layout, is_lenient: bool = False) -> Evaluator:
         """Of positions with their outputs appended. A lenient black box rejects what raises."""
-        function, space = self.model.log_likelihood, self.model.space
-        size = space.dimension
+        function, size = self.model.log_likelihood, self.model.space.dimension
         if is_black_box(function):
             return self._box(
                 replace(function, fn=_WithOutput(function.fn, layout)),
@@ -83,14 +109,7 @@ class Evaluators:
                 is_dear=False,
                 is_lenient=is_lenient,
             )
-
-        def arguments(row: jax.Array) -> tuple[Any, ...]:
-            return space.given(row[:size]), unpack(row[size:], layout)
-
-        program = self._program(
-            function, "likelihood", "log_likelihood", arguments, repr(layout), width(layout)
-        )
-        return self._compiled(program, "log_likelihood", _CHEAP_CHUNK)
+        return self._compiled(self._misfit_program(layout), "log_likelihood", _CHEAP_CHUNK)
 
     def constraint(self) -> Evaluator | None:
         """It gives 1 where the parameters are allowed. JAX runs it if it can."""
@@ -118,6 +137,51 @@ class Evaluators:
     @cached_property
     def _data(self) -> SplitData | None:
         return None if self.model.data is None else SplitData(self.model.data)
+
+    def _scalar_program(self, role: Role, name: str) -> Program:
+        function = getattr(self.model, name)
+        return self._program(function, role, name, lambda at: (self.model.space.given(at),))
+
+    def _forward_program(self, function: Any, name: str, level: int) -> Program:
+        forward, space = self.model.definition.forward, self.model.space
+        assert forward is not None
+        return self._program(
+            function, "forward", name, lambda at: (forward.read_from(space.given(at)),), level
+        )
+
+    def _misfit_program(self, layout: Layout) -> Program:
+        function, space = self.model.log_likelihood, self.model.space
+
+        def arguments(row: jax.Array) -> tuple[Any, ...]:
+            return space.given(row[: space.dimension]), unpack(row[space.dimension :], layout)
+
+        return self._program(
+            function, "likelihood", "log_likelihood", arguments, repr(layout), width(layout)
+        )
+
+    def _differentiable(self) -> Callable[[jax.Array], jax.Array]:
+        """The log-likelihood at one position."""
+
+        def at_one(program: Program) -> Any:
+            if not program.code.differentiable:
+                raise NoGradient("JAX cannot differentiate it, as with a while_loop or a callback")
+            return program.at_one(self._data)
+
+        if (forward := self.model.definition.forward) is None:
+            likelihood = at_one(self._scalar_program("likelihood", "log_likelihood"))
+            return lambda position: likelihood(position)[0]
+        program = self._forward_program(forward.function, "forward", 0)
+        outputs_at, misfit = at_one(program), at_one(self._misfit_program(program.layout))
+
+        def through_outputs(position: jax.Array) -> jax.Array:
+            outputs = outputs_at(position)
+            value = misfit(jnp.concatenate([position, outputs]))[0]
+            is_cut = jnp.isnan(outputs).any() & (
+                jnp.isnan(value) | (forward.unread_nan == "reject")
+            )
+            return jnp.where(is_cut, -jnp.inf, value)
+
+        return through_outputs
 
     def _trace_constraint(self, function: Any) -> Program | None:
         if is_black_box(function) or self.parameters.cube is not None:
@@ -169,7 +233,7 @@ class Evaluators:
             )
         return self._is_read_by_name
 
-    def _compiled(self, program: Program, name: str, chunk_limit: int) -> Evaluator:
+    def _compiled(self, program: Program, name: str, chunk_limit: int) -> CompiledEvaluator:
         return CompiledEvaluator(
             program,
             self._data,

@@ -133,10 +133,10 @@ class _InlineCalls:
         )
 
     def likelihood(self, position: Array, wanted: Array) -> Array:
-        values, self.spending = inline_likelihood(
+        rows, self.spending = inline_likelihood(
             self.functions.likelihood, position, wanted, self.spending, self.allowance
         )
-        return values
+        return rows[:, 0]
 
     def _weighted(self, position: Array, wanted: Array, weights: Array | None) -> jax.Array:
         if (surrogate := self.functions.surrogate) is None:

@@ -140,6 +140,8 @@ class RunRecord:
     log_likelihood: np.ndarray | None = None  # at each particle; None if never evaluated
     surrogate_fit: SurrogateFit | None = None
     diagnostics: tuple[str, ...] = ()  # the run's warnings; empty for a healthy run
+    num_gradient_evaluations: int = 0  # of the full ones, those that came with a gradient
+    gradient_fault: str = ""  # why a gradient that was tried was not used
     num_nan_evaluations: int = 0
     num_failed_evaluations: int = 0
     num_reused_evaluations: int = 0  # of an earlier run, which are not among the full ones

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from smcdar_jax.auto.explore.runner import Runner
-from smcdar_jax.auto.plan import Plan
+from smcdar_jax.auto.plan import MANY_PARAMETERS, NUM_SCOUTS, Plan
 from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.evaluation.compiled.devices import platform
 from smcdar_jax.evaluation.compiled.program import is_safe_on_threads
@@ -57,7 +58,11 @@ def _open_ledger(evaluators: Evaluators, request: Request) -> Ledger:
         or method.kernel == "subchain"
         or method.surrogate_temperature == "auto"
     )
+    is_large = model.space.dimension > MANY_PARAMETERS and not request.budget
     options: dict[str, Any] = {
+        "open_gradient": partial(
+            evaluators.gradient, NUM_SCOUTS if is_large else min(chunk_limit, 4)
+        ),
         "describe": evaluators.parameters.describe,
         "max_evaluations": request.max_evaluations,
         "raise_on_nan": request.on_nan == "raise",
@@ -102,7 +107,9 @@ def _assemble(
 
     size, ratio = request.num_particles, _cost_ratio(method, ledger)
     context = Context(method, size, start.base, draw, ledger, generator, ratio, alert)
-    route: Route = _auto_route(model, context, request) if method.learns else PaperRoute(context)
+    route: Route = (
+        _auto_route(evaluators, context, request) if method.learns else PaperRoute(context)
+    )
     run = Run(context, route, evaluators.parameters, [], start.prior_error)
     ledger.alert = alert
     if isinstance(route, AutoRoute) and request.start is not None:
@@ -126,7 +133,8 @@ def _cost_ratio(method: Method, ledger: Ledger) -> float:
     return _DEAR_RATIO if is_dear else _USUAL_RATIO
 
 
-def _auto_route(model: Model, context: Context, request: Request) -> AutoRoute:
+def _auto_route(evaluators: Evaluators, context: Context, request: Request) -> AutoRoute:
+    model = evaluators.model
     dimension, wanted = model.space.dimension, context.method.gradient_steps
     gradients = dimension >= _GRADIENT_DIMENSION if wanted is None else wanted
     cheap = model.log_likelihood if model.definition.forward else model.surrogate
@@ -136,7 +144,7 @@ def _auto_route(model: Model, context: Context, request: Request) -> AutoRoute:
     explorers += -explorers % _CPU_BLOCK
     block_size = _block_size(request, explorers)
     threads = is_safe_on_threads(context.base, block_size)
-    plan = Plan(context, dimension, request.budget)
+    plan = Plan(context, dimension, request.budget, evaluators.offers_gradient)
     # A tight budget says that full evaluations are all that counts, unless a ratio is given.
     is_free = (
         plan.is_tight and model.definition.forward is None and context.method.cost_ratio is None

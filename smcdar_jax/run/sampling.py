@@ -130,7 +130,7 @@ def _advance(run: Run, bar: Progress, saver: Checkpoint | None) -> None:
     ledger = run.context.ledger
     arrived = ledger.num_full
 
-    def show(position: np.ndarray, *_: np.ndarray) -> None:
+    def show(position: np.ndarray, *_: Any) -> None:
         nonlocal arrived
         arrived = max(arrived, ledger.num_full) + len(position)
         bar.update(

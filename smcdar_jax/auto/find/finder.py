@@ -11,7 +11,7 @@ from smcdar_jax.auto.find.climbers import Climber, advance, wanted_by
 from smcdar_jax.auto.find.optima import Optimum
 from smcdar_jax.auto.find.slopes import slopes_of
 from smcdar_jax.auto.find.start_list import StartList
-from smcdar_jax.auto.find.surface import Extent, Surface
+from smcdar_jax.auto.find.surface import Extent
 from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.host_threads import one_blas_thread
@@ -63,8 +63,8 @@ class Finder:
     def __init__(self, runner: Runner, plan: Plan, state: FindState) -> None:
         assert state.prior is not None
         self.runner, self.ledger, self.plan, self.state = runner, runner.ledger, plan, state
-        self.surface = Surface(runner, state.prior, keeps_nudges=plan.is_tight)
         self.slopes = slopes_of(runner)
+        self.surface = self.slopes.surface(runner, state.prior, keeps_nudges=plan.is_tight)
 
     @property
     def is_beaten(self) -> bool:

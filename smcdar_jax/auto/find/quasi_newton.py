@@ -1,8 +1,11 @@
 """The climber of a likelihood alone: BFGS, with a few lengths of each step tried at once."""
 
+from collections.abc import Generator
+
 import numpy as np
 
 from smcdar_jax.auto.find.climbers import LEAST_GAIN, Climb, Climber, Wanted
+from smcdar_jax.auto.find.surface import Soundings
 from smcdar_jax.auto.find.trust_region import measure_bend
 
 _NUDGE, _MEASURING_NUDGE = 0.01, 0.3  # in widths of the surface
@@ -18,28 +21,21 @@ class QuasiNewton(Climber):
 
     def final_curvature(self) -> np.ndarray:
         """Measured along the axes of the learnt one, which knows only where the climb has been."""
-        spectrum, axes = np.linalg.eigh(self.curvature)
-        sizes = self._over_noise(_MEASURING_NUDGE) / np.sqrt(abs(spectrum) + 1)
+        axes, sizes = self._measuring_steps()
         bend = measure_bend(self.surface.heights, self.here.points[0], (axes * sizes).T)
         if not np.diag(bend.curvature).all():  # a wall is in the way
             return self.curvature
         return (axes / sizes) @ bend.curvature @ (axes / sizes).T
 
     def _climb(self, start: np.ndarray) -> Climb:
-        sizes = self._over_noise(_NUDGE) * self.widths
-        seen = yield Wanted.of(start, np.vstack([np.diag(sizes), -np.diag(sizes)]))
-        if not np.isfinite(seen.heights[0]):
+        if (gradient := (yield from self._set_out(start))) is None:
             return
-        self._stand_at(seen.rows(slice(1)))
-        ahead, behind = _usable(seen.heights[1:] - seen.heights[0]).reshape(2, -1)
-        gradient = (ahead - behind) / (2 * sizes)
-        self.curvature = np.diag(abs(ahead + behind) / sizes**2 + 1)
         failures, was_slight, is_sure = 0, False, False
         for _ in self._while_worthwhile():
             origin, height = self.here.points[0], self.heights[-1]
             sizes = self._over_noise(_NUDGE) * self.widths
             steps = self._line(gradient, _RETREAT**-failures)
-            seen = yield Wanted.of(origin + steps, np.diag(sizes) if is_sure else None)
+            seen = yield Wanted.of(origin + steps, self._nudges(sizes) if is_sure else None)
             gains = seen.heights[: len(steps)] - height
             if not gains.max() > 0:
                 failures, is_sure = failures + 1, False
@@ -52,13 +48,37 @@ class QuasiNewton(Climber):
             is_slight = gains.max() < LEAST_GAIN + 3 * self.surface.noise
             if is_slight and was_slight:
                 return
-            if best or not is_sure:
-                seen = yield Wanted.of(self.here.points, np.diag(sizes))._replace(trials=steps[:0])
-            rises = _usable(seen.heights[-len(sizes) :] - self.heights[-1])
-            slopes = rises / sizes + (rises != 0) * np.diag(self.curvature) * sizes / 2
+            slopes = yield from self._slopes_here(sizes, seen if is_sure and not best else None)
             self._learn(steps[best], gradient - slopes)
             gradient, failures, was_slight = slopes, 0, is_slight
             is_sure = is_enough and not self.is_thrifty
+
+    def _set_out(self, start: np.ndarray) -> Generator[Wanted, Soundings, np.ndarray | None]:
+        """The gradient there, and a first curvature along each axis. None if it is impossible."""
+        sizes = self._over_noise(_NUDGE) * self.widths
+        seen = yield Wanted.of(start, np.vstack([np.diag(sizes), -np.diag(sizes)]))
+        if not np.isfinite(seen.heights[0]):
+            return None
+        self._stand_at(seen.rows(slice(1)))
+        ahead, behind = _usable(seen.heights[1:] - seen.heights[0]).reshape(2, -1)
+        self.curvature = np.diag(abs(ahead + behind) / sizes**2 + 1)
+        return (ahead - behind) / (2 * sizes)
+
+    def _nudges(self, sizes: np.ndarray) -> np.ndarray | None:
+        return np.diag(sizes)
+
+    def _slopes_here(
+        self, sizes: np.ndarray, seen: Soundings | None
+    ) -> Generator[Wanted, Soundings, np.ndarray]:
+        """From the nudges that were `seen`, or else from new ones."""
+        if seen is None:
+            seen = yield Wanted(self.here.points[:0], self.here.points + np.diag(sizes))
+        rises = _usable(seen.heights[-len(sizes) :] - self.heights[-1])
+        return rises / sizes + (rises != 0) * np.diag(self.curvature) * sizes / 2
+
+    def _measuring_steps(self) -> tuple[np.ndarray, np.ndarray]:
+        spectrum, axes = np.linalg.eigh(self.curvature)
+        return axes, self._over_noise(_MEASURING_NUDGE) / np.sqrt(abs(spectrum) + 1)
 
     def _over_noise(self, nudge: float) -> float:
         """Twice the root of the noise balances it against the bend."""
@@ -79,6 +99,30 @@ class QuasiNewton(Climber):
             rest = self.curvature - np.outer(expected, expected / before)
             shrink = np.clip(now / before, _LEAST_SHRINK, 1.0)
             self.curvature = shrink * rest + np.outer(fall, fall / now)
+
+
+class SlopedNewton(QuasiNewton):
+    """On a `SlopedSurface`, every trial comes with its gradient."""
+
+    def final_curvature(self) -> np.ndarray:
+        axes, sizes = self._measuring_steps()
+        steps = (axes * sizes).T
+        seen = self.surface.sound(
+            self.here.points + np.vstack([steps, -steps]), np.ones(2 * len(steps), bool)
+        )
+        if not np.isfinite(seen.heights).all():  # a wall is in the way
+            return self.curvature
+        found = (axes / sizes) @ np.subtract(*np.split(seen.outputs, 2)) / -2
+        return (found + found.T) / 2
+
+    def _nudges(self, sizes: np.ndarray) -> None:
+        return None
+
+    def _slopes_here(
+        self, sizes: np.ndarray, seen: Soundings | None
+    ) -> Generator[Wanted, Soundings, np.ndarray]:
+        yield from ()
+        return self.here.outputs[0]
 
 
 def _usable(rises: np.ndarray) -> np.ndarray:

@@ -57,7 +57,9 @@ def search(
         _agreement(ledger.surrogate(compared), values[: len(compared)]) if has_surrogate else 0
     )
     agrees = agreement > _LEAST_AGREEMENT
-    has_help = agrees or has_earlier_runs or isinstance(ledger, ForwardLedger)
+    has_help = (
+        agrees or has_earlier_runs or isinstance(ledger, ForwardLedger) or plan.expects_scouts
+    )
     if not (has_help or method.search_draws or method.initial is not None):
         extend_to(plan.search_size(min(WIDE_SEARCH, context.num_particles)))
     enough = min(_LEAST_FINITE, len(values) / 2)

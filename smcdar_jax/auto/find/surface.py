@@ -10,13 +10,16 @@ from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.covariance import robust_spread
 
 
+_PRIOR_NUDGE = 1e-6
+
+
 class Soundings(NamedTuple):
     """Evaluated points."""
 
     points: np.ndarray
     heights: np.ndarray
     log_likelihood: np.ndarray
-    outputs: np.ndarray  # a forward model's; with no columns for any other
+    outputs: np.ndarray  # a forward model's, or the height's gradient; else there are no columns
 
     def rows(self, rows: np.ndarray | slice) -> "Soundings":
         return Soundings(*(column[rows] for column in self))
@@ -84,3 +87,25 @@ class Surface:
         rows = np.isfinite(log_prior)
         values[rows] = self.runner.forward.misfit.guess(position[rows], outputs[rows])
         return Soundings(points, log_prior + values, values, outputs)
+
+
+class SlopedSurface(Surface):
+    """For a likelihood that has a gradient. The prior's is by finite differences, which are free."""
+
+    def sound(self, points: np.ndarray, is_nudge: np.ndarray) -> Soundings:
+        position, (count, dimension) = self.to_position(points), points.shape
+        steps = _PRIOR_NUDGE * np.vstack(
+            [np.zeros(dimension), np.eye(dimension), -np.eye(dimension)]
+        )
+        near = self.log_prior(self.to_position(np.vstack(points[:, None] + steps)))
+        log_prior, ahead, behind = np.split(near.reshape(count, -1), [1, 1 + dimension], axis=1)
+        rows, values, slopes = np.isfinite(log_prior[:, 0]), np.full(count, -np.inf), 0 * points
+        values[rows], slopes[rows] = self.ledger.log_likelihood_and_gradient(position[rows])
+        with np.errstate(all="ignore"):
+            slopes *= self.scale * np.exp(-log_stretch(position, self.runner.is_bounded))
+            slopes += (ahead - behind) / (2 * _PRIOR_NUDGE)
+            slopes = np.where(abs(slopes) < 1e100, slopes, 0.0)
+        return Soundings(points, log_prior[:, 0] + values, values, slopes)
+
+    def heights(self, points: np.ndarray) -> np.ndarray:
+        return super().sound(points, np.ones(len(points), bool)).heights

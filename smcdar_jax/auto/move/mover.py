@@ -3,107 +3,64 @@
 At the posterior sweeps go on until the particles have settled, and the last few make the sample.
 """
 
-import math
-from dataclasses import dataclass, field
-from functools import partial
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from smcdar_jax.auto import doubts
-from smcdar_jax.auto.confirm.look import MAX_LOST, Look, look
 from smcdar_jax.auto.ending import Ending
-from smcdar_jax.auto.explore.distance import Travel
-from smcdar_jax.auto.explore.effort import MEASURE, PROPOSE, Effort
-from smcdar_jax.auto.explore.explorer import Draws
-from smcdar_jax.auto.explore.proposal import Proposal, log_target
-from smcdar_jax.auto.learn.learner import Learner
-from smcdar_jax.auto.learn.loop import Trial, learn
 from smcdar_jax.auto.move.drift import has_drifted
-from smcdar_jax.auto.move.steps import Tally, Tuning, step
 from smcdar_jax.auto.move.sweep import sweep
-from smcdar_jax.auto.plan import KEPT_SWEEPS
+from smcdar_jax.auto.plan import KEPT_SWEEPS, Plan
 from smcdar_jax.core.balancing import balanced_rows
-from smcdar_jax.core.evidence import Estimate, PathEvidence, bridge, importance
-from smcdar_jax.core.particles import (
-    POSTERIOR,
-    Population,
-    Powers,
-    Target,
-    concatenated,
-    first_copies,
-    take,
-)
-from smcdar_jax.core.weights import draw_rows, normalised
+from smcdar_jax.core.evidence import Estimate
+from smcdar_jax.core.particles import POSTERIOR, Population, concatenated, first_copies, take
 from smcdar_jax.kernels.selection import Particles
-from smcdar_jax.kernels.stage import Moves, Place, Step, Stuck, arrival, next_target
+from smcdar_jax.kernels.stage import Context, Moves, Place, Step, Stuck, arrival, next_target
 
-_MOST_STEPS = 5  # there, in units of `max_cycles`
-_FILLING_STEPS = 20  # at the most, in a sweep that ignores the proposal
-_REFIT_EVALUATIONS = 800  # at the least, between two fits of the proposal
-# Evaluations in which a fit must get rid of a false peak. The steps give it examples enough.
-_FIT_ALLOWANCE, _LAST_FIT_ALLOWANCE = 150, 600
+_MOST_STEPS = 5  # at the posterior, in units of `max_cycles`
 _STUCK_STEPS, _LEAST_PROGRESS = 12, 0.02  # so many steps must add up to this much of a move
 _LEAST_MOVED = 0.75  # of the share that was asked for
-_LEAST_DRAWS = 1000  # for the evidence
+
+
+class Tally(NamedTuple):
+    proposed: int
+    passed: int
+    accepted: int
+    progress: float  # the sum of accepted distances, each counted up to one whole move
 
 
 @dataclass
 class MoveState:
-    tuning: Tuning = field(default_factory=Tuning)
     path_is_whole: bool = True  # false once mass has turned up that the path did not count
     has_warned: bool = False
 
 
-def first_particles(learner: Learner, proposal: Proposal, size: int) -> Place:
-    """At the proposal's temperature, by importance sampling."""
-    draws = Draws(learner.explorer, proposal, learner.explorer.explore(proposal, PROPOSE), PROPOSE)
-    points = draws.take(size)
-    log_weights, values = learner.weigh(proposal, points)
-    rows = draw_rows(normalised(log_weights), size, learner.context.generator)
-    log_mass, error = draws.log_mass.times(importance(log_weights))
-    return Place(
-        points.rows(rows).as_particles(values[rows]),
-        Target(proposal.powers, 0.0),
-        PathEvidence(log_mass, rows, 1 / size, error**2),
-    )
+class Mover(ABC):
+    """For one stage. A subclass has the kinds of step. `advice` is for particles that hardly move."""
 
+    lost = 0.0  # the share of the mass that is thought to lie beyond the particles
 
-@dataclass
-class _NoFalsePeak:
-    """The goal of a proposal that serves particles. A poor one only slows them."""
-
-    powers: Powers
-    effort: Effort
-
-    def is_met(self, trial: Trial) -> bool:
-        return not trial.weights.shows_false_peak
-
-
-class Mover:
-    """For one stage. `advice` is what to tell the user if the particles hardly move."""
-
-    def __init__(self, learner: Learner, state: MoveState, advice: str) -> None:
-        self.learner, self.context, self.plan = learner, learner.context, learner.plan
-        self.state, self.advice = state, advice
+    def __init__(self, context: Context, plan: Plan, state: MoveState, advice: str) -> None:
+        self.context, self.plan, self.state, self.advice = context, plan, state, advice
         self.tallies: list[Tally] = []
         self.kept: list[Population] = []  # at the start, and after each of the latest sweeps
-        self.fitted_at = self.began_at = self.context.ledger.num_full
 
     def advance(self, place: Place) -> tuple[Step | None, Ending | None]:
         """There is no step if the budget ran short, and an ending only at the posterior."""
-        context, leg = self.context, self.context.leg(place, POSTERIOR)
-        selection = context.select(place, leg, self.plan.working_size)
+        context, leg, (usual, last) = self.context, self.context.leg(place, POSTERIOR), self._sizes
+        selection = context.select(place, leg, usual)
         weighing = jax.device_get(selection.weighing).unpack()
         self.powers = next_target(leg, weighing).powers
-        if is_last := self.powers == POSTERIOR:
-            size = max(self.plan.working_size, math.ceil(context.num_particles / KEPT_SWEEPS))
-            selection = context.select(place, leg, size)
+        if (is_last := self.powers == POSTERIOR) and last > usual:
+            selection = context.select(place, leg, last)
             weighing = jax.device_get(selection.weighing).unpack()
-        start, ancestors = jax.device_get((selection.population, selection.ancestors))
+        start, ancestors, parents = jax.device_get(selection[:3])
         self.kept, self.families = [start], first_copies(start.position)[1]
-        self._refit(start, PROPOSE)
-        self._look(start)
+        self._begin(start, parents)
         is_settled = is_last and self._settle()
         if not is_last:
             self._sweep()
@@ -114,31 +71,52 @@ class Mover:
         arrived = arrival(place.holding(particles), leg, weighing, weighed)
         if not is_last:
             return Step(arrived, weighing.ess, self._moves()), None
-        evidence, path = self._evidence(), arrived.evidence.estimate()
+        evidence, path = self._evidence(place), arrived.evidence.estimate()
         ending = doubts.ending_of_particles(
             evidence, path, self.state.path_is_whole, is_settled, self.lost
         )
         return Step(self._sample(arrived), weighing.ess, self._moves()), ending
 
-    def _fill_tails(self) -> None:
-        """Where the proposal lacks mass, only steps that ignore it get in."""
-        before, plain_step = math.inf, partial(self._step, uses_proposal=False)
-        while MAX_LOST < self.lost < before and self._has_room:
-            before, wanted = self.lost, self.context.method.moved_share
-            swept = sweep(plain_step, self.kept[-1], self._new_travel(), wanted, _FILLING_STEPS)
-            self.kept = [swept]
-            self._look(swept)
+    @property
+    @abstractmethod
+    def _sizes(self) -> tuple[int, int]:
+        """The particles on the way, and at least as many as the last stage needs."""
+
+    @abstractmethod
+    def _begin(self, start: Population, parents: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def _offer(self, population: Population) -> tuple[Population, Tally]:
+        """One step for every particle."""
+
+    @abstractmethod
+    def _watched(self, particles: Population) -> np.ndarray:
+        """The columns that must forget where a sweep began, and must stop drifting."""
+
+    @abstractmethod
+    def _evidence(self, before: Place) -> Estimate:
+        """By another way than the weights along the path, which then check it."""
+
+    @abstractmethod
+    def _shape(self) -> tuple[float, int]:
+        """The size of the steps and the number of modes, for the record."""
+
+    def _finds_new_optimum(self, particles: Population) -> bool:
+        return False
+
+    @property
+    def _step_cost(self) -> int:
+        return len(self.families)
 
     def _settle(self) -> bool:
         """Sweep until the kept sweeps show no drift and a look finds no new optimum, if ever."""
-        self._fill_tails()
         while self._has_room:
             self._sweep()
             if len(self.kept) <= KEPT_SWEEPS:
                 continue
             is_drifting = self._is_drifting
             self.state.path_is_whole &= not is_drifting
-            if not (is_drifting or self._look(self._pooled).has_new_optimum):
+            if not (is_drifting or self._finds_new_optimum(self._pooled)):
                 return True
             if len(self.tallies) >= _MOST_STEPS * self.context.method.max_cycles:
                 break
@@ -147,75 +125,42 @@ class Mover:
         return False
 
     def _sweep(self) -> None:
-        method, travel = self.context.method, self._new_travel()
-        swept = sweep(self._step, self.kept[-1], travel, method.moved_share, method.max_cycles)
-        self.kept, self.moved = [*self.kept[-KEPT_SWEEPS:], swept], travel.mean
+        method = self.context.method
+        swept, self.moved = sweep(
+            self._step, self._watched, self.kept[-1], method.moved_share, method.max_cycles
+        )
+        self.kept = [*self.kept[-KEPT_SWEEPS:], swept]
         is_short = self.moved < _LEAST_MOVED * method.moved_share
         if is_short and self._has_room and not self.state.has_warned:
             self.state.has_warned = True
             self.context.alert(
-                f"Particles did not move: only {self.moved:.0%} did at temperature "
-                f"{self.powers.likelihood:.3g}, so the samples may be far from the posterior. "
-                + self.advice
+                f"Particles did not move: their slowest parameter went only {self.moved:.0%} of "
+                f"the way at temperature {self.powers.likelihood:.3g}, so the samples may be far "
+                f"from the posterior. {self.advice}"
             )
 
-    def _step(
-        self, population: Population, travel: Travel, uses_proposal: bool = True
-    ) -> Population | None:
+    def _step(self, population: Population) -> Population | None:
         if not self._has_room:
             return None
-        ledger = self.context.ledger
-        unlearnt = ledger.num_full - self.fitted_at
-        if uses_proposal and unlearnt >= max(
-            _REFIT_EVALUATIONS, (self.fitted_at - self.began_at) / 2
-        ):
-            self._refit(concatenated(population, *self.kept[1:]), PROPOSE)
-        population, tally = step(self.draws, self.state.tuning, population, travel, uses_proposal)
-        ledger.retain(np.vstack([each.position for each in (population, *self.kept[1:])]))
+        population, tally = self._offer(population)
+        positions = [each.position for each in (population, *self.kept[1:])]
+        self.context.ledger.retain(np.vstack(positions))
         self.tallies.append(tally)
         self._stop_if_stuck()
         return population
 
-    def _new_travel(self) -> Travel:
-        return Travel(np.asarray(self.kept[-1].position), self.draws.proposal.mixture)
-
     @property
     def _has_room(self) -> bool:
-        return self.plan.room_to_move >= len(self.families)
-
-    def _refit(self, particles: Population, effort: Effort) -> None:
-        goal = _NoFalsePeak(self.powers, effort)
-        allowance = _LAST_FIT_ALLOWANCE if effort == MEASURE else _FIT_ALLOWANCE
-        self.draws = learn(self.learner, goal, allowance, particles)[0].fit.draws
-        self.fitted_at = self.context.ledger.num_full
-
-    def _look(self, particles: Population) -> Look:
-        """The next proposal takes in whatever it finds."""
-        proposal, heights = self.draws.proposal, self._heights(particles)
-        points = self.learner.runner.score(proposal, np.asarray(particles.position))
-        found = look(self.learner, points, heights, heights - points.log_proposal)
-        self.lost = found.lost  # the share of the mass that the last look put beyond the particles
-        if found.has_new_optimum:
-            self.state.path_is_whole = False
-            self._refit(particles, PROPOSE)
-        return found
-
-    def _evidence(self) -> Estimate:
-        """A bridge between the particles and new draws of an emulator that has not seen them."""
-        self._refit(particles := self._pooled, MEASURE)
-        proposal, position = self.draws.proposal, np.asarray(particles.position)
-        count = int(min(max(self.context.num_particles, _LEAST_DRAWS), self.plan.remaining))
-        forward = self.learner.weigh(proposal, self.draws.take(count))[0]
-        log_proposal = self.learner.runner.score(proposal, position).log_proposal
-        families = np.tile(self.families, KEPT_SWEEPS)
-        ratio = bridge(forward, self._heights(particles) - log_proposal, families)
-        return self.draws.log_mass.times(ratio)
+        return self.plan.room_to_move >= self._step_cost
 
     def _sample(self, arrived: Place) -> Place:
         pooled, count = self._pooled, self.context.num_particles
         position, ancestors = np.asarray(pooled.position), np.asarray(arrived.evidence.ancestors)
-        rows = balanced_rows(position, np.ones(len(position)), count, self.context.generator)
+        rows = balanced_rows(position, self._weights(pooled), count, self.context.generator)
         return arrived.holding(Particles(take(pooled, rows), ancestors[rows % len(ancestors)]))
+
+    def _weights(self, pooled: Population) -> np.ndarray:
+        return np.ones(len(pooled.position))
 
     @property
     def _pooled(self) -> Population:
@@ -223,25 +168,19 @@ class Mover:
 
     @property
     def _is_drifting(self) -> bool:
-        first, last = (
-            np.column_stack([each.position, self._heights(each)])
-            for each in (self.kept[0], self.kept[-1])
-        )
-        return has_drifted(first, last, self.families)
-
-    def _heights(self, particles: Population) -> np.ndarray:
-        return log_target(particles, self.powers, particles.log_likelihood)
+        return has_drifted(self._watched(self.kept[0]), self._watched(self.kept[-1]), self.families)
 
     def _moves(self) -> Moves:
         proposed, passed, accepted, _ = np.sum(self.tallies, axis=0).tolist()
+        step_size, num_modes = self._shape()
         return Moves(
-            step_size=self.learner.explorer.step_size(self.draws.proposal),
+            step_size=step_size,
             num_cycles=len(self.tallies),
             screen_acceptance=passed / proposed,
             second_acceptance=accepted / max(passed, 1),
             acceptance=accepted / proposed,
             moved=self.moved,
-            num_modes=int(np.count_nonzero(self.draws.proposal.mixture.weights)),
+            num_modes=num_modes,
         )
 
     def _stop_if_stuck(self) -> None:

@@ -6,13 +6,13 @@ subchain on it if it is right nearby. A differential-evolution step owes nothing
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from smcdar_jax.auto.explore.distance import Travel
 from smcdar_jax.auto.explore.explorer import Draws
 from smcdar_jax.auto.explore.proposal import Scored, log_target
+from smcdar_jax.auto.move.mover import Tally
 from smcdar_jax.core.particles import Population, Powers, concatenated, take
 
 _FRESH, _SUBCHAIN, _DIFFERENCE = range(3)
@@ -27,15 +27,8 @@ class Tuning:
     fresh_acceptance: float = 0.0  # in the latest step
 
 
-class Tally(NamedTuple):
-    proposed: int
-    passed: int
-    accepted: int
-    progress: float  # the sum of accepted distances, each counted up to one whole move
-
-
 def step(
-    draws: Draws, tuning: Tuning, population: Population, travel: Travel, uses_proposal: bool = True
+    draws: Draws, tuning: Tuning, population: Population, uses_proposal: bool
 ) -> tuple[Population, Tally]:
     explorer, proposal, everyone = draws.explorer, draws.proposal, np.asarray(population.position)
     runner, generator = explorer.runner, explorer.context.generator
@@ -62,8 +55,8 @@ def step(
     population, accepted = _accept(
         population, rows, new, values, credit, proposal.powers, generator
     )
-    gain = accepted * np.where(kinds == _FRESH, 1.0, travel.between(new.position, old.position))
-    travel.update(np.asarray(population.position), rows[accepted & (kinds == _FRESH)])
+    distance = Travel(old.position, proposal.mixture).to(new.position)
+    gain = accepted * np.where(kinds == _FRESH, 1.0, distance)
     _adapt(tuning, kinds, passed, accepted, gain)
     return population, Tally(len(rows), int(passed.sum()), int(accepted.sum()), float(gain.sum()))
 

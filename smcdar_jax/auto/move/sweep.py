@@ -2,23 +2,26 @@
 
 from collections.abc import Callable
 
-from smcdar_jax.auto.explore.distance import Travel
+import numpy as np
+
+from smcdar_jax.auto.move.memory import Memory
 from smcdar_jax.core.particles import Population
 
 
 def sweep(
-    step: Callable[[Population, Travel], Population | None],
+    step: Callable[[Population], Population | None],
+    watched: Callable[[Population], np.ndarray],
     population: Population,
-    travel: Travel,
     wanted: float,
     most_steps: int,
-) -> Population:
-    """Step until the particles have travelled, on average, the `wanted` share of a whole move.
+) -> tuple[Population, float]:
+    """Step until every `watched` column has lost the `wanted` share of its memory of the start.
 
-    A step that cannot be afforded gives None, which ends the sweep too.
+    Returns the share that was lost, too. A step that cannot be afforded gives None, which ends it.
     """
+    memory = Memory(watched(population))
     for _ in range(most_steps):
-        if travel.mean >= wanted or (stepped := step(population, travel)) is None:
+        if memory.moved >= wanted or (stepped := step(population)) is None:
             break
-        population = stepped
-    return population
+        memory.update(watched(population := stepped))
+    return population, memory.moved

@@ -51,9 +51,12 @@ class Inline:
             chunk = jax.lax.dynamic_index_in_dim(chunks, index, keepdims=False)
             return jax.lax.dynamic_update_index_in_dim(values, reduce(self.traced(chunk)), index, 0)
 
-        empty = jnp.zeros(chunks.shape[:2])
+        columns = jax.eval_shape(lambda chunk: reduce(self.traced(chunk)), chunks[0]).shape[1:]
+        empty = jnp.zeros((*chunks.shape[:2], *columns))
         values = jax.lax.fori_loop(0, self.cost(wanted) // size, evaluate, empty)
-        return jnp.where(wanted, values.ravel()[places], jnp.nan)
+        return jnp.where(
+            wanted.reshape(-1, *[1] * len(columns)), values.reshape(-1, *columns)[places], jnp.nan
+        )
 
 
 class Spending(NamedTuple):
@@ -76,11 +79,11 @@ class Spending(NamedTuple):
 def inline_likelihood(
     likelihood: Inline, position: Array, wanted: Array, spending: Spending, allowance: Any
 ) -> tuple[jax.Array, Spending]:
-    """The ledger's `log_likelihood`, in the wanted rows."""
+    """The ledger's `log_likelihood` in the wanted rows, and then any other columns."""
     bill = spending.bill
     is_exhausted = bill.num_full + likelihood.cost(wanted) > allowance
     wanted &= ~is_exhausted
-    values = likelihood.at(position, wanted, lambda columns: columns[:, 0])
+    values = (rows := likelihood.at(position, wanted, lambda columns: columns))[:, 0]
 
     def mend() -> tuple[jax.Array, Spending]:
         is_nan, is_unbounded = wanted & jnp.isnan(values), values == jnp.inf
@@ -99,4 +102,4 @@ def inline_likelihood(
         num_rounds=bill.num_rounds + wanted.any(),
         is_exhausted=is_exhausted,
     )
-    return values, spending._replace(bill=paid)
+    return rows.at[:, 0].set(values), spending._replace(bill=paid)

@@ -129,9 +129,9 @@ class Program:
         with jax.enable_x64(True):
             return [*self._constants, *jax.device_put(data.arrays)]
 
-    def at_one(self) -> Partial:
+    def at_one(self, data: SplitData | None = None) -> Partial:
         """Its first output at one position, to pass into compiled code as an argument."""
-        return Partial(self.code.at_one, self._constants)
+        return Partial(self.code.at_one, self.arguments(data))
 
 
 def jit_by_code(function: Function, *, is_small: bool = False) -> Function:

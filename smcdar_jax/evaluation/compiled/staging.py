@@ -20,6 +20,10 @@ class Staged(NamedTuple):
     def __call__(self, *args: Any) -> list[jax.Array]:
         return run_jaxpr(self.jaxpr, *self.constants, *args)
 
+    @property
+    def reads_last_input(self) -> bool:
+        return any(var is self.jaxpr.invars[-1] for each in self.jaxpr.eqns for var in each.invars)
+
     def only(self, outputs: Sequence[int]) -> "Staged":
         """Just what these outputs need. Unlike XLA, this also drops callbacks that they do not."""
         outvars = [self.jaxpr.outvars[index] for index in outputs]

@@ -23,6 +23,8 @@ class BlackBox:
             abandoned, and runs on.
         batch_size: The most points in a call of a vectorized function. The default is 32 for a
             likelihood and 256 for a surrogate.
+        value_and_grad: A log-likelihood's adjoint. It is called as `fn` is, and returns the same
+            value and a dict of its gradients by parameter, in natural units.
     """
 
     fn: Callable[..., Any]
@@ -31,10 +33,15 @@ class BlackBox:
     vectorized: bool = False
     timeout: float | None = None
     batch_size: int | None = None
+    value_and_grad: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise SettingsError(f"BlackBox needs a function, not a {type(self.fn).__name__}.")
+        if not (self.value_and_grad is None or callable(self.value_and_grad)):
+            raise SettingsError(
+                f"value_and_grad must be a function, not a {type(self.value_and_grad).__name__}."
+            )
         if not _is_count(self.workers):
             raise SettingsError(f"workers must be a whole number from 1 up, not {self.workers!r}.")
         if self.vectorized not in (True, False):

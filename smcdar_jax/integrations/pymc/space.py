@@ -10,7 +10,9 @@ import numpy as np
 from smcdar_jax.evaluation.compiled.program import Program
 from smcdar_jax.evaluation.compiled.staging import Staged, vector
 from smcdar_jax.integrations.pymc.audit import Audit
+from smcdar_jax.integrations.pymc.spreads import spreads_at
 from smcdar_jax.modelling.priors.angles import from_logits, to_logits
+from smcdar_jax.modelling.priors.hierarchy import stacked
 from smcdar_jax.modelling.priors.space import ParameterSpace
 
 
@@ -56,6 +58,10 @@ class PymcSpace(ParameterSpace):
             *prior.values(point),
             *derived,
         ]
+
+    def _spreads(self, position: jax.Array) -> jax.Array:
+        spreads = spreads_at(self._prior, to_logits(position, self.angles)[0])
+        return stacked(spreads, list(self.free_shapes.values()))
 
     def _terms(self, point: jax.Array) -> jax.Array:
         return self._prior.terms(point) - jnp.asarray(self._audit.log_masses)

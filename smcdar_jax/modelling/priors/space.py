@@ -20,11 +20,14 @@ from smcdar_jax.evaluation.compiled.tracing import headline, needs_concrete_valu
 from smcdar_jax.evaluation.layout import Field, unpack
 from smcdar_jax.modelling.priors.angles import declared_angles, from_logits, labels_of, to_logits
 from smcdar_jax.modelling.priors.checks import check_prior, prepare_priors
+from smcdar_jax.modelling.priors.hierarchy import Hierarchy, spread_of, stacked
 from smcdar_jax.modelling.priors.relabellings import relabellings
 from smcdar_jax.modelling.priors.rounding import check_rounding
-from smcdar_jax.modelling.priors.unconstrained import Unconstrained, unconstrained
+from smcdar_jax.modelling.priors.unconstrained import Unconstrained, innermost, unconstrained
 
 Site = dict[str, Any]
+
+_HIERARCHY_DRAWS = 16
 
 
 def is_latent(site: Site) -> bool:
@@ -108,6 +111,17 @@ class ParameterSpace:
         """Those of new draws and of `unconstrain`."""
         is_angle = np.isin(np.arange(self.dimension), self.angles)
         return np.where(is_angle, 0.0, np.nan) if is_angle.any() else None
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy | None:
+        """None if no parameter's scale depends on another."""
+        staged = self._stage(lambda at: [self._spreads(at)], vector(self.dimension)).only([0])
+        self._spreads_program = Program(staged)
+        if not staged.reads_last_input:
+            return None
+        return Hierarchy.of(
+            self._spreads_program, self.draw(np.random.default_rng(0), _HIERARCHY_DRAWS)
+        )
 
     def draw(self, generator: np.random.Generator, count: int) -> np.ndarray:
         """`(count, dimension)` positions drawn from the prior."""
@@ -193,16 +207,28 @@ class ParameterSpace:
                 )
         return []
 
-    def _evaluate(self, position: jax.Array) -> list[jax.Array]:
-        position, log_stretch = to_logits(position, self.angles)
-        free = self._split(position)
-
+    def _sites_at(self, free: dict[str, jax.Array]) -> dict[str, Site]:
         def choose(site: Site) -> jax.Array:
             step, view = site["infer"].get("_scan_current_index"), _view(site)
             own = free[site["name"]] if step is None else free[site["name"]][step]
             return view.constrain(own.reshape(view.shape))
 
-        sites = self._run(choose)
+        return self._run(choose)
+
+    def _spreads(self, position: jax.Array) -> jax.Array:
+        """Each coordinate's prior location and scale. The steps of a scan depend on each other."""
+        sites = self._sites_at(self._split(to_logits(position, self.angles)[0]))
+        spreads = [
+            spread_of(
+                None if sites[name].get("_control_flow_done") else innermost(sites[name]["fn"])
+            )
+            for name in self.free_shapes
+        ]
+        return stacked(spreads, list(self.free_shapes.values()))
+
+    def _evaluate(self, position: jax.Array) -> list[jax.Array]:
+        position, log_stretch = to_logits(position, self.angles)
+        sites = self._sites_at(free := self._split(position))
         log_density = log_jacobian = jnp.zeros(()) + log_stretch
         with _broadcasting():
             for name, own in free.items():

@@ -105,6 +105,10 @@ def allowance_notes(error: float, allowance: float) -> Iterator[str]:
 
 
 def _cost_notes(result: RunRecord) -> Iterator[str]:
+    if result.gradient_fault:
+        yield f"The gradient was not used: {result.gradient_fault}"
+    elif result.num_gradient_evaluations:
+        yield f"Full evaluations with a gradient: {result.num_gradient_evaluations:,}"
     if result.num_rounds:
         reused = count(result.num_reused_evaluations, "earlier evaluation")
         yield f"Rounds of evaluations: {result.num_rounds:,}" + f"; reused {reused}" * bool(
@@ -198,6 +202,7 @@ def to_dict(result: RunRecord) -> dict[str, Any]:
         "log_evidence_mc_error": json_number(result.log_evidence_mc_error),
         "log_evidence_allowance": json_number(result.log_evidence_allowance),
         "num_full_evaluations": int(result.num_full_evaluations),
+        "num_gradient_evaluations": int(result.num_gradient_evaluations),
         "num_surrogate_evaluations": int(result.num_surrogate_evaluations),
         "num_failed_evaluations": int(result.num_failed_evaluations),
         "num_nan_evaluations": int(result.num_nan_evaluations),

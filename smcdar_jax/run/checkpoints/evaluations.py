@@ -16,6 +16,7 @@ from smcdar_jax.results.records import KeptEvaluations, RunRecord
 from smcdar_jax.run.checkpoints.file import MAGIC, CheckpointFile, Snapshot
 
 JOURNAL = ("position", "values", "failed")  # the arrays of a record of values
+GRADIENT_JOURNAL = ("position", "value_and_gradient", "failed")
 
 
 def announcement(
@@ -30,12 +31,14 @@ def layout_record(layout: Layout) -> dict[str, np.ndarray]:
     return {f"output.{name}": np.array(shape, int) for name, shape in layout}
 
 
-def journal_values(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+def journal_values(
+    snapshot: Snapshot, names: tuple[str, ...] = JOURNAL
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Positions, the evaluator's rows, and whether each call failed."""
-    entries = [entry for entry in snapshot.journal if "values" in entry]
+    entries = [entry for entry in snapshot.journal if names[1] in entry]
     if not entries:
         return None
-    rows = [entry["values"].reshape(len(entry["failed"]), -1) for entry in entries]
+    rows = [entry[names[1]].reshape(len(entry["failed"]), -1) for entry in entries]
     width = max(part.shape[1] for part in rows)
     return (
         np.concatenate([entry["position"] for entry in entries]),

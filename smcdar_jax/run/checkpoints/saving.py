@@ -33,6 +33,7 @@ from smcdar_jax.results.result import Result
 from smcdar_jax.run.checkpoints import format_1
 from smcdar_jax.run.checkpoints.data_digest import data_digest
 from smcdar_jax.run.checkpoints.evaluations import (
+    GRADIENT_JOURNAL,
     JOURNAL,
     announcement,
     journal_values,
@@ -86,6 +87,8 @@ class Checkpoint:
             run.route.reopen()
         ledger, particles = run.context.ledger, np.asarray(run.place.population.position)
         ledger.replay = None if journal is None else Replay(*journal, particles)
+        if (sloped := journal_values(snapshot, GRADIENT_JOURNAL)) is not None:
+            ledger.gradient_replay = Replay(*sloped, particles)
         if isinstance(run.route, AutoRoute):
             # Another plan, or another version's, will not ask for the journal's points again.
             if has_diverged or not self._can_read_state(snapshot) or earlier != self.budget:
@@ -95,8 +98,8 @@ class Checkpoint:
                 if not has_diverged:
                     run.route.check_budget()
                 self.save()
-            elif ledger.replay is not None:
-                ledger.replay.must_be_followed = True
+            for replay in filter(None, (ledger.replay, ledger.gradient_replay)):
+                replay.must_be_followed = True
         self.is_begun = True
         return None
 
@@ -114,7 +117,9 @@ class Checkpoint:
                 announcement(position, report(self.model, position, deterministic=False))
             )
 
-        def append(position: np.ndarray, rows: np.ndarray, failed: np.ndarray) -> None:
+        def append(
+            position: np.ndarray, rows: np.ndarray, failed: np.ndarray, has_gradient: bool
+        ) -> None:
             nonlocal has_layout
             if (
                 not has_layout
@@ -124,7 +129,8 @@ class Checkpoint:
                 self.file.append(layout_record(ledger.likelihood_evaluator.layout))
                 has_layout = True
             values = rows[:, 0] if rows.shape[1] == 1 else rows
-            self.file.append(dict(zip(JOURNAL, (position, values, failed), strict=True)))
+            names = GRADIENT_JOURNAL if has_gradient else JOURNAL
+            self.file.append(dict(zip(names, (position, values, failed), strict=True)))
 
         ledger.announcers.append(announce)
         ledger.listeners.append(append)

@@ -1,0 +1,1 @@
+"""Problems of many parameters, which "auto" samples by Hamiltonian steps."""

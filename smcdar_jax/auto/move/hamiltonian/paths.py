@@ -1,0 +1,114 @@
+"""One Hamiltonian step for every particle: a path, and its acceptance."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from smcdar_jax.auto.move.hamiltonian import leapfrog
+from smcdar_jax.auto.move.hamiltonian.frame import Frame
+from smcdar_jax.auto.move.hamiltonian.leapfrog import Flight, Landscape
+from smcdar_jax.core.particles import Population, Powers
+from smcdar_jax.evaluation.compiled.devices import crossing
+from smcdar_jax.kernels.stage import Context
+from smcdar_jax.modelling.priors.hierarchy import Hierarchy
+
+_QUARTER_TURN = 1.6  # the length of a path that takes a normal target to an independent draw
+_MOST_STEPS = 24  # in a path
+_JITTER = (0.6, 1.3)  # of each particle's step size, so that no length is unlucky for ever
+_WANTED_ACCEPTANCE = 0.78
+_WALLED = 0.3  # the share of paths that may end at an impossible point, before they are shortened
+
+
+@dataclass
+class Pace:
+    step_size: float = 0.3
+    length: float = _QUARTER_TURN
+
+    @property
+    def num_steps(self) -> int:
+        return int(np.clip(round(self.length / self.step_size), 1, _MOST_STEPS))
+
+
+class Sloped(NamedTuple):
+    """Particles, with the gradient of the log-likelihood at each."""
+
+    particles: Population
+    gradient: np.ndarray
+
+    def rows(self, rows: Any) -> "Sloped":
+        return jax.tree.map(lambda column: column[rows], self)
+
+
+class Outcome(NamedTuple):
+    ends: Sloped
+    is_accepted: np.ndarray
+    num_divergent: int
+    length: float  # of the paths
+
+
+class Paths:
+    def __init__(self, context: Context, hierarchy: Hierarchy | None, pace: Pace) -> None:
+        self.context, self.ledger, self.hierarchy = context, context.ledger, hierarchy
+        self.pace = pace
+
+    def landscape(self, frame: Frame, powers: Powers) -> Landscape:
+        numbers = np.float64(powers.surrogate), np.float64(powers.likelihood)
+        return jax.device_put(Landscape(self.context.base, self.hierarchy, frame, *numbers))
+
+    def evaluated(self, particles: Population) -> Sloped:
+        rows, position = np.isfinite(particles.log_prior), np.asarray(particles.position)
+        values, gradient = self._likelihood(position, rows)
+        return Sloped(particles._replace(log_likelihood=values), gradient)
+
+    def step(self, landscape: Landscape, start: Sloped) -> Outcome:
+        generator, pace, (count, dimension) = (
+            self.context.generator,
+            self.pace,
+            start.gradient.shape,
+        )
+        normals = generator.standard_normal((count, dimension))
+        noise = np.hstack([normals, generator.gumbel(size=(count, len(landscape.frame.modes)))])
+        size = min(pace.step_size, pace.length)
+        with crossing():
+            flight = leapfrog.launch(
+                landscape, *start, noise, size * generator.uniform(*_JITTER, count)
+            )
+            flight = self._fly(landscape, flight, steps := pace.num_steps)
+            *ends, error = jax.device_get((flight.particles, flight.gradient, flight.error))
+        is_accepted = error < generator.standard_exponential(count)
+        chosen = jax.tree.map(
+            lambda new, old: np.where(is_accepted, new.T, old.T).T, Sloped(*ends), start
+        )
+        self._adapt(error)
+        num_divergent = np.sum(np.isfinite(error) & (error >= leapfrog.DIVERGENT))
+        return Outcome(chosen, is_accepted, int(num_divergent), size * steps)
+
+    def _fly(self, landscape: Landscape, flight: Flight, num_steps: int) -> Flight:
+        ledger, inline = self.ledger, self.ledger.gradient_evaluator.inline
+        if inline is not None and ledger.is_allowed is None:
+            allowance = (ledger.max_evaluations or 2**62) - ledger.num_full
+            flight, spending = leapfrog.whole_path(landscape, flight, inline, num_steps, allowance)
+            ledger.settle(*jax.device_get(spending), has_gradient=True)
+            return flight
+        for _ in range(num_steps):
+            flight = leapfrog.drift(landscape, flight)
+            position, error = jax.device_get((flight.particles.position, flight.error))
+            found = self._likelihood(position, error < leapfrog.DIVERGENT)
+            flight = leapfrog.kick(landscape, flight, *found)
+        return flight
+
+    def _likelihood(self, position: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradient = np.full(len(position), -np.inf), np.zeros(position.shape)
+        values[rows], gradient[rows] = self.ledger.log_likelihood_and_gradient(position[rows])
+        return values, np.where(np.isfinite(gradient), gradient, 0.0)
+
+    def _adapt(self, error: np.ndarray) -> None:
+        """Smaller steps cure an error in the energy, but only shorter paths avoid a wall."""
+        pace, is_walled = self.pace, np.isinf(error)
+        pace.length = min(pace.length * math.exp(_WALLED - is_walled.mean()), _QUARTER_TURN)
+        acceptance = np.exp(-error[~is_walled].clip(0)).sum() / max(np.sum(~is_walled), 1)
+        factor = math.exp(1.5 * (acceptance - _WANTED_ACCEPTANCE))
+        pace.step_size = float(np.clip(pace.step_size * factor, 1e-8, _QUARTER_TURN))
