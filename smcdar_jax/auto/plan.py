@@ -19,7 +19,8 @@ _NETWORK_RUNS = 4000  # that a network on outputs needs, to do better than a Gau
 _WORKING_PARTICLES, _PER_DIMENSION = 512, 16
 _MOVING_SHARE = 0.7  # of a budget, after which particles stop, so that the emulator can finish
 _LEAST_STEPS = 24  # of every working particle, for them to be worth starting
-_BRIDGE_STEPS, _SCOUT_STEPS = 24, 128  # gradients for each particle and each scout, at the least
+_BRIDGE_PARTICLES = 256
+_BRIDGE_STEPS, _SCOUT_STEPS = 32, 128  # gradients for each particle and each scout, at the least
 
 
 def least_budget(dimension: int) -> int:
@@ -76,14 +77,12 @@ class Plan:
     @property
     def working_size(self) -> int:
         """An emulator's mixture is fitted to these, so there are more for more parameters."""
-        return self.method.working_particles or max(
-            self.bridge_size, _PER_DIMENSION * self.dimension
-        )
+        usual = min(_WORKING_PARTICLES, max(self.num_particles, _WORKING_PARTICLES // 2))
+        return self.method.working_particles or max(usual, _PER_DIMENSION * self.dimension)
 
     @property
     def bridge_size(self) -> int:
-        usual = min(_WORKING_PARTICLES, max(self.num_particles, _WORKING_PARTICLES // 2))
-        return self.method.working_particles or usual
+        return self.method.working_particles or self.in_rounds(_BRIDGE_PARTICLES, math.inf)
 
     @property
     def num_scouts(self) -> int:
@@ -91,7 +90,7 @@ class Plan:
 
     @property
     def bridge_cost(self) -> float:
-        return _BRIDGE_STEPS * max(self.bridge_size, self.num_particles / 2)
+        return _BRIDGE_STEPS * max(self.bridge_size, self.num_particles / KEPT_SWEEPS)
 
     @property
     def expects_scouts(self) -> bool:

@@ -1,7 +1,7 @@
 """What the sampler needs from anything that evaluates a user's function."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -61,3 +61,11 @@ class Evaluator(Protocol):
     def close(self) -> None:
         """Release threads and processes."""
         ...
+
+
+class Gradient(NamedTuple):
+    """The evaluator's rows are a log-likelihood, and then its gradient."""
+
+    evaluator: Evaluator
+    # Of positions with their gradients appended, if those are in natural units.
+    chain_rule: Evaluator | None = None

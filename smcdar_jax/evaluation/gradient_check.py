@@ -4,6 +4,7 @@ import numpy as np
 
 from smcdar_jax.errors import LikelihoodError
 from smcdar_jax.evaluation.ledger import Ledger, NoGradient
+from smcdar_jax.evaluation.noise import JITTER
 
 NUM_POINTS = 3
 _NUDGES = np.array([1e-3, 1e-5, 1e-7])  # in the prior's spread; one that agrees is enough
@@ -15,14 +16,14 @@ def fault_of_gradient(
     ledger: Ledger, position: np.ndarray, spread: np.ndarray, generator: np.random.Generator
 ) -> str | None:
     """What is wrong with it at these possible points, if anything, along a random way from each."""
-    if ledger.noise:
+    if ledger.noise > JITTER:
         return "the log-likelihood is random"
     try:
         values, gradient = ledger.log_likelihood_and_gradient(position)
     except NoGradient as reason:
         return str(reason)
     except LikelihoodError:
-        if ledger.gradient_evaluator.traced is None:
+        if ledger.gradient.evaluator.traced is None:
             raise
         return "it fails to run"
     if not np.isfinite(gradient).all():

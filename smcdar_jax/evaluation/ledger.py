@@ -12,7 +12,7 @@ from smcdar_jax.errors import LikelihoodError
 from smcdar_jax.evaluation.account import Account, Evaluations, appended, find_rows
 from smcdar_jax.evaluation.compiled.inline import Bill
 from smcdar_jax.evaluation.crosstalk import CROSSTALK, Call, first_disturbed, twins
-from smcdar_jax.evaluation.evaluator import Evaluator
+from smcdar_jax.evaluation.evaluator import Evaluator, Gradient
 from smcdar_jax.evaluation.interrupts import stop_if_interrupted
 from smcdar_jax.evaluation.layout import Layout
 from smcdar_jax.evaluation.markers import without_huge_markers
@@ -50,7 +50,7 @@ class Ledger:
         surrogate: Evaluator | None,
         *,
         describe: Callable[[np.ndarray], str],
-        open_gradient: Callable[[], Evaluator] | None = None,
+        open_gradient: Callable[[], Gradient] | None = None,
         is_allowed: Callable[[np.ndarray], np.ndarray] | None = None,
         max_evaluations: int | None = None,
         raise_on_nan: bool = False,
@@ -107,8 +107,8 @@ class Ledger:
         return values[copy_of[len(old_values) :]]
 
     @cached_property
-    def gradient_evaluator(self) -> Evaluator:
-        """Its rows are the log-likelihood and then its gradient. It may raise `NoGradient`."""
+    def gradient(self) -> Gradient:
+        """It may raise `NoGradient`."""
         assert self._open_gradient is not None
         return self._open_gradient()
 
@@ -123,7 +123,10 @@ class Ledger:
             self._afford(len(rows), has_gradient=True)
             found = self._pay(position[rows], has_gradient=True)
             values[rows] = without_huge_markers(self._checked(position[rows], found[:, 0]))
-            gradient[rows] = found[:, 1:]
+            slopes, chain_rule = found[:, 1:], self.gradient.chain_rule
+            gradient[rows] = (
+                chain_rule(np.hstack([position[rows], slopes])) if chain_rule else slopes
+            )
             self.account.note_best(values)
         return values, gradient
 
@@ -292,7 +295,7 @@ class Ledger:
         account.derived_layout = layout
 
     def _evaluator(self, has_gradient: bool) -> Evaluator:
-        return self.gradient_evaluator if has_gradient else self.likelihood_evaluator
+        return self.gradient.evaluator if has_gradient else self.likelihood_evaluator
 
     def _afford(self, count: int, has_gradient: bool = False) -> None:
         total = self.num_full + self._evaluator(has_gradient).cost(count)

@@ -15,7 +15,7 @@ from smcdar_jax.evaluation.compiled.evaluator import CompiledEvaluator
 from smcdar_jax.evaluation.compiled.precision import warn_of_rounding
 from smcdar_jax.evaluation.compiled.program import Program
 from smcdar_jax.evaluation.compiled.tracing import Untraceable, trace_function
-from smcdar_jax.evaluation.evaluator import Evaluator
+from smcdar_jax.evaluation.evaluator import Evaluator, Gradient
 from smcdar_jax.evaluation.layout import Layout, unpack, width
 from smcdar_jax.evaluation.ledger import NoGradient
 from smcdar_jax.evaluation.returns import Role
@@ -62,7 +62,7 @@ class Evaluators:
             return function.value_and_grad is not None
         return self.parameters.cube is None and not (forward and is_black_box(forward.function))
 
-    def gradient(self, chunk_limit: int) -> Evaluator:
+    def gradient(self, chunk_limit: int) -> Gradient:
         """Of the log-likelihood, through the forward model if there is one."""
         model, function = self.model, self.model.log_likelihood
         if not self.offers_gradient:
@@ -73,14 +73,15 @@ class Evaluators:
             if "gradient" not in model.compiled_with_data:
                 program = gradient_program(self._differentiable(), model.space.dimension)
                 model.compiled_with_data["gradient"] = program
-            return self._compiled(model.compiled_with_data["gradient"], "The gradient", chunk_limit)
+            program = model.compiled_with_data["gradient"]
+            return Gradient(self._compiled(program, "The gradient", chunk_limit))
         if "chain rule" not in model.compiled:
             model.compiled["chain rule"] = chain_rule_program(model.space)
         box = replace(function, fn=function.value_and_grad)
-        return AdjointEvaluator(
-            self._box(box, self.parameters.at, "likelihood", "value_and_grad"),
+        adjoint = self._box(box, self.parameters.at, "likelihood", "value_and_grad")
+        return Gradient(
+            AdjointEvaluator(adjoint, model.space),
             self._compiled(model.compiled["chain rule"], "The prior", 1),
-            model.space,
         )
 
     def forward(self, level: int, chunk_limit: int) -> Evaluator:

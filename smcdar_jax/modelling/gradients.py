@@ -1,8 +1,9 @@
 """The log-likelihood with its gradient at a position, from JAX or from a black box's adjoint.
 
-Each evaluator gives rows of the value and then the gradient.
+Each evaluator gives rows of the value and then the gradient. An adjoint's is in natural units.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from smcdar_jax.errors import ModelError
-from smcdar_jax.evaluation.compiled.evaluator import CompiledEvaluator
 from smcdar_jax.evaluation.compiled.program import Program
 from smcdar_jax.evaluation.compiled.staging import stage, vector
 from smcdar_jax.evaluation.evaluator import Evaluator, OnValues
@@ -44,8 +44,9 @@ class AdjointEvaluator:
     traced = inline = None
     differentiable = thread_safe = False
 
-    def __init__(self, adjoint: Evaluator, chain_rule: CompiledEvaluator, space: ParameterSpace):
-        self._adjoint, self._chain_rule, self._space = adjoint, chain_rule, space
+    def __init__(self, adjoint: Evaluator, space: ParameterSpace) -> None:
+        self._adjoint, self._space = adjoint, space
+        self._size = sum(map(math.prod, space.shapes.values()))
         self.layout: Layout = []
         self.first_failure: str | None = None
 
@@ -63,13 +64,12 @@ class AdjointEvaluator:
         self._adjoint.close()
 
     def __call__(self, positions: np.ndarray, on_values: OnValues | None = None) -> np.ndarray:
-        found = np.zeros((len(positions), 1 + self._space.dimension))
+        found = np.zeros((len(positions), 1 + self._size))
 
         def arrive(indices: np.ndarray, rows: np.ndarray, failed: np.ndarray) -> None:
             found[indices, 0], is_possible = rows[:, 0], np.isfinite(rows[:, 0])
             if len(at := indices[is_possible]):
-                given = np.hstack([positions[at], self._in_order(rows[is_possible, 1:])])
-                found[at, 1:] = self._chain_rule(given)
+                found[at, 1:] = self._in_order(rows[is_possible, 1:])
             if on_values is not None:
                 on_values(indices, found[indices], failed)
 

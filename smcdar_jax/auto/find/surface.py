@@ -9,7 +9,6 @@ from smcdar_jax.core.box import from_box, log_stretch, to_box
 from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.covariance import robust_spread
 
-
 _PRIOR_NUDGE = 1e-6
 
 

@@ -59,8 +59,8 @@ class EmulatorMover(Mover):
         self.fitted_at = self.began_at = self.context.ledger.num_full
 
     @property
-    def _sizes(self) -> tuple[int, int]:
-        return self.plan.working_size, math.ceil(self.context.num_particles / KEPT_SWEEPS)
+    def _size(self) -> int:
+        return self.plan.working_size
 
     def _begin(self, start: Population, parents: np.ndarray) -> None:
         self._refit(start, PROPOSE)

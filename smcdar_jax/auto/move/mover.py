@@ -3,6 +3,7 @@
 At the posterior sweeps go on until the particles have settled, and the last few make the sample.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -51,11 +52,14 @@ class Mover(ABC):
 
     def advance(self, place: Place) -> tuple[Step | None, Ending | None]:
         """There is no step if the budget ran short, and an ending only at the posterior."""
-        context, leg, (usual, last) = self.context, self.context.leg(place, POSTERIOR), self._sizes
-        selection = context.select(place, leg, usual)
+        context, leg = self.context, self.context.leg(place, POSTERIOR)
+        selection, last = (
+            context.select(place, leg, self._size),
+            math.ceil(context.num_particles / KEPT_SWEEPS),
+        )
         weighing = jax.device_get(selection.weighing).unpack()
         self.powers = next_target(leg, weighing).powers
-        if (is_last := self.powers == POSTERIOR) and last > usual:
+        if (is_last := self.powers == POSTERIOR) and last > self._size:
             selection = context.select(place, leg, last)
             weighing = jax.device_get(selection.weighing).unpack()
         start, ancestors, parents = jax.device_get(selection[:3])
@@ -79,8 +83,8 @@ class Mover(ABC):
 
     @property
     @abstractmethod
-    def _sizes(self) -> tuple[int, int]:
-        """The particles on the way, and at least as many as the last stage needs."""
+    def _size(self) -> int:
+        """The number of particles, unless the last stage needs more."""
 
     @abstractmethod
     def _begin(self, start: Population, parents: np.ndarray) -> None: ...
@@ -154,13 +158,18 @@ class Mover(ABC):
         return self.plan.room_to_move >= self._step_cost
 
     def _sample(self, arrived: Place) -> Place:
-        pooled, count = self._pooled, self.context.num_particles
+        (pooled, weights), count = self._candidates(), self.context.num_particles
         position, ancestors = np.asarray(pooled.position), np.asarray(arrived.evidence.ancestors)
-        rows = balanced_rows(position, self._weights(pooled), count, self.context.generator)
+        first, copy_of = first_copies(position)
+        weights = np.bincount(copy_of, weights)[
+            first
+        ]  # so that the sample repeats no more than it must
+        rows = first[balanced_rows(position[first], weights, count, self.context.generator)]
         return arrived.holding(Particles(take(pooled, rows), ancestors[rows % len(ancestors)]))
 
-    def _weights(self, pooled: Population) -> np.ndarray:
-        return np.ones(len(pooled.position))
+    def _candidates(self) -> tuple[Population, np.ndarray]:
+        """For the sample: whole populations, one after another, and their weights."""
+        return self._pooled, np.ones(len(self._pooled.position))
 
     @property
     def _pooled(self) -> Population:

@@ -3,25 +3,25 @@
 In the paper's terms, the mixture over the prior is a surrogate, whose power falls from 1 to 0.
 """
 
-import math
 from dataclasses import dataclass, field
 
 import jax
 import numpy as np
 
 from smcdar_jax.auto.ending import Ending
-from smcdar_jax.auto.move.hamiltonian import leapfrog
+from smcdar_jax.auto.move.hamiltonian import leapfrog, stein
 from smcdar_jax.auto.move.hamiltonian.frame import Frame
-from smcdar_jax.auto.move.hamiltonian.paths import Pace, Paths, Sloped
+from smcdar_jax.auto.move.hamiltonian.paths import Outcome, Pace, Paths, Sloped
 from smcdar_jax.auto.move.mover import Mover, MoveState, Tally
 from smcdar_jax.auto.plan import KEPT_SWEEPS, Plan
 from smcdar_jax.core.evidence import Estimate, PathEvidence, bridge
-from smcdar_jax.core.particles import Population, Powers, Target, distinct_rows
+from smcdar_jax.core.particles import Population, Powers, Target, concatenated, distinct_rows
 from smcdar_jax.core.weights import draw_rows
 from smcdar_jax.evaluation.compiled.devices import crossing
 from smcdar_jax.kernels.stage import Place, Step, nothing_finite
 
 _MIXTURE = Powers(0.0, 1.0, 0.0)
+_KEPT_STEPS = 6  # of a sweep, at the most
 _ADVICE = (
     "Look for a funnel or a wall in the likelihood. Write the parameters so that their scales do "
     "not depend on each other, or raise max_cycles."
@@ -57,7 +57,7 @@ class HamiltonianMover(Mover):
         super().__init__(paths.context, plan, moves, _ADVICE)
         assert state.frame is not None
         self.paths, self.frame, self.bridge = paths, state.frame, state
-        self.divergences: list[int] = []  # in each step
+        self.trail: list[list[Outcome]] = []  # of the last steps of each kept sweep
 
     def advance(self, place: Place) -> tuple[Step | None, Ending | None]:
         step, ending = super().advance(place)
@@ -70,9 +70,23 @@ class HamiltonianMover(Mover):
         return step, ending
 
     @property
-    def _sizes(self) -> tuple[int, int]:
-        """Successive sweeps are alike enough for two of their draws to be worth one."""
-        return self.plan.bridge_size, math.ceil(2 * self.context.num_particles / KEPT_SWEEPS)
+    def _size(self) -> int:
+        return self.plan.bridge_size
+
+    def _candidates(self) -> tuple[Population, np.ndarray]:
+        """Most parameters forget in one step, so those within a sweep add to the sample's worth."""
+        trail = [each for outcomes in self.trail for each in outcomes]
+        pooled = concatenated(*(each.ends.particles for each in trail))
+        is_smooth = self.context.base.seams is None and not any(each.num_walled for each in trail)
+        if not (is_smooth and stein.num_features(*pooled.position.shape)):
+            return pooled, np.ones(len(pooled.position))
+        seen = self.paths.view(self.landscape, [each.ends for each in trail])
+        shape = self.frame.modes[int(np.argmax(self.frame.log_weights))]
+        return pooled, stein.stein_weights(seen.points, seen.slopes, shape, len(self.families))
+
+    def _sweep(self) -> None:
+        self.trail = [*self.trail[1 - KEPT_SWEEPS :], []]
+        super()._sweep()
 
     @property
     def _step_cost(self) -> int:
@@ -87,7 +101,7 @@ class HamiltonianMover(Mover):
         assert self.bridge.gradient is not None
         outcome = self.paths.step(self.landscape, Sloped(population, self.bridge.gradient))
         population, self.bridge.gradient = outcome.ends
-        self.divergences.append(outcome.num_divergent)
+        self.trail[-1] = [*self.trail[-1][1 - _KEPT_STEPS :], outcome]
         count, accepted = len(self.families), int(outcome.is_accepted.sum())
         return population, Tally(count, count, accepted, accepted * min(outcome.length, 1.0) ** 2)
 
@@ -117,9 +131,10 @@ class HamiltonianMover(Mover):
         return self.paths.pace.step_size, len(self.frame.modes)
 
     def _about_divergences(self) -> list[str]:
-        if not (count := sum(self.divergences)):
+        counts = [each.num_divergent for outcomes in self.trail for each in outcomes]
+        if not (count := sum(counts)):
             return []
-        total = len(self.divergences) * len(self.families)
+        total = len(counts) * len(self.families)
         return [
             f"Divergent steps: {count:,} of {total:,} Hamiltonian paths at the posterior met a "
             "place that is too sharply curved for them, such as a funnel's neck, so the samples "

@@ -9,8 +9,8 @@ import numpy as np
 
 from smcdar_jax.auto.move.hamiltonian import leapfrog
 from smcdar_jax.auto.move.hamiltonian.frame import Frame
-from smcdar_jax.auto.move.hamiltonian.leapfrog import Flight, Landscape
-from smcdar_jax.core.particles import Population, Powers
+from smcdar_jax.auto.move.hamiltonian.leapfrog import Flight, Landscape, View
+from smcdar_jax.core.particles import Population, Powers, concatenated
 from smcdar_jax.evaluation.compiled.devices import crossing
 from smcdar_jax.kernels.stage import Context
 from smcdar_jax.modelling.priors.hierarchy import Hierarchy
@@ -46,6 +46,7 @@ class Outcome(NamedTuple):
     ends: Sloped
     is_accepted: np.ndarray
     num_divergent: int
+    num_walled: int  # paths that ended at an impossible point
     length: float  # of the paths
 
 
@@ -62,6 +63,15 @@ class Paths:
         rows, position = np.isfinite(particles.log_prior), np.asarray(particles.position)
         values, gradient = self._likelihood(position, rows)
         return Sloped(particles._replace(log_likelihood=values), gradient)
+
+    @staticmethod
+    def view(landscape: Landscape, populations: list[Sloped]) -> View:
+        with crossing():
+            views = [
+                leapfrog.view(landscape, each.position, each.log_likelihood, gradient)
+                for each, gradient in populations
+            ]
+            return concatenated(*jax.device_get(views))
 
     def step(self, landscape: Landscape, start: Sloped) -> Outcome:
         generator, pace, (count, dimension) = (
@@ -84,10 +94,12 @@ class Paths:
         )
         self._adapt(error)
         num_divergent = np.sum(np.isfinite(error) & (error >= leapfrog.DIVERGENT))
-        return Outcome(chosen, is_accepted, int(num_divergent), size * steps)
+        return Outcome(
+            chosen, is_accepted, int(num_divergent), int(np.isinf(error).sum()), size * steps
+        )
 
     def _fly(self, landscape: Landscape, flight: Flight, num_steps: int) -> Flight:
-        ledger, inline = self.ledger, self.ledger.gradient_evaluator.inline
+        ledger, inline = self.ledger, self.ledger.gradient.evaluator.inline
         if inline is not None and ledger.is_allowed is None:
             allowance = (ledger.max_evaluations or 2**62) - ledger.num_full
             flight, spending = leapfrog.whole_path(landscape, flight, inline, num_steps, allowance)

@@ -12,7 +12,6 @@ from scipy.spatial.distance import cdist
 from scipy.special import log_softmax
 
 from smcdar_jax.auto.move.drift import has_drifted
-from smcdar_jax.auto.move.hamiltonian import leapfrog
 from smcdar_jax.auto.move.hamiltonian.frame import Centring, Frame
 from smcdar_jax.auto.move.hamiltonian.gaussian import MOST_AXES, Gaussian, fit_gaussian
 from smcdar_jax.auto.move.hamiltonian.leapfrog import View
@@ -20,7 +19,6 @@ from smcdar_jax.auto.move.hamiltonian.paths import Paths, Sloped
 from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.circle import better_seams
 from smcdar_jax.core.particles import Population, Powers, concatenated, take
-from smcdar_jax.evaluation.compiled.devices import crossing
 
 _WARMING = 2.0  # the ratio between temperatures, with one path at each
 _WINDOW = 6  # paths that a fit is made from, while the temperature rises
@@ -114,9 +112,14 @@ class Scouts:
         """Share the chains among the modes that may matter. Returns how many more there were."""
         seen = jax.tree.map(self._by_chain, self._view(self.history))
         centres, dimension = seen.points.mean(axis=0), self.plan.dimension
-        within = (np.vstack(each - each.mean(axis=0)) for each in seen[:2])
-        white = self._fit(*within, self.size).whitened(centres)
-        is_near = cdist(white, white, "sqeuclidean") < 2 * dimension + _APART
+        within = [np.vstack(each - each.mean(axis=0)) for each in (seen.points, seen.slopes)]
+        shape = self._fit(within[0], within[1], self.size)
+        # A Newton step from each chain's mean brings those in one mode's tails together.
+        tops = shape.whitened(centres) + shape.stretched(shape.scale * seen.slopes.mean(axis=0), 1)
+        is_near = (
+            np.minimum(*(cdist(at, at) for at in (tops, shape.whitened(centres)))) ** 2
+            < 2 * dimension + _APART
+        )
         count, groups = connected_components(is_near)
         if count == 1:
             return 0
@@ -127,7 +130,6 @@ class Scouts:
             self.context.generator.choice(np.flatnonzero(groups == kept[k])) for k in self.modes
         ]
         self.history = [each.rows(rows) for each in self.history]
-        shape = self._fit(*(np.vstack(each - each.mean(axis=0)) for each in seen[:2]), self.size)
         modes = [shape._replace(mean=centres[row]) for row in rows[: self.modes.max() + 1]]
         self.frame = self.frame._replace(log_weights=np.zeros(len(modes)), modes=modes)
         self._walk(2)
@@ -159,12 +161,7 @@ class Scouts:
 
     def _view(self, history: list[Sloped]) -> View:
         landscape = self.paths.landscape(self.frame, Powers(0.0, 0.0, self.temperature))
-        with crossing():
-            views = [
-                leapfrog.view(landscape, each.position, each.log_likelihood, gradient)
-                for each, gradient in history
-            ]
-            return concatenated(*jax.device_get(views))
+        return self.paths.view(landscape, history)
 
     def _by_chain(self, column: np.ndarray) -> np.ndarray:
         return column.reshape(-1, self.size, *column.shape[1:])
