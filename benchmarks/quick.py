@@ -17,6 +17,7 @@ BENCHMARKS = (
     "accuracy.auto_accuracy",
     "accuracy.robustness",
     "field",
+    "gradients",
     "speed.forward_models",
     "peers.curves",
     "accuracy.many_parameters",

@@ -1,7 +1,5 @@
 """The parts of Move, each alone: the measure of travel, the sweep and the test for drift."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy import stats
@@ -17,23 +15,31 @@ UNIT = Mixture(np.ones(1), np.zeros((1, 3)), np.eye(3)[None], np.eye(3)[None])
 
 
 def swept_with(acceptance, most_steps=100, affordable=100):
-    """Fresh draws, of which each particle accepts its own share. Returns travel and steps."""
+    """Fresh draws, of which each column accepts its own share. Returns the move and the steps."""
     generator, steps = np.random.default_rng(0), []
-    start = SimpleNamespace(position=np.zeros((SIZE, 3)))
 
-    def step(population, travel):
+    def step(points):
         steps.append(1)
-        travel.update(population.position, generator.random(SIZE) < acceptance)
-        return population if len(steps) <= affordable else None
+        fresh = np.where(
+            generator.random(points.shape) < acceptance, generator.normal(size=points.shape), points
+        )
+        return fresh if len(steps) <= affordable else None
 
-    sweep(step, start, travel := Travel(start.position, UNIT), 0.8, most_steps)
-    return travel.mean, len(steps)
+    return sweep(step, np.array, generator.normal(size=(10 * SIZE, 30)), 0.8, most_steps)[1], len(
+        steps
+    )
 
 
-def test_a_sweep_lasts_until_the_particles_have_travelled():
+def test_a_sweep_lasts_until_its_slowest_column_has_forgotten_its_start():
     assert swept_with(0.5)[1] == 3  # after two steps a quarter are left, and after three an eighth
-    assert swept_with(np.arange(SIZE) % 2, most_steps=20) == (0.5, 20)
+    assert swept_with(np.r_[0.3, np.ones(29)])[1] == 5
+    assert swept_with(np.r_[0, np.ones(29)], most_steps=20) == (pytest.approx(0, abs=1e-9), 20)
     assert swept_with(0.1, affordable=4)[1] == 5
+
+
+def test_a_change_of_sign_alone_is_no_move():
+    points = np.random.default_rng(0).normal(size=(SIZE, 3))
+    assert sweep(np.negative, np.array, points, 0.8, 1)[1] < 0.01
 
 
 def test_nearly_every_independent_draw_is_a_whole_move_and_small_steps_add_up():

@@ -109,7 +109,7 @@ def _log_posterior(simulator: Any) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _bridge(at_fresh: np.ndarray, at_chains: np.ndarray) -> tuple[float, float]:
-    """Meng and Wong's (1996) iteration, on log(posterior / mixture) at each set of draws."""
+    """Bridge sampling's iteration, on log(posterior / mixture) at each set of draws."""
     value = float(np.median(at_chains))
     for _ in range(200):
         forward = special.expit(at_fresh - value)

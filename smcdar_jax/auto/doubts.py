@@ -97,13 +97,15 @@ def ending_of_particles(
     return Ending(bridged.times(Estimate(0.0, allowance)), allowance, found)
 
 
-def about_emulation(test: EmulationTest, lost: float, context: Context) -> Iterator[str]:
+def about_emulation(
+    test: EmulationTest, lost: float, context: Context, remedy: str = ""
+) -> Iterator[str]:
     if not test.passed:
         harm = "" if test.is_measured else ", and the evidence is unknown"
         yield (
             f"The emulator failed its test: at {test.size} fresh evaluations its error was "
             f"{test.error:.2g}, where {test.limit} passes, so the samples may be far from the "
-            f"posterior{harm}. {_remedy_for(test, context)}"
+            f"posterior{harm}. {remedy or _remedy_for(test, context)}"
         )
     if test.num_impossible:
         yield (

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.results.records import EmulationTest
 
@@ -11,3 +13,4 @@ class Ending(NamedTuple):
     allowance: float  # for bias
     doubts: list[str]
     emulation_test: EmulationTest | None = None  # if the likelihood has not confirmed the draws
+    output_codes: np.ndarray | None = None  # at those, unless the proposal has them

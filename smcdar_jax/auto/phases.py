@@ -7,11 +7,12 @@ import numpy as np
 from smcdar_jax.auto import doubts
 from smcdar_jax.auto.confirm.emulated import emulate
 from smcdar_jax.auto.confirm.exact import confirm, room_to_confirm
+from smcdar_jax.auto.confirm.projected import Projection
 from smcdar_jax.auto.ending import Ending
 from smcdar_jax.auto.explore.explorer import Explorer
 from smcdar_jax.auto.explore.runner import Runner
 from smcdar_jax.auto.find import starts
-from smcdar_jax.auto.find.decisions import Decisions, decisions_for
+from smcdar_jax.auto.find.decisions import Decisions, OutputDecisions, decisions_for
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.find.outset import Outset
 from smcdar_jax.auto.find.search import WIDE_SEARCH, Search, search
@@ -51,6 +52,7 @@ PROGRESS_NAMES: dict[Phase, str] = {
     "bridge": "moving particles",
     "confirm": "confirming",
     "emulate": "emulating",
+    "project": "emulating",
 }
 
 
@@ -102,6 +104,12 @@ class Phases:
             starts.climb_from_hints(self.finder, self.context.wrap(self.hints))
         if self._must_hand_over:
             return Next("start_moving")
+        if self.plan.must_project:
+            decisions = OutputDecisions(
+                self.finder, self._found.place.population, self.explorer.size
+            )
+            outset = decisions.before_projecting()
+            return self._learn_at(outset) or Next("project" if self.state.find.optima else "temper")
         has_good_surrogate = self._found.surrogate_agrees
         if has_good_surrogate and self.plan.is_tight and self.runner.has_cheap_surrogate:
             self.state.learner.subject = "nothing"
@@ -223,6 +231,10 @@ class Phases:
 
     def emulate(self) -> Next:
         return self._end(*emulate(self.learner))
+
+    def project(self) -> Next:
+        draws = np.asarray(self._found.place.population.position)
+        return self._end(*Projection(self.finder, draws).emulate())
 
     def move_seams(self, seams: np.ndarray | None) -> None:
         if seams is None:

@@ -15,6 +15,7 @@ _STAGE_SHARE = 0.12  # of what is left: a dozen stages then leave a fifth for th
 _FINAL_SHARE, _FINAL_TEST = 0.1, (16, 200)  # of a budget, and the bounds on that
 _LEAST_TEMPERING = 35  # evaluations for each input of a forward model
 _CLIMBING_NOISE = 0.1  # the sd of a random likelihood that finite differences can bear
+_MANY_INPUTS, _LEAST_PROJECTING = 30, 10  # from which only a subspace is learnt; runs for each
 _NETWORK_RUNS = 4000  # that a network on outputs needs, to do better than a Gaussian process
 _WORKING_PARTICLES, _PER_DIMENSION = 512, 16
 _MOVING_SHARE = 0.7  # of a budget, after which particles stop, so that the emulator can finish
@@ -65,6 +66,15 @@ class Plan:
         """If not, a forward model does better by climbs alone."""
         inputs = self.ledger.inputs if isinstance(self.ledger, ForwardLedger) else ()
         return self.total >= _LEAST_TEMPERING * len(inputs)
+
+    @property
+    def must_project(self) -> bool:
+        """Whether a forward model has too many inputs for a Gaussian process, and too few runs else."""
+        ledger = self.ledger
+        if not isinstance(ledger, ForwardLedger) or len(ledger.inputs) <= _MANY_INPUTS:
+            return False
+        has_room = self.total >= _LEAST_PROJECTING * len(ledger.inputs) and self.can_climb
+        return has_room and not self.can_start_moving and ledger.misfit.evaluator().differentiable
 
     @property
     def can_climb(self) -> bool:

@@ -62,7 +62,7 @@ class AutoRoute:
     def reopen(self) -> None:
         """Go on under a larger budget. An emulator that failed may be in the wrong place."""
         state, test = self.state, self.state.ending and self.state.ending.emulation_test
-        if test and test.passed:
+        if test and test.passed and state.learner.proposal is not None:
             state.phase, state.ending = "widen_search", None
         elif test:
             self.state = AutoState(search=state.search, find=state.find)
@@ -80,6 +80,7 @@ class AutoRoute:
             search_draws=found.size if self.context.method.initial is None else 0,
             doubts=ending.doubts + self.doubts_of_search(),
             emulation_test=ending.emulation_test,
+            output_codes=ending.output_codes,
             allowance=ending.allowance,
         )
         if proposal is None or (self.state.bridge.frame and ending.emulation_test is None):

@@ -32,6 +32,7 @@ Phase = Literal[
     "widen_search",
     "confirm",
     "emulate",
+    "project",
     "done",
 ]
 

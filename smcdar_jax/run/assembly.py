@@ -141,10 +141,12 @@ def _auto_route(evaluators: Evaluators, context: Context, request: Request) -> A
     is_slow = is_black_box(cheap) or (cheap is not None and isinstance(model.prior, UnitCube))
     # A mixture component has about half the dimension squared in parameters.
     explorers = max(_EXPLORERS // 2 if is_slow else _EXPLORERS, min(dimension**2, 40 * dimension))
+    plan = Plan(context, dimension, request.budget, evaluators.offers_gradient)
+    if plan.expects_scouts and not model.definition.has_surrogate:  # they may never be needed
+        explorers = _EXPLORERS
     explorers += -explorers % _CPU_BLOCK
     block_size = _block_size(request, explorers)
     threads = is_safe_on_threads(context.base, block_size)
-    plan = Plan(context, dimension, request.budget, evaluators.offers_gradient)
     # A tight budget says that full evaluations are all that counts, unless a ratio is given.
     is_free = (
         plan.is_tight and model.definition.forward is None and context.method.cost_ratio is None

@@ -14,10 +14,17 @@ from smcdar_jax.auto.learn.loop import Trial, learn
 from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
-from smcdar_jax.core.particles import POSTERIOR, Powers, Target, concatenated, distinct_share
+from smcdar_jax.core.particles import (
+    POSTERIOR,
+    Population,
+    Powers,
+    Target,
+    concatenated,
+    distinct_share,
+)
 from smcdar_jax.core.weights import effective_share, normalised
 from smcdar_jax.evaluation.account import find_rows
-from smcdar_jax.kernels.stage import Place, Step
+from smcdar_jax.kernels.stage import Context, Moves, Place, Step
 from smcdar_jax.results.records import EmulationTest
 
 _LOOK_COST = 500  # evaluations that must be left, for a look for lost mass to be affordable
@@ -50,23 +57,34 @@ def emulate(learner: Learner) -> tuple[Step, Ending]:
     points, log_mass = _best_draws(learner, fit, max(context.num_particles, plan.final_test))
     log_weights = learner.weigh(fit.proposal, points.rows(slice(size)))[0]
 
-    test, share, lost = judged(log_weights, learner.noise), effective_share(log_weights), goal.lost
-    # So few draws may not show the heaviest weights, whose part is about half the variance.
-    allowance = math.hypot(test.error**2 / 2, lost or 0) if test.is_measured else math.inf
-    evidence = log_mass.times(importance(log_weights)) if share else log_mass
-    evidence = evidence.times(Estimate(0.0, allowance))
     points = _without_impossible(learner, fit.proposal, points.rows(slice(context.num_particles)))
     particles = points.as_particles(np.full(context.num_particles, np.nan))
+    particles = particles._replace(surrogate=points.log_proposal - points.log_prior)
+    share, distinct = effective_share(log_weights), distinct_share(points.position)
+    moves = learner.explorer.moves(fit.proposal, cycles, share, distinct)
+    return emulated_step(context, particles, moves, log_mass, log_weights, goal.lost or 0)
+
+
+def emulated_step(
+    context: Context,
+    particles: Population,
+    moves: Moves,
+    log_mass: Estimate,
+    log_weights: np.ndarray,
+    lost: float,
+    remedy: str = "",
+) -> tuple[Step, Ending]:
+    """The last one. The weights are the test's, and `lost` is the share that a look found lacking."""
+    test, count = judged(log_weights, context.ledger.noise), context.num_particles
+    # So few draws may not show the heaviest weights, whose part is about half the variance.
+    allowance = math.hypot(test.error**2 / 2, lost) if test.is_measured else math.inf
+    evidence = log_mass.times(importance(log_weights)) if effective_share(log_weights) else log_mass
+    evidence = evidence.times(Estimate(0.0, allowance))
     place = Place(
-        particles._replace(surrogate=points.log_proposal - points.log_prior),
-        Target(Powers(0.0, 1.0, 0.0), 0.0),
-        PathEvidence.start(context.num_particles, evidence.value),
+        particles, Target(Powers(0.0, 1.0, 0.0), 0.0), PathEvidence.start(count, evidence.value)
     )
-    moves = learner.explorer.moves(fit.proposal, cycles, share, distinct_share(points.position))
-    warnings = list(doubts.about_emulation(test, lost or 0, context))
-    return Step(place, float(context.num_particles), moves), Ending(
-        evidence, allowance, warnings, test
-    )
+    warnings = list(doubts.about_emulation(test, lost, context, remedy))
+    return Step(place, float(count), moves), Ending(evidence, allowance, warnings, test)
 
 
 def judged(log_weights: np.ndarray, noise: float) -> EmulationTest:

@@ -22,6 +22,7 @@ _MANY = (10, 16)  # otherwise: ten miss a basin of 40% about one time in 170
 _SURVEY_COST = 1000  # the evaluations that decide between those
 # Shares of what a budget has left: before tempering, in its place, and after it.
 _FIRST_SHARE, _SOLE_SHARE, _LATER_SHARE = 0.45, 0.8, 0.4
+_PROJECTING_SHARE = 0.3
 _LEAST_CLIMBS = 3  # of a forward model, for any to be made
 _OUTPUT_PERSISTENCE = 5000  # evaluations for each parameter, that later climbs may take
 _VALUE_PERSISTENCE = 0.05  # the same for a likelihood alone, over the evaluations so far
@@ -104,17 +105,26 @@ class OutputDecisions(Decisions):
     """For a forward model."""
 
     def before_tempering(self) -> Outset | None:
-        finder, state = self.finder, self.state
+        state = self.state
         if self.plan.can_temper:
             outset = self._survey(self._many) if self._has_room_for(_LEAST_CLIMBS) else None
             state.was_cut_short = not state.is_settled  # if the run is stopped before it climbs on
             return outset
-        # There may be room for only one climb, and the best of a few draws is often by a wall.
+        self._climb_from_centre(_SOLE_SHARE)
+        return self._at_optima() if state.optima else None
+
+    def before_projecting(self) -> Outset | None:
+        """An optimum that is nearly normal needs no subspace."""
+        self._climb_from_centre(_PROJECTING_SHARE)
+        return as_normal(self.finder, self.size) if self.state.optima else None
+
+    def _climb_from_centre(self, share: float) -> None:
+        """There may be room for only one climb, and the best of a few draws is often by a wall."""
+        finder = self.finder
         centre = finder.surface.to_position(finder.surface.centre[None])
         ranked = chain(centre, starts.ranked(finder, self.draws, self.size))
-        finder.climb(ranked, _FEW, _SOLE_SHARE * self.plan.remaining)
-        state.was_cut_short = not state.is_settled
-        return self._at_optima() if state.optima else None
+        finder.climb(ranked, _FEW, share * self.plan.remaining)
+        self.state.was_cut_short = not self.state.is_settled
 
     def after_tempering(self) -> None:
         if self.state.has_surveyed:

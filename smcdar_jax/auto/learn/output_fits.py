@@ -1,5 +1,6 @@
 """Fitting a forward model's outputs, which make a proposal under its exact misfit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -129,24 +130,12 @@ class OutputFits:
         drop = self.training.drop_of(self.runner, runs.position, runs.values)
         latest_first = np.arange(len(drop))[::-1]
         rows = latest_first[np.argsort(np.maximum(drop[::-1], DEEP), kind="stable")[:MAX_EXAMPLES]]
-        frame = self._output_frame(runs.rows(rows[: max(np.sum(drop < DEEP), self.least)]))
+        near = runs.rows(rows[: max(np.sum(drop < DEEP), self.least)])
+        frame = output_frame(near, self.misfit, self.training.powers.likelihood)
         runs, state = runs.rows(rows), self.state
         fit = NetworkRegression(self.territory, runs.position, runs.codes, frame, state.network)
         state.network = fit.emulator(codec, self._gaps.restored(frame.level))
         return state.network
-
-    def _output_frame(self, runs: Runs) -> OutputFrame:
-        """The misfit's own curvature says how much each code matters."""
-        level, best = np.median(runs.codes, axis=0), runs.position[runs.values.argmax()]
-        steps = np.quantile(abs(runs.codes - level), 0.7, axis=0)
-        nudged = level + np.vstack([np.zeros_like(level), np.diag(steps), -np.diag(steps)])
-        values = self.misfit(np.tile(best, (len(nudged), 1)), nudged)
-        with np.errstate(all="ignore"):
-            bends = abs((values[1:] - values[0]).reshape(2, -1).sum(axis=0))
-            scale = steps / np.sqrt(self.training.powers.likelihood * bends)
-        # Where the misfit is straight, or fails, the runs' own spread has to do.
-        scale = np.where(scale > 0, np.minimum(scale, 100 * steps), steps)
-        return OutputFrame(level, np.where(steps > 0, scale, np.inf))
 
     def proposal(self, fit: OutputFit) -> Proposal:
         return self.proposal_by(fit.regression.emulator(fit.is_logged, fit.level, self._gaps))
@@ -221,6 +210,22 @@ class OutputFits:
             np.nan_to_num(self.training.powers.likelihood * gaps), weights[rows] + 1e-100
         )
         return OutputFit(fit, level, is_logged, loss, runs.position[rows])
+
+
+def output_frame(
+    runs: Runs, misfit: Callable[[np.ndarray, np.ndarray], np.ndarray], temperature: float = 1.0
+) -> OutputFrame:
+    """The misfit's own curvature says how much each code matters."""
+    level, best = np.median(runs.codes, axis=0), runs.position[runs.values.argmax()]
+    steps = np.quantile(abs(runs.codes - level), 0.7, axis=0)
+    nudged = level + np.vstack([np.zeros_like(level), np.diag(steps), -np.diag(steps)])
+    values = misfit(np.tile(best, (len(nudged), 1)), nudged)
+    with np.errstate(all="ignore"):
+        bends = abs((values[1:] - values[0]).reshape(2, -1).sum(axis=0))
+        scale = steps / np.sqrt(temperature * bends)
+    # Where the misfit is straight, or fails, the runs' own spread has to do.
+    scale = np.where(scale > 0, np.minimum(scale, 100 * steps), steps)
+    return OutputFrame(level, np.where(steps > 0, scale, np.inf))
 
 
 def gap_filler(ledger: ForwardLedger) -> GapFiller:

@@ -2,7 +2,7 @@
 
 An effect in a hierarchy has a prior location and scale that depend on other parameters. Its
 coordinate is its score under that prior times a normal approximation of what the data say. So it is
-decentred where the data are weak or the scale is small, and left as it is elsewhere (Kleppe 2019).
+decentred where the data are weak or the scale is small, and left as it is elsewhere.
 """
 
 from typing import Any, NamedTuple

@@ -1,7 +1,7 @@
 """A normal distribution that is fitted to draws and their gradients, and serves as the metric.
 
 Its covariance is the geometric mean of the draws' and the inverse of the gradients', which
-minimises the Fisher divergence (Seyboldt, Carlson and Carpenter 2026). For a normal target that is
+minimises the Fisher divergence, as in nutpie. For a normal target that is
 exact from any points that span the space, so few draws will do.
 """
 

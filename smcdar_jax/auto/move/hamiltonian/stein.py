@@ -2,7 +2,7 @@
 
 Under a smooth density, the gradient of its log has mean zero, and so has x times that gradient
 plus one (Stein's identities). Draws miss these by chance, in step with their errors in the means and
-the variances. Weights that meet them are the control variates of Mira, Solgi and Imparato (2013).
+the variances. Weights that meet them act as control variates.
 """
 
 import numpy as np

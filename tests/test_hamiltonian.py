@@ -1,0 +1,202 @@
+"""Hamiltonian steps against known answers, and their parts alone."""
+
+import warnings
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import smcdar_jax as smc
+from benchmarks import targets
+from smcdar_jax.auto.move.hamiltonian import frame, gaussian, stein
+from tests.monte_carlo import assert_unbiased, assert_within_error
+
+HAMILTONIAN = smc.Method(gradients=True)
+EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def schools():
+    mean, spread = (
+        numpyro.sample("mean", dist.Normal(0, 5)),
+        numpyro.sample("spread", dist.HalfCauchy(5)),
+    )
+    effects = numpyro.sample("effects", dist.Normal(mean, spread).expand([8]))
+    numpyro.sample("y", dist.Normal(effects, ERRORS), obs=EFFECTS)
+
+
+def spread_of_schools():
+    """A grid of its logarithm, the posterior's weights there, and the log evidence."""
+    grid = np.linspace(-14, 7, 1500)
+    covariances = 25 + np.eye(8) * (ERRORS**2 + np.exp(2 * grid)[:, None, None])
+    heights = np.array([stats.multivariate_normal(cov=c).logpdf(EFFECTS) for c in covariances])
+    heights += stats.halfcauchy(scale=5).logpdf(np.exp(grid)) + grid
+    return grid, special.softmax(heights), special.logsumexp(heights) + np.log(grid[1] - grid[0])
+
+
+def assert_is_schools(result):
+    grid, weights, log_evidence = spread_of_schools()
+    shares = np.array([0.02, 0.1, 0.5, 0.9])
+    cuts = np.exp(np.interp(shares, weights.cumsum(), grid))
+    seen = np.mean(result.samples["spread"][:, None] < cuts, axis=0)
+    assert_within_error((seen - shares) / np.sqrt(shares * (1 - shares)), result.num_particles / 2)
+    assert_within_error((result.log_evidence - log_evidence) / result.log_evidence_se, 1)
+
+
+@cache
+def rates():
+    target = targets.rates(24).with_surrogate(None)
+    return target, target.model()
+
+
+def assert_right(target, result):
+    assert_within_error(target.errors(target.x(result.samples)), result.num_particles / 2)
+    assert_within_error((result.log_evidence - target.log_evidence) / result.log_evidence_se, 1)
+
+
+def test_many_skewed_parameters_take_hamiltonian_steps_with_no_setting():
+    target, model = rates()
+    result = smc.sample(model, 1000, progress=False)
+    assert_right(target, result)
+    assert (
+        0.9 * result.num_full_evaluations
+        < result.num_gradient_evaluations
+        < result.num_full_evaluations
+    )
+    assert f"with a gradient: {result.num_gradient_evaluations:,}" in str(result)
+
+
+@pytest.mark.long
+def test_neither_the_tails_nor_the_evidence_are_biased():
+    target, model = rates()
+    exact = target.draw(np.random.default_rng(0), 400_000)
+    low, high = np.quantile(exact, [0.02, 0.98], axis=0)
+    rows = []
+    for seed in range(40):
+        result = smc.sample(model, 1000, seed, progress=False)
+        x, gap = result.samples["x"], result.log_evidence - target.log_evidence
+        rows.append(
+            [np.mean(x < low) - 0.02, np.mean(x > high) - 0.02, gap, gap / result.log_evidence_se]
+        )
+    assert_unbiased(np.array(rows)[:, :3])
+    assert np.sum(np.array(rows)[:, 3] ** 2) < stats.chi2.isf(1e-4, len(rows))
+
+
+def test_a_centred_hierarchy_reaches_its_neck_and_keeps_its_own_parameters():
+    result = smc.sample(smc.Model.from_numpyro(schools), 2000, method=HAMILTONIAN, progress=False)
+    assert list(result.samples) == ["mean", "spread", "effects"]
+    assert_is_schools(result)
+
+
+@pytest.mark.long
+def test_a_funnel_that_is_hidden_in_the_likelihood_warns_of_divergent_steps():
+    def log_likelihood(params):
+        own = dist.Normal(0, jnp.exp(params["scale"])).log_prob(params["x"])
+        return (own - dist.Normal(0, 30).log_prob(params["x"])).sum()
+
+    prior = {"scale": dist.Normal(0, 1.5), "x": dist.Normal(0, 30).expand([9])}
+    with pytest.warns(smc.SmcWarning) as caught:
+        smc.sample(smc.Model(prior, log_likelihood), 1000, method=HAMILTONIAN, progress=False)
+    assert any("Divergent steps" in str(each.message) for each in caught)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "target",
+    [targets.modes(24, 0.25), targets.boundary(), targets.wrapped_angles(), targets.banana()],
+    ids=["modes", "boundary", "angles", "banana"],
+)
+def test_awkward_shapes(target):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Divergent steps")  # where the banana is sharply bent
+        result = smc.sample(target.with_surrogate(None).model(), 1000, 0, HAMILTONIAN, False)
+    assert result.num_gradient_evaluations > result.num_full_evaluations / 2
+    assert_right(target, result)
+
+
+@pytest.mark.long
+def test_a_forward_model_in_jax_keeps_its_outputs_and_derived_values():
+    design = np.random.default_rng(0).normal(size=(30, 22))
+
+    def misfit(params, output):
+        return -jnp.sum((output - 1) ** 2) / 2, {"first": output[0]}
+
+    model = smc.Model.from_forward(
+        {"x": dist.Normal().expand([22])}, lambda p: design @ p["x"], misfit
+    )
+    result = smc.sample(model, 500, progress=False)
+    covariance = np.linalg.inv(design.T @ design + np.eye(22))
+    gaps = result.samples["x"].mean(axis=0) - covariance @ design.sum(axis=0)
+    assert_within_error(gaps / np.diag(covariance) ** 0.5, 250)
+    assert result.num_gradient_evaluations > 0
+    np.testing.assert_allclose(result.outputs, result.samples["x"] @ design.T, atol=1e-9)
+    np.testing.assert_allclose(result.samples["first"], result.outputs[:, 0], atol=1e-9)
+
+
+def test_a_compiled_path_is_the_hosts(monkeypatch):
+    def run():
+        return smc.sample(rates()[1], 1000, progress=False)
+
+    compiled = run()
+    monkeypatch.setattr("smcdar_jax.evaluation.compiled.chunks._CHEAP_ON_CPU", 0)
+    monkeypatch.setattr("smcdar_jax.auto.move.hamiltonian.leapfrog.whole_path", None)
+    on_host = run()
+    assert on_host.num_full_evaluations == compiled.num_full_evaluations
+    assert on_host.log_evidence == pytest.approx(compiled.log_evidence, abs=1e-6)
+
+
+@given(st.integers(1, 12), st.integers(0, 1000))
+def test_the_fit_to_a_normal_is_exact_from_points_that_are_not_its_draws(dimension, seed):
+    generator = np.random.default_rng(seed)
+    root = generator.normal(size=(dimension, dimension)) + 3 * np.eye(dimension) * dimension**0.5
+    root *= 10 ** generator.uniform(-4, 4, dimension)
+    points = generator.uniform(-8, 8, (400, dimension)) @ root
+    slopes = -np.linalg.solve(root.T @ root, points.T).T
+    fit = gaussian.fit_gaussian(points, slopes, np.arange(400) % 4 == 0)
+    widths = np.linalg.svd(fit.whitened(fit.mean + root), compute_uv=False)
+    np.testing.assert_allclose(widths, 1, atol=0.02)
+
+
+def test_with_many_parameters_the_fit_keeps_the_narrowest_axes(monkeypatch):
+    monkeypatch.setattr(gaussian, "MOST_AXES", 8)
+    generator = np.random.default_rng(0)
+    axes = np.linalg.qr(generator.normal(size=(200, 3))).Q
+    truth = gaussian.Gaussian(np.zeros(200), np.ones(200), axes, np.full(3, 0.3))
+    points = truth.at(generator.normal(size=(2000, 200)))
+    fit = gaussian.fit_gaussian(points, -truth.stretched(points, -2), np.arange(2000) % 4 == 0)
+    assert fit.axes.shape == (200, 8)
+    assert fit.log_volume == pytest.approx(truth.log_volume, abs=0.5)  # a diagonal is off by 8
+
+
+def nested():
+    top = numpyro.sample("top", dist.HalfNormal())
+    middle = numpyro.sample("middle", dist.StudentT(4, 0, top).expand([2]))
+    low = numpyro.sample("low", dist.LogNormal(middle, top).expand([3, 2]))
+    numpyro.sample("y", dist.Normal(low.sum() + numpyro.sample("plain", dist.Normal(top))), obs=0.0)
+
+
+def test_decentring_is_a_bijection_with_the_stated_stretch(x64):
+    hierarchy, generator = smc.Model.from_numpyro(nested).space.hierarchy, np.random.default_rng(0)
+    assert (hierarchy.depth, hierarchy.is_effect.tolist()) == (2, [False, *[True] * 8, False])
+    centring, points = frame.Centring(*generator.random((2, 10))), generator.normal(size=(1, 10))
+    position, log_stretch = frame.to_position(hierarchy, centring, points)
+    np.testing.assert_allclose(frame.to_points(hierarchy, centring, position), points)
+    slopes = jax.jacobian(lambda at: frame.to_position(hierarchy, centring, at[None])[0][0])(
+        points[0]
+    )
+    assert np.linalg.slogdet(slopes)[1] == pytest.approx(float(log_stretch.sum()))
+
+
+def test_steins_weights_cut_the_error_and_stand_down_beside_a_wall():
+    shape = gaussian.Gaussian(np.zeros(3), np.ones(3), np.eye(3), np.ones(3))
+    points = np.random.default_rng(0).standard_normal((2000, 3))
+    weights = stein.stein_weights(points, -points, shape, 200)
+    np.testing.assert_allclose(np.average(points**2, 0, weights), 1, atol=1e-6)
+    assert (stein.stein_weights(abs(points), -abs(points), shape, 200) == 1).all()
