@@ -83,7 +83,7 @@ def test_a_small_problem_only_climbs_by_the_gradient():
     sloped, plain = run(model()), run(model(), smc.Method(gradients=False))
     assert_right(sloped)
     assert plain.num_gradient_evaluations == 0 < sloped.num_gradient_evaluations
-    assert sloped.num_full_evaluations < plain.num_full_evaluations
+    assert sloped.num_full_evaluations < 5 * sloped.num_particles
     assert sloped.optima.log_likelihood[0] == pytest.approx(plain.optima.log_likelihood[0], abs=0.2)
 
 

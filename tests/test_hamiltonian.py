@@ -107,18 +107,47 @@ def test_a_funnel_that_is_hidden_in_the_likelihood_warns_of_divergent_steps():
     assert any("Divergent steps" in str(each.message) for each in caught)
 
 
+def two_modes(narrow):
+    """In 24 dimensions. The first is so much narrower."""
+    centres = np.array([[1.0], [-1.02]]) * np.ones(24)
+    return targets._normal_mixture(centres, np.array([narrow, 1.0]) * 0.1, 2.0)
+
+
+def gently_bent():
+    def draw(generator, n):
+        first = generator.normal(size=n)
+        return np.column_stack([first, generator.normal(0.3 * first**2, 0.7)])
+
+    def log_likelihood(x):
+        return dist.Normal().log_prob(x[0]) + dist.Normal(0.3 * x[0] ** 2, 0.7).log_prob(x[1])
+
+    return targets.Target(dist.Uniform(-20, 20).expand([2]), log_likelihood, -np.log(1600), draw)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "target",
-    [targets.modes(24, 0.25), targets.boundary(), targets.wrapped_angles(), targets.banana()],
-    ids=["modes", "boundary", "angles", "banana"],
+    ("target", "start"),
+    [
+        (two_modes(1.0), None),
+        (two_modes(0.3), {"x": np.full(24, 0.9)}),
+        (targets.boundary(), None),
+        (targets.wrapped_angles(), None),
+        (gently_bent(), None),
+    ],
+    ids=["modes", "a mode that only a hint finds", "boundary", "angles", "bent"],
 )
-def test_awkward_shapes(target):
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Divergent steps")  # where the banana is sharply bent
-        result = smc.sample(target.with_surrogate(None).model(), 1000, 0, HAMILTONIAN, False)
+def test_awkward_shapes(target, start):
+    model = target.with_surrogate(None).model()
+    result = smc.sample(model, 1000, 0, HAMILTONIAN, False, start=start)
     assert result.num_gradient_evaluations > result.num_full_evaluations / 2
     assert_right(target, result)
+
+
+@pytest.mark.long
+def test_a_bend_that_is_too_sharp_for_the_paths_warns():
+    with pytest.warns(smc.SmcWarning) as caught:
+        smc.sample(targets.banana().model(), 1000, 0, HAMILTONIAN, False)
+    assert any("Divergent steps" in str(each.message) for each in caught)
 
 
 @pytest.mark.long

@@ -62,9 +62,10 @@ def about_search(state: FindState, best_log_likelihood: float) -> Iterator[str]:
 
 def about_modes(num_kept: int, num_left_out: int) -> str:
     return (
-        f"The posterior has many separate modes: the run followed {num_kept} and left out at least "
-        f"{num_left_out}, so the samples and the evidence lack those. Remove any symmetry, as by "
-        "ordering parameters that can be swapped, or narrow the prior."
+        f"The posterior has many separate parts: the run followed {num_kept} and left out at least "
+        f"{num_left_out}, so the samples and the evidence may lack those. They are modes, or the "
+        "pieces of a sharp bend. Remove any symmetry, as by ordering parameters that can be "
+        "swapped, or narrow the prior."
     )
 
 

@@ -69,7 +69,7 @@ class Plan:
 
     @property
     def must_project(self) -> bool:
-        """Whether a forward model has too many inputs for a Gaussian process, and too few runs else."""
+        """For a forward model with too many inputs to emulate, and too few runs to move."""
         ledger = self.ledger
         if not isinstance(ledger, ForwardLedger) or len(ledger.inputs) <= _MANY_INPUTS:
             return False

@@ -1,4 +1,4 @@
-"""Outputs of many inputs: linear in all of them, and quadratic in the subspace that the data inform.
+"""Outputs of many inputs: linear in all of them, and quadratic in a subspace that the data inform.
 
 What is left is too much to learn from a few thousand runs. It is carried as a normal error, which
 the data must then allow for.

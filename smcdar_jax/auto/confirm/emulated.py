@@ -74,7 +74,7 @@ def emulated_step(
     lost: float,
     remedy: str = "",
 ) -> tuple[Step, Ending]:
-    """The last one. The weights are the test's, and `lost` is the share that a look found lacking."""
+    """The weights are the test's, and `lost` is the share that a look found lacking."""
     test, count = judged(log_weights, context.ledger.noise), context.num_particles
     # So few draws may not show the heaviest weights, whose part is about half the variance.
     allowance = math.hypot(test.error**2 / 2, lost) if test.is_measured else math.inf

@@ -39,9 +39,9 @@ _FIRST_SHARE = 0.4  # of the runs, which are made round the optimum
 _NEAR = 1.6  # times the draws' own distance from their mean, for a run to be learnt from
 _REMEDY = (
     "With so many inputs, only the directions that the data inform were emulated, and the data's "
-    "errors were widened by the emulator's. So single parameters' means and sds are often fair, but "
-    "the best determined combinations are too wide. For exact draws, write the model in JAX or give "
-    "the log-likelihood's adjoint as value_and_grad."
+    "errors were widened by the emulator's. So the best determined combinations of the parameters "
+    "are too wide. For exact draws, write the model in JAX, or give the log-likelihood's adjoint "
+    "as value_and_grad."
 )
 
 
@@ -55,18 +55,17 @@ class Projection:
         self.spread = robust_spread(prior_draws)[self.ledger.inputs]
 
     def emulate(self) -> tuple[Step, Ending]:
-        """Runs round the optimum, and then at draws of their emulator, teach the one that counts."""
+        """Runs round the optimum, and then at draws of their emulator, teach the last one."""
         runs, count = min(self.plan.remaining, MOST_RUNS), self.context.num_particles
         start = outset(self.finder, max(int(runs), 4 * self.dimension))
         position = np.asarray(start.draws.position)[np.isfinite(start.log_density)]
         self.ledger.log_likelihood_once(position[: int(_FIRST_SHARE * runs)])
         later = int(min(self.plan.remaining, (1 - _FIRST_SHARE) * runs))
-        position = self._sample(self._fit(position), position, max(later, 4 * self.dimension))[
-            0
-        ].position
-        self.ledger.log_likelihood_once(position[:later, : self.dimension])
+        draws = self._sample(self._fit(position), position, max(later, 4 * self.dimension))[0]
+        position = np.asarray(draws.position)[:, : self.dimension]
+        self.ledger.log_likelihood_once(position[:later])
 
-        fit = self._fit(position := position[:, : self.dimension])
+        fit = self._fit(position)
         draws, step, log_mass = self._sample(fit, position, count)
         position, scores = np.split(draws.position, [self.dimension], axis=1)
         position, tested = (
@@ -94,8 +93,9 @@ class Projection:
         runs = runs.rows(np.flatnonzero(is_near & np.isfinite(runs.codes).all(axis=1))[-MOST_RUNS:])
         if len(runs.values) < len(inputs) + 8:
             raise SamplingError(
-                f"Only {len(runs.values)} runs of the model near its optimum gave outputs, which is too "
-                f"few for {len(inputs)} inputs. Raise the budget, or keep the prior to where it runs."
+                f"Only {len(runs.values)} runs of the model near its optimum gave outputs, which "
+                f"is too few for {len(inputs)} inputs. Raise the budget, or keep the prior to "
+                "where the model runs."
             )
         frame = output_frame(
             runs, lambda at, codes: self.ledger.misfit_of_codes(at, gaps.restored(codes))

@@ -89,7 +89,7 @@ class Surface:
 
 
 class SlopedSurface(Surface):
-    """For a likelihood that has a gradient. The prior's is by finite differences, which are free."""
+    """For a likelihood with a gradient. The prior's is by finite differences, which are free."""
 
     def sound(self, points: np.ndarray, is_nudge: np.ndarray) -> Soundings:
         position, (count, dimension) = self.to_position(points), points.shape

@@ -41,7 +41,7 @@ class MoveState:
 
 
 class Mover(ABC):
-    """For one stage. A subclass has the kinds of step. `advice` is for particles that hardly move."""
+    """For one stage. A subclass has the kinds of step. `advice` is for a sweep that fails."""
 
     lost = 0.0  # the share of the mass that is thought to lie beyond the particles
 

@@ -1,1 +1,1 @@
-"""Hamiltonian steps, for a likelihood with a gradient and more parameters than an emulator learns."""
+"""Hamiltonian steps, for a likelihood with a gradient and too many parameters for an emulator."""

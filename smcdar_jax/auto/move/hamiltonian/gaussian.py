@@ -74,7 +74,7 @@ def fit_gaussian(points: np.ndarray, gradients: np.ndarray, is_held_out: np.ndar
 
 
 def _width(variance: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    """From the variances of the draws and of the gradients. Draws that are all alike say nothing."""
+    """From the variances of the draws and of the gradients. Draws that are alike give 1."""
     with np.errstate(all="ignore"):
         width = np.minimum((variance / curvature) ** 0.25, _MOST_WIDENING * variance**0.5)
     return np.where((width > 0) & (width < np.inf), width, 1.0)

@@ -23,7 +23,7 @@ _MOST_FORCE = 30.0
 
 
 class Landscape(NamedTuple):
-    """The target is the prior × (the frame's mixture / prior)^`blend` × likelihood^`temperature`."""
+    """The target: prior × (the frame's mixture / prior)^`blend` × likelihood^`temperature`."""
 
     base: BaseDensities
     hierarchy: Hierarchy | None

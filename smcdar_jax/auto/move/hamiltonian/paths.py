@@ -84,7 +84,7 @@ class Paths:
         size = min(pace.step_size, pace.length)
         with crossing():
             flight = leapfrog.launch(
-                landscape, *start, noise, size * generator.uniform(*_JITTER, count)
+                landscape, *start, noise, size * generator.uniform(*_JITTER, size=count)
             )
             flight = self._fly(landscape, flight, steps := pace.num_steps)
             *ends, error = jax.device_get((flight.particles, flight.gradient, flight.error))
@@ -103,7 +103,8 @@ class Paths:
         if inline is not None and ledger.is_allowed is None:
             allowance = (ledger.max_evaluations or 2**62) - ledger.num_full
             flight, spending = leapfrog.whole_path(landscape, flight, inline, num_steps, allowance)
-            ledger.settle(*jax.device_get(spending), has_gradient=True)
+            bill, culprit = jax.device_get(spending)
+            ledger.settle(bill, culprit, has_gradient=True)
             return flight
         for _ in range(num_steps):
             flight = leapfrog.drift(landscape, flight)

@@ -52,7 +52,7 @@ class Scouts:
         self.history: list[Sloped] = []  # after each of the latest paths
 
     def survey(self, draws: Population, hints: Population | None) -> Report:
-        """From the better of the search's draws. Up to a quarter go to the user's points at the end."""
+        """From the better of the search's draws. Up to a quarter then go to the user's points."""
         values = np.asarray(draws.log_likelihood)
         best = np.argsort(-values)[: min(4 * self.size, np.isfinite(values).sum())]
         self.history = [self.paths.evaluated(take(draws, np.resize(np.sort(best), self.size)))]

@@ -1,8 +1,8 @@
 """Weights that take much of the Monte Carlo error out of a pool of draws, by their gradients.
 
 Under a smooth density, the gradient of its log has mean zero, and so has x times that gradient
-plus one (Stein's identities). Draws miss these by chance, in step with their errors in the means and
-the variances. Weights that meet them act as control variates.
+plus one (Stein's identities). Draws miss these by chance, in step with their errors in the means
+and the variances. Weights that meet them act as control variates.
 """
 
 import numpy as np
