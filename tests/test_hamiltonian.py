@@ -1,6 +1,5 @@
 """Hamiltonian steps against known answers, and their parts alone."""
 
-import warnings
 from functools import cache
 
 import jax
@@ -136,6 +135,7 @@ def gently_bent():
     ],
     ids=["modes", "a mode that only a hint finds", "boundary", "angles", "bent"],
 )
+@pytest.mark.filterwarnings("ignore:Divergent steps")  # a few, in the far arms of the bend
 def test_awkward_shapes(target, start):
     model = target.with_surrogate(None).model()
     result = smc.sample(model, 1000, 0, HAMILTONIAN, False, start=start)

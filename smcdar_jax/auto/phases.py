@@ -186,9 +186,13 @@ class Phases:
         return Next("move", step)
 
     def scout(self) -> Next:
-        state, hints = self.state, self.hints
+        """Some go to the optima that are known, such as those above the user's points."""
+        state = self.state
+        if self.hints is not None and not state.find.optima:
+            starts.climb_from_hints(self.finder, self.context.wrap(self.hints))
         state.move, state.bridge = MoveState(), bridge.BridgeState()
-        given = None if hints is None else self.runner.as_particles(self.context.wrap(hints))
+        tops = [each.position for each in state.find.optima]
+        given = self.runner.as_particles(np.array(tops)) if tops else None
         try:
             report = Scouts(self._paths, self.plan).survey(self._found.place.population, given)
         except OutOfRoom:

@@ -97,6 +97,9 @@ class AutoRoute:
         return conclusion._replace(calibrated=scored.log_proposal - scored.log_prior)
 
     def doubts_of_search(self) -> list[str]:
+        """A posterior that scouts found does not rest on the climbs."""
+        if self.state.bridge.frame is not None:
+            return []
         account = self.context.ledger.account
         return list(doubts.about_search(self.state.find, account.best_log_likelihood))
 

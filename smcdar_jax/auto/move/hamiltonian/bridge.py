@@ -77,7 +77,7 @@ class HamiltonianMover(Mover):
         """Most parameters forget in one step, so those within a sweep add to the sample's worth."""
         trail = [each for outcomes in self.trail for each in outcomes]
         pooled = concatenated(*(each.ends.particles for each in trail))
-        is_smooth = self.context.base.seams is None and not any(each.num_walled for each in trail)
+        is_smooth = self.context.base.seams is None and not any(each.met_wall for each in trail)
         if not (is_smooth and stein.num_features(*pooled.position.shape)):
             return pooled, np.ones(len(pooled.position))
         seen = self.paths.view(self.landscape, [each.ends for each in trail])

@@ -45,9 +45,16 @@ class Sloped(NamedTuple):
 class Outcome(NamedTuple):
     ends: Sloped
     is_accepted: np.ndarray
-    num_divergent: int
-    num_walled: int  # paths that ended at an impossible point
+    error: np.ndarray  # in the energy
     length: float  # of the paths
+
+    @property
+    def num_divergent(self) -> int:
+        return int(np.sum(np.isfinite(self.error) & (self.error >= leapfrog.DIVERGENT)))
+
+    @property
+    def met_wall(self) -> bool:
+        return bool(np.isinf(self.error).any())
 
 
 class Paths:
@@ -73,7 +80,8 @@ class Paths:
             ]
             return concatenated(*jax.device_get(views))
 
-    def step(self, landscape: Landscape, start: Sloped) -> Outcome:
+    def step(self, landscape: Landscape, start: Sloped, shares: Any = 1.0) -> Outcome:
+        """Each particle takes its share of the step size."""
         generator, pace, (count, dimension) = (
             self.context.generator,
             self.pace,
@@ -84,7 +92,7 @@ class Paths:
         size = min(pace.step_size, pace.length)
         with crossing():
             flight = leapfrog.launch(
-                landscape, *start, noise, size * generator.uniform(*_JITTER, size=count)
+                landscape, *start, noise, shares * size * generator.uniform(*_JITTER, size=count)
             )
             flight = self._fly(landscape, flight, steps := pace.num_steps)
             *ends, error = jax.device_get((flight.particles, flight.gradient, flight.error))
@@ -93,10 +101,7 @@ class Paths:
             lambda new, old: np.where(is_accepted, new.T, old.T).T, Sloped(*ends), start
         )
         self._adapt(error)
-        num_divergent = np.sum(np.isfinite(error) & (error >= leapfrog.DIVERGENT))
-        return Outcome(
-            chosen, is_accepted, int(num_divergent), int(np.isinf(error).sum()), size * steps
-        )
+        return Outcome(chosen, is_accepted, error, size * steps)
 
     def _fly(self, landscape: Landscape, flight: Flight, num_steps: int) -> Flight:
         ledger, inline = self.ledger, self.ledger.gradient.evaluator.inline

@@ -28,6 +28,7 @@ _APART = (
     20.0  # with the dimension added: a squared distance, or a gap in log density, that is large
 )
 _MOST_MODES = 8
+_HOPELESS = 5.0  # an error in energy
 _FLATTENING = 0.5  # of the modes' masses, which are rough
 
 
@@ -49,10 +50,11 @@ class Scouts:
         )
         self.frame = Frame(Centring.none(dimension), np.zeros(1), [unit])
         self.modes = np.zeros(self.size, int)  # of each chain
+        self.shares = np.ones(self.size)  # of the step size, so that one in a narrow place can move
         self.history: list[Sloped] = []  # after each of the latest paths
 
-    def survey(self, draws: Population, hints: Population | None) -> Report:
-        """From the better of the search's draws. Up to a quarter then go to the user's points."""
+    def survey(self, draws: Population, optima: Population | None) -> Report:
+        """From the better of the search's draws. Up to a quarter then go to these optima."""
         values = np.asarray(draws.log_likelihood)
         best = np.argsort(-values)[: min(4 * self.size, np.isfinite(values).sum())]
         self.history = [self.paths.evaluated(take(draws, np.resize(np.sort(best), self.size)))]
@@ -63,8 +65,8 @@ class Scouts:
             self._walk(1)
             self._replace_stragglers()
             self.temperature = min(_WARMING * self.temperature, 1.0)
-        if hints is not None:
-            self._send_to(hints)
+        if optima is not None:
+            self._send_to(optima)
         self._settle()
         num_left_out = self._regroup()
         wanted = max(_LEAST_DRAWS, _PER_DIMENSION * self.plan.dimension) * len(self.frame.modes)
@@ -93,7 +95,10 @@ class Scouts:
         for _ in range(count):
             if self.plan.room_to_move < self.plan.bridge_cost:
                 raise OutOfRoom
-            self.history.append(self.paths.step(landscape, self.history[-1]).ends)
+            outcome = self.paths.step(landscape, self.history[-1], self.shares)
+            self.history.append(outcome.ends)
+            factor = np.where(outcome.error > _HOPELESS, 0.3, 2.0)
+            self.shares = np.minimum(factor * self.shares, 1.0)
 
     def _replace_stragglers(self) -> None:
         """Only those far below the median, so that a few in a better mode stay there."""
@@ -103,8 +108,8 @@ class Scouts:
             rows[is_low] = self.context.generator.choice(rows[~is_low], is_low.sum())
         self.history = [each.rows(rows) for each in self.history]
 
-    def _send_to(self, hints: Population) -> None:
-        given = self.paths.evaluated(take(hints, slice(self.size // 4)))
+    def _send_to(self, optima: Population) -> None:
+        given = self.paths.evaluated(take(optima, slice(self.size // 4)))
         given = given.rows(np.isfinite(given.particles.log_likelihood))
         self.history.append(concatenated(given, self.history[-1]).rows(slice(self.size)))
 
