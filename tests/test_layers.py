@@ -29,7 +29,7 @@ def imports(path):
 
 GRAPH = {name: set(imports(path)) for name, path in MODULES.items()}
 # The one exception: a `Model.from_*` method imports its front door when it is called.
-GRAPH["modelling.model"].remove("integrations.pymc.model")
+GRAPH["modelling.model"] -= {"integrations.pymc.model", "integrations.petab"}
 
 
 def test_imports_point_down():

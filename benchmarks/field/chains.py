@@ -114,6 +114,6 @@ def _bridge(at_fresh: np.ndarray, at_chains: np.ndarray) -> tuple[float, float]:
     for _ in range(200):
         forward = special.expit(at_fresh - value)
         backward = special.expit(value - at_chains).mean(axis=0)  # by chain
-        value += np.log(forward.mean() / backward.mean())
+        value += np.log(forward.mean() / backward.mean()) / 2
     errors = (stats.sem(each) / each.mean() for each in (forward, backward))
     return value, float(np.hypot(*errors))

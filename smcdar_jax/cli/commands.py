@@ -6,7 +6,13 @@ import click
 
 from smcdar_jax import __version__
 from smcdar_jax.cli.job import Job
-from smcdar_jax.cli.options import file_options, model_options, order_options, run_options
+from smcdar_jax.cli.options import (
+    file_options,
+    model_options,
+    order_options,
+    petab_options,
+    run_options,
+)
 
 _EXIT_CODES = """\b
 Exit codes:
@@ -74,17 +80,41 @@ def demo(orders: tuple[tuple[int, int], ...], **flags: Any) -> None:
 
 
 @main.command(epilog=_EXIT_CODES)
-@click.argument("file", metavar="MODEL.py")
+@click.argument("file", metavar="MODEL.py|PROBLEM.yaml")
 @run_options
 @model_options
-def run(file: str, **flags: Any) -> None:
-    """Sample the `model` that a Python file defines.
+@petab_options
+def run(file: str, workers: int | None, from_nominal: bool, **flags: Any) -> None:
+    """Sample the `model` that a Python file defines, or a PEtab problem.
 
-    The file can import the modules beside it. With --checkpoint, the same command resumes a run
-    that was stopped.
+    A Python file can import the modules beside it. With --checkpoint, the same command resumes a
+    run that was stopped.
     """
     from smcdar_jax.cli.model_file import loaded_model
 
+    if file.lower().endswith((".yaml", ".yml")):
+        return _run_petab(file, workers or 1, from_nominal, flags)
+    if workers or from_nominal:
+        raise click.UsageError(
+            "--workers and --from-nominal are for PEtab problems. In a Python file, write "
+            "smc.BlackBox(function, workers=...)."
+        )
     with Job(source=file, **flags) as job, loaded_model(file) as model:
         result = job.sample(model, job.checkpoint)
         job.deliver(result, str(result.summary()), result.to_dict(), result.plot_marginals)
+
+
+def _run_petab(file: str, workers: int, from_nominal: bool, flags: dict[str, Any]) -> None:
+    with Job(source=file, **flags) as job:
+        from smcdar_jax.integrations.petab import Problem
+
+        problem = Problem(file)
+        job.console.inform(
+            f"Read {len(problem.measurements):,} measurements and {len(problem.prior)} estimated "
+            f"parameters, of which the simulator reads {len(problem.inputs)}."
+        )
+        start = problem.nominal if from_nominal else None
+        result = job.sample(problem.model(workers=workers), job.checkpoint, start=start)
+        job.deliver(
+            result, str(result.summary()), result.to_dict(), lambda: problem.plot_fit(result)
+        )

@@ -70,11 +70,13 @@ class Job:
         targets = {"--output": self._output, "--plot": self._plot, "--checkpoint": checkpoint}
         check_paths(self._source, targets)
 
-    def sample(self, model: "smc.Model", checkpoint: str | None) -> "smc.Result":
+    def sample(self, model: "smc.Model", checkpoint: str | None, **more: Any) -> "smc.Result":
         if not self._no_cache:
             enable_compilation_cache()
         progress = not self.console.quiet
-        result = smc.sample(model, progress=progress, checkpoint=checkpoint, **self._settings)
+        result = smc.sample(
+            model, progress=progress, checkpoint=checkpoint, **self._settings, **more
+        )
         if result.status == "budget_exhausted":
             self._exit = Exit.BUDGET_EXHAUSTED
         return result

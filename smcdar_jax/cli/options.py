@@ -124,3 +124,8 @@ model_options = _group(
         help="What a likelihood of NaN does.",
     ),
 )
+
+petab_options = _group(
+    click.option("--workers", type=_COUNT, metavar="N", help="Processes for a PEtab problem."),
+    click.option("--from-nominal", is_flag=True, help="Climb from its nominal values too."),
+)

@@ -42,6 +42,7 @@ class Definition:
     periodic: Any = None
     constraint: Any = None
     forward: Forward | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def has_surrogate(self) -> bool:

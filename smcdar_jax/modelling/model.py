@@ -1,6 +1,7 @@
 """A prior, an expensive likelihood and, optionally, a cheap surrogate of it."""
 
 import copy
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -185,6 +186,31 @@ class Model:
         return cls._of(
             Definition(full, full.log_likelihood, full.surrogate(surrogate), constraint=constraint)
         )
+
+    @classmethod
+    def from_petab(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        workers: int = 1,
+        executor: Any = None,
+        timeout: float | None = None,
+    ) -> "Model":
+        """The PEtab problem in this YAML file, as a forward model that libroadrunner simulates.
+
+        The samples are on the parameter table's scales, which the summary states. The other
+        arguments say where the solves run, as for a `BlackBox`. For the table's nominal values and
+        a plot of the fit, see `smcdar_jax.integrations.petab.Problem`.
+        """
+        from smcdar_jax.integrations.petab import Problem
+
+        return Problem(path).model(workers=workers, executor=executor, timeout=timeout)
+
+    def with_notes(self, *notes: str) -> "Model":
+        """The same model, whose results have these lines in their summaries."""
+        model = copy.copy(self)
+        model.definition = replace(self.definition, notes=notes)
+        return model
 
     def with_data(self, data: Any) -> "Model":
         """The same model for other data. If their shapes match, nothing is compiled again."""

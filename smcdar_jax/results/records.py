@@ -140,6 +140,7 @@ class RunRecord:
     log_likelihood: np.ndarray | None = None  # at each particle; None if never evaluated
     surrogate_fit: SurrogateFit | None = None
     diagnostics: tuple[str, ...] = ()  # the run's warnings; empty for a healthy run
+    notes: tuple[str, ...] = ()  # the model's, such as the scale of its parameters
     num_gradient_evaluations: int = 0  # of the full ones, those that came with a gradient
     gradient_fault: str = ""  # why a gradient that was tried was not used
     num_nan_evaluations: int = 0

@@ -60,6 +60,7 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         log_likelihood=np.array(population.log_likelihood) if is_exact else None,
         surrogate_fit=fit,
         diagnostics=(*diagnostics.diagnose_evaluations(run), *run.alerts, *messages),
+        notes=model.definition.notes,
         num_gradient_evaluations=ledger.account.num_gradient,
         gradient_fault=ledger.account.gradient_fault or "",
         num_nan_evaluations=ledger.account.num_nan_in_all,

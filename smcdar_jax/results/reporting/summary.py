@@ -32,6 +32,7 @@ from smcdar_jax.results.reporting.text import (
     build_report,
     count,
     format_estimate,
+    printable,
     format_seconds,
     format_to_scale,
 )
@@ -53,6 +54,7 @@ BANNERS: dict[Status, str] = {
 
 def summarise(result: RunRecord, max_rows: int | None) -> Report:
     table, notes = parameter_table(result.particles, max_rows, result.periods)
+    notes += map(printable, result.notes)
     if result.emulation_test is not None:
         notes.append(emulation_line(result.emulation_test))
     notes.append(evidence_line(result.status, result.log_evidence, result.log_evidence_se))
@@ -214,6 +216,7 @@ def to_dict(result: RunRecord) -> dict[str, Any]:
         "search_share": json_number(result.search_share),
         "climbs": result.climbs
         and {"total": int(result.climbs.num_climbs.sum()), "at_best": result.climbs.num_at_best},
+        "notes": list(result.notes),
         "diagnostics": list(result.diagnostics),
         "parameters": {
             label: {name: json_number(value) for name, value in describe(draws).items()}
