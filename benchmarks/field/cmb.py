@@ -6,11 +6,11 @@ like Planck. The reference fits a quadratic to the spectra near the truth. It ow
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 from scipy import special
-from sklearn.preprocessing import PolynomialFeatures
 
 import smcdar_jax as smc
 from benchmarks.field.catalogue import Answer, describe
@@ -24,10 +24,11 @@ PARAMETERS = {  # the truth, and the ends of a uniform prior
     "ns": (0.965, 0.8, 1.2),
 }
 TRUTH, LOW, HIGH = np.array(list(PARAMETERS.values())).T
-_EDGES = np.r_[2, 5, 8, 12, 20, 30:1501:30]  # of the bins of multipoles
+EDGES = np.r_[2, 5, 8, 12, 20, 30:1501:30]  # of the bins of multipoles
 _SKY = 0.6  # the share that is seen
 _NOISE, _BEAM = np.radians(np.array([[35.0], [60.0]]) / 60), np.radians(7 / 60)  # µK radians; FWHM
 _DESIGN, _DRAWS = 84, 400_000  # for the reference: runs of CAMB, and draws of its quadratic
+_REACH = 20.0  # in sds
 
 
 def spectra(params: dict[str, float]) -> np.ndarray:
@@ -37,12 +38,16 @@ def spectra(params: dict[str, float]) -> np.ndarray:
     given = {name: float(params[name]) for name in PARAMETERS if name != "logA"}
     try:
         settings = camb.set_params(
-            **given, As=1e-10 * np.exp(params["logA"]), lmax=_EDGES[-1], lens_potential_accuracy=0
+            **given, As=1e-10 * np.exp(params["logA"]), lmax=EDGES[-1], lens_potential_accuracy=0
         )
-        powers = camb.get_results(settings).get_lensed_scalar_cls(_EDGES[-1], CMB_unit="muK")
+        powers = camb.get_results(settings).get_lensed_scalar_cls(EDGES[-1], CMB_unit="muK")
     except (camb.CAMBError, ValueError):
-        return np.full(2 * (len(_EDGES) - 1), np.nan)
-    return (np.add.reduceat(powers[:-1, :2].T, _EDGES[:-1], axis=1) / np.diff(_EDGES)).ravel()
+        return np.full(2 * (len(EDGES) - 1), np.nan)
+    return binned(powers[:, :2].T)
+
+
+def binned(powers: np.ndarray) -> np.ndarray:
+    return (np.add.reduceat(powers[:, : EDGES[-1]], EDGES[:-1], axis=1) / np.diff(EDGES)).ravel()
 
 
 def at(point: np.ndarray) -> np.ndarray:
@@ -52,10 +57,10 @@ def at(point: np.ndarray) -> np.ndarray:
 @cache
 def observations() -> tuple[np.ndarray, np.ndarray]:
     """The band powers and their sds."""
-    middle, signal = (_EDGES[:-1] + _EDGES[1:] - 1) / 2, at(TRUTH).reshape(2, -1)
+    middle, signal = (EDGES[:-1] + EDGES[1:] - 1) / 2, at(TRUTH).reshape(2, -1)
     squared = middle * (middle + 1)
     noise = _NOISE**2 * np.exp(squared * _BEAM**2 / (8 * np.log(2))) * squared / (2 * np.pi)
-    sd = ((signal + noise) / np.sqrt((middle + 0.5) * np.diff(_EDGES) * _SKY)).ravel()
+    sd = ((signal + noise) / np.sqrt((middle + 0.5) * np.diff(EDGES) * _SKY)).ravel()
     return signal.ravel() + sd * np.random.default_rng(0).standard_normal(len(sd)), sd
 
 
@@ -64,25 +69,45 @@ def misfit(_: object, output: np.ndarray) -> np.ndarray:
     return -0.5 * (((output - observed) / sd) ** 2).sum(axis=-1)
 
 
-def reference() -> Answer:
-    generator, (observed, sd) = np.random.default_rng(0), observations()
-    steps, centre = np.diag(0.01 * TRUTH), at(TRUTH)
-    slopes = np.array([(at(TRUTH + step) - centre) / sd for step in steps])
-    root = np.linalg.cholesky(np.linalg.inv(slopes @ slopes.T)).T @ steps
-    mean = TRUTH + np.linalg.lstsq(slopes.T, (observed - centre) / sd)[0] @ steps
+class Quadratic(NamedTuple):
+    """The band powers' logarithms, in scores of a normal approximation of the posterior."""
 
-    def draws(count: int) -> tuple[np.ndarray, np.ndarray]:
+    mean: np.ndarray
+    root: np.ndarray
+    coefficients: np.ndarray
+
+    def features(self, points: np.ndarray) -> np.ndarray:
+        """Far out, the squares stop growing."""
+        scores = np.linalg.solve(self.root.T, (points - self.mean).T).T
+        first, second = np.triu_indices(len(self.mean))
+        reach = np.maximum(np.linalg.norm(scores, axis=1, keepdims=True) / _REACH, 1)
+        return np.c_[np.ones(len(scores)), scores, scores[:, first] * scores[:, second] / reach**2]
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        return np.exp((self.features(points) @ self.coefficients).clip(-50, 50))
+
+    def draws(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """In sds, and as parameters, of those that the prior allows."""
-        scores = 1.5 * generator.standard_normal((count, len(TRUTH)))
-        points = mean + scores @ root
+        scores = 1.5 * np.random.default_rng(seed).standard_normal((count, len(TRUTH)))
+        points = self.mean + scores @ self.root
         is_inside = ((points > LOW) & (points < HIGH)).all(axis=1)
         return scores[is_inside], points[is_inside]
 
-    features, (scores, points) = PolynomialFeatures(2).fit_transform, draws(_DESIGN)
-    fit = np.linalg.lstsq(features(scores), np.log([at(point) for point in points]))[0]
-    scores, points = draws(_DRAWS)
-    log_weights = misfit(None, np.exp(features(scores) @ fit)) + (scores**2).sum(axis=1) / 4.5
-    volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * 1.5 * root / (HIGH - LOW))[1]
+
+def quadratic() -> Quadratic:
+    (observed, sd), steps, centre = observations(), np.diag(0.01 * TRUTH), at(TRUTH)
+    slopes = np.array([(at(TRUTH + step) - centre) / sd for step in steps])
+    root = np.linalg.cholesky(np.linalg.inv(slopes @ slopes.T)).T @ steps
+    mean = TRUTH + np.linalg.lstsq(slopes.T, (observed - centre) / sd)[0] @ steps
+    points = (frame := Quadratic(mean, root, np.empty(0))).draws(_DESIGN, 0)[1]
+    fit = np.linalg.lstsq(frame.features(points), np.log([at(point) for point in points]))[0]
+    return frame._replace(coefficients=fit)
+
+
+def reference() -> Answer:
+    scores, points = (fit := quadratic()).draws(_DRAWS, 1)
+    log_weights = misfit(None, fit.at(points)) + (scores**2).sum(axis=1) / 4.5
+    volume = np.linalg.slogdet(np.sqrt(2 * np.pi) * 1.5 * fit.root / (HIGH - LOW))[1]
     columns = describe(dict(zip(PARAMETERS, points.T, strict=True)), special.softmax(log_weights))
     return Answer(columns, special.logsumexp(log_weights) + volume - np.log(_DRAWS), 0.01)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from smcdar_jax.auto.find import starts
 from smcdar_jax.auto.find.finder import Finder
-from smcdar_jax.auto.find.optima import MAX_DOUBT, NEGLIGIBLE
+from smcdar_jax.auto.find.optima import MAX_DOUBT, NEGLIGIBLE, num_as_good
 from smcdar_jax.auto.find.outset import Outset, as_normal, is_sole_peak, narrowed
 from smcdar_jax.core.particles import Population
 
@@ -64,10 +64,15 @@ class Decisions(ABC):
         def needed() -> int:
             """Further climbs can only pay if there is a sole peak for them to agree on."""
             is_hilly = len(hilltops) > 1 or len(state.optima) > 1
-            return many if is_hilly and is_sole_peak(finder) else at_first
+            if not (is_hilly and is_sole_peak(finder)):
+                return at_first
+            # A few more climbs cost far less than tempering to a peak that most have reached.
+            done = state.num_climbs - num_hinted
+            is_close = not state.is_settled and 2 * num_as_good(state.optima) > done >= many
+            return done + starts.FOLLOWERS if is_close else many
 
         def as_needed() -> Iterator[np.ndarray | None]:
-            for count, start in enumerate(islice(ranked, many)):
+            for count, start in enumerate(islice(ranked, 2 * many)):
                 while count >= needed():
                     yield None
                 yield start

@@ -15,9 +15,12 @@ from cobaya.sampler import Sampler
 
 import smcdar_jax as smc
 from smcdar_jax.core.evidence import Estimate
-from smcdar_jax.integrations.cobaya.checks import check_translation
+from smcdar_jax.integrations.cobaya.checks import check_division, check_translation
+from smcdar_jax.integrations.cobaya.division import Division
 from smcdar_jax.integrations.cobaya.posterior import PARTS, Posterior, lent
-from smcdar_jax.integrations.cobaya.priors import PriorTransform, log_prior_mass
+from smcdar_jax.integrations.cobaya.priors import PriorTransform, log_prior_mass, reference_point
+from smcdar_jax.methods import is_count
+from smcdar_jax.results.reporting.summary import BANNERS, emulation_line
 from smcdar_jax.run.checkpoints.saving import stored_seed
 
 _CHECKPOINT, _RESULT, _EVIDENCE = ".smcdar.checkpoint", ".smcdar.nc", ".logZ"
@@ -32,13 +35,16 @@ class Smcdar(Sampler):
     num_particles: int = 2000
     seed: int | None = None
     method: str = "auto"
+    emulate: list[str] | str | None = None
+    budget: int | None = None
+    on_error: Any = "raise"
     workers: int = 1
     round_size: int | None = None
     max_evaluations: int | None = None
     progress: bool = True
     _at_resume_prefer_new: ClassVar[list[str]] = [
         *Sampler._at_resume_prefer_new,
-        *("workers", "max_evaluations", "progress"),
+        *("workers", "budget", "on_error", "max_evaluations", "progress"),
     ]
 
     def initialize(self) -> None:
@@ -92,21 +98,42 @@ class Smcdar(Sampler):
         sampled = self.model.parameterization.sampled_params_info()
         if not sampled:
             raise LoggedError(self.log, "No parameter is sampled. Give at least one a prior.")
+        codes = [self.emulate] if isinstance(self.emulate, str) else list(self.emulate or ())
+        if self.budget is not None and not (codes and is_count(self.budget)):
+            raise LoggedError(
+                self.log,
+                "budget must be a whole number of runs of the theory codes, and needs their names, "
+                "as in `emulate: [camb]`. To stop any run after so many calls, set max_evaluations.",
+            )
         if executor is None and self.workers != 1:
             posterior.pack_for_workers()
         transform = PriorTransform(self.model)
-        doubts = check_translation(self.model, transform, posterior)
+        doubts = check_translation(self.model, transform, None if codes else posterior)
         self._prior_mass = log_prior_mass(self.model, transform)
         doubts += _doubts_of_mass(self._prior_mass)
         for doubt in doubts:
             self.log.warning("%s", doubt)
         where = {"workers": self.workers} if executor is None else {"executor": executor}
-        model = smc.Model.from_transform(
-            smc.BlackBox(transform, vectorized=True, batch_size=16_384),
-            smc.BlackBox(posterior, **where),
-            list(sampled),
-            [name for name, info in sampled.items() if info.get("periodic")],
-        )
+        periodic, budget = [name for name, info in sampled.items() if info.get("periodic")], None
+        if codes:
+            division = Division(posterior, codes)
+            num_checks = check_division(self.model, transform, division)
+            budget = self.budget and max(self.budget - num_checks, 1)
+            model = smc.Model.from_forward(
+                dict(zip(sampled, transform.distributions, strict=True)),
+                smc.BlackBox(division.forward, **where),
+                smc.BlackBox(division.misfit),
+                division.inputs,
+                periodic=periodic,
+            )
+        else:
+            model = smc.Model.from_transform(
+                smc.BlackBox(transform, vectorized=True, batch_size=16_384),
+                smc.BlackBox(posterior, **where),
+                list(sampled),
+                periodic,
+            )
+        can_climb = isinstance(self.method, str) and smc.Method.preset(self.method).learns
         checkpoint, seed = self._path(_CHECKPOINT), self.seed
         if seed is None and checkpoint is not None:
             seed = stored_seed(checkpoint)
@@ -117,6 +144,9 @@ class Smcdar(Sampler):
             self.method,
             self.progress,
             checkpoint=checkpoint,
+            budget=budget,
+            start=(can_climb and reference_point(self.model)) or None,
+            on_error=self.on_error,
             round_size=self.round_size,
             max_evaluations=self.max_evaluations,
         )
@@ -133,7 +163,7 @@ class Smcdar(Sampler):
         return found
 
     def _write(self, result: "smc.Result") -> None:
-        if result.status != "complete":
+        if result.status not in ("complete", "emulated"):
             raise LoggedError(self.log, "%s", result.diagnostics[-1])
         samples, names = result.samples, self.model.parameterization.sampled_params()
         self.collection = SampleCollection(self.model, self.output, name="1", sample_type="nested")
@@ -142,8 +172,19 @@ class Smcdar(Sampler):
             self.collection.add([samples[name][row] for name in names], **parts)
         self.collection.out_update()
         self.log.info("log(Z) = %g +/- %g", result.log_evidence, result.log_evidence_se)
+        test, lines = (
+            result.emulation_test,
+            [f"{k}: {v}" for k, v in self._evidence(result).items()],
+        )
+        notes = [] if test is None else [BANNERS["emulated"], emulation_line(test)]
+        for note in notes:
+            self.log.warning("%s", note)
         if (path := self._path(_EVIDENCE)) and (saved := self._path(_RESULT)):
-            path.write_text("".join(f"{k}: {v}\n" for k, v in self._evidence(result).items()))
+            comments = "".join(f"# {note}\n" for note in notes)
+            path.write_text(comments + "".join(f"{line}\n" for line in lines))
+            chain = Path(self.collection.file_name)
+            header, rows = chain.read_text().split("\n", 1)  # Cobaya takes the first line for names
+            chain.write_text(f"{header}\n{comments}{rows}")
             result.save(saved)
 
 

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from smcdar_jax.errors import ModelError
+from smcdar_jax.integrations.cobaya.division import Division
 from smcdar_jax.integrations.cobaya.posterior import Posterior
-from smcdar_jax.integrations.cobaya.priors import PriorTransform, log_external
+from smcdar_jax.integrations.cobaya.priors import PriorTransform, log_external, reference_point
 from smcdar_jax.integrations.comparisons import (
     NUM_DRAWS,
     described,
@@ -15,22 +17,59 @@ from smcdar_jax.integrations.comparisons import (
 )
 from smcdar_jax.modelling.translation import require_agreement
 
-_POINTS = 8
+_POINTS, _TRIES = 8, 50
 _ROUNDING = 1e-11  # of a value's size: no more than a checkpoint forgives
+_THEORY_DRIFT = 1e-3  # between two runs of a code at one point
 _REMEDY = "Please report this, with the input, and use another sampler meanwhile."
 
 
-def check_translation(model: Any, transform: PriorTransform, posterior: Posterior) -> list[str]:
+def check_translation(
+    model: Any, transform: PriorTransform, posterior: Posterior | None
+) -> list[str]:
     """Raise if the model is not Cobaya's, and return any doubts. `posterior` keeps what it saw."""
     names, generator = list(model.parameterization.sampled_params()), np.random.default_rng(1)
     cube = generator.random((NUM_DRAWS, len(names)))
     points = transform(cube)
     _check_prior(model, transform, names, cube[:_POINTS], points[:_POINTS])
     point = next((point for point in points if log_external(model, point) > -np.inf), None)
-    if point is not None:
+    if point is not None and posterior is not None:
         _check_posterior(model, posterior, names, point)
     draws = model.prior.sample(NUM_DRAWS, ignore_external=True, random_state=generator)
     return list(_check_draws(names, points, draws))
+
+
+def check_division(model: Any, transform: PriorTransform, division: Division) -> int:
+    """Have it record the requests at a possible point, and repeat that. Returns the runs taken."""
+    names, generator, ref = division.names, np.random.default_rng(1), reference_point(model)
+    cube = generator.random((_TRIES, len(names)))
+    cube[0] = 0.5
+    points = transform(cube)
+    points[0] = [ref.get(name, middle) for name, middle in zip(names, points[0], strict=True)]
+    for count, point in enumerate(points, 1):
+        value, outputs = division.record(point)
+        if outputs is None:
+            continue
+        params = dict(zip(names, point, strict=True))
+        again = division.forward({name: params[name] for name in division.inputs})
+        try:
+            found = division.misfit(params, again) if isinstance(again, dict) else -np.inf
+        except (KeyError, AttributeError, TypeError):  # from a code that was asked directly, and has not run
+            found = -np.inf
+        require_agreement(
+            "The log-likelihood of the recorded products",
+            "Cobaya",
+            [found[0] if isinstance(found, tuple) else found],
+            [value],
+            lambda _, point=point: described(names, point),  # type: ignore[misc]
+            "A component may be random, or may read a theory code other than through "
+            "self.provider. Change that, or leave out emulate.",
+            _THEORY_DRIFT,
+        )
+        return count + 1
+    raise ModelError(
+        f"The model is impossible at its ref and at {_TRIES - 1} draws of the prior, so its "
+        "products are not known. Give each parameter a ref at which it runs."
+    )
 
 
 def _check_prior(

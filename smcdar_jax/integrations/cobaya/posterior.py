@@ -83,15 +83,15 @@ class Posterior:
             self.pack_for_workers()
         return vars(self) | {"_model": None}
 
-    def __call__(self, point: np.ndarray) -> Any:
+    @property
+    def model(self) -> Any:
         if self._model is None:
             model = _at_hand.get(self.token) or pickle.loads(self._recipe).build()
             self._model = self._checked(model)
-        found = self._model.logposterior(point, cached=not self.is_random)
-        value = _value(found)
-        if not np.isfinite(value):
-            return value
-        return value, {f"cobaya {part}": np.array(getattr(found, part), float) for part in PARTS}
+        return self._model
+
+    def __call__(self, point: np.ndarray) -> Any:
+        return with_parts(self.model.logposterior(point, cached=not self.is_random))
 
     def pack_for_workers(self) -> None:
         """Before any call: a component that is an instance brings its theory's results along."""
@@ -137,6 +137,13 @@ def _cache_constants_only(model: Any) -> None:
     for components in model.sampled_dependence.values():
         for component in components:
             component.set_cache_size(0)
+
+
+def with_parts(found: Any) -> Any:
+    """The log-likelihood, and with it the parts of a chain's row if the point is possible."""
+    if not np.isfinite(value := _value(found)):
+        return value
+    return value, {f"cobaya {part}": np.array(getattr(found, part), float) for part in PARTS}
 
 
 def _value(found: Any) -> float:

@@ -45,3 +45,14 @@ def log_prior_mass(model: Any, transform: PriorTransform) -> Estimate:
             variance = np.exp(logsumexp(2 * (possible - total))) - 1 / len(heights)
             found = Estimate(float(total - np.log(len(heights))), max(float(variance), 0.0) ** 0.5)
     return found
+
+
+def reference_point(model: Any) -> dict[str, float]:
+    """The `ref` of each parameter that has one inside its prior; for a distribution, its median."""
+    prior = model.prior
+    middles = [each.median() if hasattr(each, "median") else each for each in prior.ref_pdf]
+    return {
+        name: float(value)
+        for name, value, own in zip(prior.params, middles, prior.pdf, strict=True)
+        if 0 < own.cdf(value) < 1
+    }

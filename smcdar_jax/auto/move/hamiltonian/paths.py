@@ -47,10 +47,13 @@ class Outcome(NamedTuple):
     is_accepted: np.ndarray
     error: np.ndarray  # in the energy
     length: float  # of the paths
+    is_careful: np.ndarray  # whether its steps were among the smaller half
 
     @property
     def num_divergent(self) -> int:
-        return int(np.sum(np.isfinite(self.error) & (self.error >= leapfrog.DIVERGENT)))
+        """A place that only the larger steps fail in is still reached by the smaller ones."""
+        error = self.error[self.is_careful]
+        return int(np.sum(np.isfinite(error) & (error >= leapfrog.DIVERGENT)))
 
     @property
     def met_wall(self) -> bool:
@@ -89,10 +92,10 @@ class Paths:
         )
         normals = generator.standard_normal((count, dimension))
         noise = np.hstack([normals, generator.gumbel(size=(count, len(landscape.frame.modes)))])
-        size = min(pace.step_size, pace.length)
+        size, jitter = min(pace.step_size, pace.length), generator.uniform(*_JITTER, size=count)
         with crossing():
             flight = leapfrog.launch(
-                landscape, *start, noise, shares * size * generator.uniform(*_JITTER, size=count)
+                landscape, *start, noise, shares * size * jitter
             )
             flight = self._fly(landscape, flight, steps := pace.num_steps)
             *ends, error = jax.device_get((flight.particles, flight.gradient, flight.error))
@@ -101,7 +104,7 @@ class Paths:
             lambda new, old: np.where(is_accepted, new.T, old.T).T, Sloped(*ends), start
         )
         self._adapt(error)
-        return Outcome(chosen, is_accepted, error, size * steps)
+        return Outcome(chosen, is_accepted, error, size * steps, jitter < np.mean(_JITTER))
 
     def _fly(self, landscape: Landscape, flight: Flight, num_steps: int) -> Flight:
         ledger, inline = self.ledger, self.ledger.gradient.evaluator.inline
