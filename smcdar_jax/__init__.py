@@ -12,22 +12,28 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 if TYPE_CHECKING:
     from smcdar_jax.evaluation.workers.blackbox import BlackBox
+    from smcdar_jax.evaluation.workers.command import Command
     from smcdar_jax.methods import Method
     from smcdar_jax.modelling.model import Model
     from smcdar_jax.results.combination import combine
     from smcdar_jax.results.comparison import compare
     from smcdar_jax.results.result import Result, load
+    from smcdar_jax.run.designs import Evaluations
     from smcdar_jax.run.many.sampling import sample_many
     from smcdar_jax.run.sampling import sample
+    from smcdar_jax.run.study.study import Study
 
 __version__ = "0.1.0"
 __all__ = [
     "BlackBox",
+    "Command",
+    "Evaluations",
     "Method",
     "Model",
     "Result",
     "SmcError",
     "SmcWarning",
+    "Study",
     "combine",
     "compare",
     "load",
@@ -38,9 +44,12 @@ __all__ = [
 # Loaded on first use, so that `smcdar --help` and worker processes do not import JAX.
 _HOMES = {
     "BlackBox": "evaluation.workers.blackbox",
+    "Command": "evaluation.workers.command",
+    "Evaluations": "run.designs",
     "Method": "methods",
     "Model": "modelling.model",
     "Result": "results.result",
+    "Study": "run.study.study",
     "combine": "results.combination",
     "compare": "results.comparison",
     "load": "results.result",

@@ -283,7 +283,8 @@ class Phases:
     @property
     def _has_earlier_runs(self) -> bool:
         has_searched = self.state.num_inherited >= self.plan.search_size(WIDE_SEARCH)
-        return has_searched or self.context.ledger.account.num_reused > 0
+        account = self.context.ledger.account
+        return has_searched or account.num_reused > account.num_designed
 
     @property
     def _patience(self) -> int:

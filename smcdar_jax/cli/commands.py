@@ -104,6 +104,44 @@ def run(file: str, workers: int | None, from_nominal: bool, **flags: Any) -> Non
         job.deliver(result, str(result.summary()), result.to_dict(), result.plot_marginals)
 
 
+@main.command()
+@click.argument("file", metavar="STUDY.py")
+@click.option("--pending", "only_pending", is_flag=True, help="Only the runs not yet told.")
+@click.option("--output", metavar="FILE", help="At the end, save the result as netCDF.")
+@click.option("--plot", metavar="FILE", help="At the end, save a picture: .png, .pdf or .svg.")
+@click.option("--quiet", "-q", is_flag=True, help="Say nothing but the table and the result.")
+@click.option(
+    "--no-cache", is_flag=True, envvar="SMCDAR_NO_CACHE", help="Do not keep compiled code."
+)
+def ask(**flags: Any) -> None:
+    """Print the next round of the `study` that a Python file defines, as CSV.
+
+    It is the same round until all of it has been told. When the study has finished, the summary
+    goes to standard error and the exit code is 7, so that a shell's `while` loop ends.
+    """
+    from smcdar_jax.cli import ask_and_tell
+
+    ask_and_tell.ask(**flags)
+
+
+@main.command()
+@click.argument("file", metavar="STUDY.py")
+@click.argument("table", metavar="RUNS.csv")
+@click.option("--delimiter", metavar="TEXT", help="One character, tab or space.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
+@click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251.")
+@click.option("--quiet", "-q", is_flag=True, help="Say nothing unless it fails.")
+def tell(**flags: Any) -> None:
+    """Record finished runs in the `study` that a Python file defines.
+
+    The table has a column "id", and one for each output, such as output[0]; - is standard input.
+    A column "status" may say "failed" or "give up".
+    """
+    from smcdar_jax.cli import ask_and_tell
+
+    ask_and_tell.tell(**flags)
+
+
 def _run_petab(file: str, workers: int, from_nominal: bool, flags: dict[str, Any]) -> None:
     with Job(source=file, **flags) as job:
         from smcdar_jax.integrations.petab import Problem

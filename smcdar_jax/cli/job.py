@@ -27,6 +27,7 @@ class Exit(IntEnum):
     BUDGET_EXHAUSTED = 4
     CHECKPOINT_REFUSED = 5
     NOT_WRITTEN = 6
+    FINISHED = 7  # a study, which has nothing more to ask
     INTERRUPTED = 130
     TERMINATED = 143
 
@@ -44,9 +45,10 @@ class Job:
         as_json: bool,
         quiet: bool,
         no_cache: bool,
+        prints_table: bool = False,
         **settings: Any,  # for `sample`
     ) -> None:
-        self.console = Console(quiet=quiet, exclusive=as_json)
+        self.console = Console(quiet=quiet, exclusive=as_json or prints_table)
         self.checkpoint = checkpoint
         self._source, self._output, self._plot = source, output, plot
         self._as_json, self._no_cache, self._settings = as_json, no_cache, settings
@@ -88,7 +90,8 @@ class Job:
         if self._output is not None:
             self._save(result, self._output)
         try:
-            self.console.show_result(json.dumps(record, indent=2) if self._as_json else text)
+            if text:
+                self.console.show_result(json.dumps(record, indent=2) if self._as_json else text)
         except OSError as error:
             self._fail(f"The result could not be printed: {error.strerror or error}.")
         if self._plot is not None:
@@ -100,6 +103,10 @@ class Job:
         if self._exit == Exit.BUDGET_EXHAUSTED:
             how = "continue" if self.checkpoint else "start afresh; --checkpoint would continue"
             self.console.say(f"Stopped at --max-evaluations. Run again with more, to {how}.")
+
+    def finish(self, code: Exit) -> None:
+        """With this exit code, unless something has failed."""
+        self._exit = self._exit or code
 
     def _save(self, result: "smc.Result", path: str) -> None:
         try:

@@ -16,6 +16,23 @@ _MODULE = "__smcdar_model__"
 
 @contextmanager
 def loaded_model(file: str) -> Iterator["smc.Model"]:
+    with _loaded(file) as module:
+        yield _find_model(module, file)
+
+
+@contextmanager
+def loaded_study(file: str) -> Iterator["smc.Study"]:
+    with _loaded(file) as module:
+        if not isinstance(study := vars(module).get("study"), smc.Study):
+            raise ModelError(
+                f"{file} does not define `study` as a Study. Add a line such as "
+                'study = smc.Study(model, "run.checkpoint", budget=512, round_size=64).'
+            )
+        yield study
+
+
+@contextmanager
+def _loaded(file: str) -> Iterator[ModuleType]:
     """Run the file as Python would, before JAX is imported, so that it can configure JAX."""
     import cloudpickle
 
@@ -24,7 +41,7 @@ def loaded_model(file: str) -> Iterator["smc.Model"]:
         source = path.read_bytes()
     except OSError as error:
         raise InputError(
-            f"Cannot read {file}: {error.strerror}. Give a Python file that defines `model`."
+            f"Cannot read {file}: {error.strerror}. Give a Python file that defines `model`, or `study`."
         ) from error
     module = ModuleType(_MODULE)
     module.__file__ = str(path)
@@ -35,7 +52,7 @@ def loaded_model(file: str) -> Iterator["smc.Model"]:
     cloudpickle.register_pickle_by_value(module)  # no worker could import it by that name
     try:
         _execute(source, module, file)
-        yield _find_model(module, file)
+        yield module
     finally:
         cloudpickle.unregister_pickle_by_value(module)
         sys.modules.pop(_MODULE, None)

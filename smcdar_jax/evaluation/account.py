@@ -48,6 +48,8 @@ class Account:
     num_surrogate: int = 0
     num_rounds: int = 0  # batches of full evaluations, each of which waited for the last
     num_reused: int = 0
+    num_designed: int = 0  # of those, the ones that no run of ours chose; they lead the history
+    num_given_up: int = 0
     num_nan: int = 0
     num_failed: int = 0
     num_components: int = 1

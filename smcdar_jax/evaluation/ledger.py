@@ -52,12 +52,14 @@ class Ledger:
         describe: Callable[[np.ndarray], str],
         open_gradient: Callable[[], Gradient] | None = None,
         is_allowed: Callable[[np.ndarray], np.ndarray] | None = None,
+        is_given_up: Callable[[np.ndarray], np.ndarray] | None = None,
         max_evaluations: int | None = None,
         raise_on_nan: bool = False,
     ) -> None:
         self.likelihood_evaluator, self.surrogate_evaluator = likelihood, surrogate
         self.describe, self._open_gradient = describe, open_gradient
         self.is_allowed = is_allowed  # a constraint that the prior's density cannot hold
+        self.is_given_up = is_given_up  # for points whose value a study will never have
         self.max_evaluations = max_evaluations
         self.raise_on_nan = raise_on_nan
         # Given the size of a batch, other points to evaluate along with it.
@@ -87,6 +89,12 @@ class Ledger:
         batch = position[rows]
         if self.top_up is not None:
             batch = np.vstack([batch, self.top_up(len(self._unpaid(batch)))])
+        if self.is_given_up is not None:  # they weigh nothing, and nothing is learnt from them
+            is_known = ~self.is_given_up(batch)
+            self.account.num_given_up += int(np.sum(~is_known))
+            rows, batch = rows[is_known[: len(rows)]], batch[is_known]
+            if not len(batch):
+                return values
         found = self._checked(batch, self._evaluate(batch))
         self.account.likelihood.keep_witness(batch, found)
         found = without_huge_markers(found)
@@ -95,6 +103,12 @@ class Ledger:
             self.account.history = appended(self.account.history, kept, found[-len(kept) :])
         values[rows] = found[: len(rows)]
         return values
+
+    def is_known(self, position: np.ndarray) -> np.ndarray:
+        """False for points that were given up, which an average must leave out."""
+        if self.is_given_up is None or not len(position):
+            return np.ones(len(position), bool)
+        return ~self.is_given_up(position)
 
     def log_likelihood_once(self, position: Array) -> np.ndarray:
         """The same, for positions that may repeat or may be among the latest already."""

@@ -5,9 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.returns import VECTOR_HINT
 from smcdar_jax.evaluation.workers.blackbox import BlackBox
+from smcdar_jax.evaluation.workers.command import Call
 from smcdar_jax.modelling.priors.angles import listed
 from smcdar_jax.modelling.priors.space import ParameterSpace
 from smcdar_jax.modelling.priors.unit_cube import UnitCube
@@ -48,6 +51,11 @@ class Definition:
     def has_surrogate(self) -> bool:
         return self.surrogate is not None or bool(self.forward and self.forward.coarse)
 
+    @property
+    def expensive(self) -> Any:
+        """The function whose calls are the full evaluations. None if a `Study` is to be told them."""
+        return self.log_likelihood if self.forward is None else self.forward.function
+
     def space(self) -> ParameterSpace:
         if isinstance(self.prior, UnitCube):
             return self.prior.space(self.periodic)
@@ -57,7 +65,11 @@ class Definition:
 
     def check(self, space: ParameterSpace) -> None:
         for function, name, arguments in self._calls():
-            if not is_black_box(function):
+            if function is None and name == ("forward" if self.forward else "log_likelihood"):
+                continue
+            if isinstance(call := getattr(function, "fn", None), Call):
+                self._check_command(call, name, space)
+            elif not is_black_box(function):
                 _check_function(function, name, arguments)
             elif function.value_and_grad is not None:
                 self._check_adjoint(function.value_and_grad, name, arguments)
@@ -76,6 +88,18 @@ class Definition:
                 "inputs names no sampled parameter, so forward has only one output. Call it once "
                 "yourself, and use Model(prior, log_likelihood)."
             )
+
+    def _check_command(self, call: Call, name: str, space: ParameterSpace) -> None:
+        if isinstance(self.prior, UnitCube):
+            raise ModelError(
+                "A Command takes its parameters by name, so it needs Model or Model.from_forward, and not from_transform."
+            )
+        shapes = space.shapes | {key: np.shape(value) for key, value in space.fixed.items()}
+        call.check(
+            self.forward.read_from(shapes)
+            if self.forward and name in ("forward", "coarse")
+            else shapes
+        )
 
     def _check_adjoint(self, adjoint: Any, name: str, arguments: list[str]) -> None:
         if name != "log_likelihood" or self.forward or isinstance(self.prior, UnitCube):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ from smcdar_jax.evaluation.evaluator import Evaluator, Gradient
 from smcdar_jax.evaluation.layout import Layout, unpack, width
 from smcdar_jax.evaluation.ledger import NoGradient
 from smcdar_jax.evaluation.returns import Role
-from smcdar_jax.evaluation.workers.blackbox import BlackBox
+from smcdar_jax.evaluation.workers.blackbox import BlackBox, Remote
 from smcdar_jax.evaluation.workers.evaluator import HIDDEN, VECTOR, BlackBoxEvaluator
 from smcdar_jax.evaluation.workers.private_data import PrivateData
 from smcdar_jax.evaluation.workers.tables import is_read_by_name
@@ -77,7 +77,7 @@ class Evaluators:
             return Gradient(self._compiled(program, "The gradient", chunk_limit))
         if "chain rule" not in model.compiled:
             model.compiled["chain rule"] = chain_rule_program(model.space)
-        box = replace(function, fn=function.value_and_grad)
+        box = function.calling(function.value_and_grad)
         adjoint = self._box(box, self.parameters.at, "likelihood", "value_and_grad")
         return Gradient(
             AdjointEvaluator(adjoint, model.space),
@@ -104,7 +104,7 @@ class Evaluators:
         function, size = self.model.log_likelihood, self.model.space.dimension
         if is_black_box(function):
             return self._box(
-                replace(function, fn=_WithOutput(function.fn, layout)),
+                function.calling(_WithOutput(function.fn, layout)),
                 lambda rows: self.parameters.at(rows[:, :size]) | {_OUTPUT: rows[:, size:]},
                 "likelihood",
                 is_dear=False,
@@ -130,6 +130,17 @@ class Evaluators:
             self._constraint = BlackBoxEvaluator(box, self.parameters.at, None, role="constraint")
             self._opened.append(self._constraint)
         return self._constraint
+
+    def given_up(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """Of positions, if the model is a study's."""
+        forward, parameters = self.model.definition.forward, self.parameters
+        if not isinstance(remote := getattr(self.model.definition.expensive, "fn", None), Remote):
+            return None
+        if parameters.cube is not None:
+            return lambda at: remote.is_given_up(parameters.vectors(at))
+        return lambda at: remote.is_given_up(
+            (forward.read_from if forward else dict)(parameters.at(at))
+        )
 
     def close(self) -> None:
         while self._opened:

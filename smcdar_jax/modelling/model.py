@@ -208,8 +208,12 @@ class Model:
 
     def with_notes(self, *notes: str) -> "Model":
         """The same model, whose results have these lines in their summaries."""
+        return self.redefined(replace(self.definition, notes=notes))
+
+    def redefined(self, definition: Definition) -> "Model":
+        """With the same prior and JAX functions, and so with the same compiled code."""
         model = copy.copy(self)
-        model.definition = replace(self.definition, notes=notes)
+        model.definition = definition
         return model
 
     def with_data(self, data: Any) -> "Model":

@@ -1,7 +1,7 @@
 """From positions to named values in natural units."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -75,7 +75,7 @@ class _OfVector:
 def of_vector(function: Any) -> BlackBox:
     """A function of a plain vector, as a black box of the one column that holds it."""
     box = function if isinstance(function, BlackBox) else BlackBox(function)
-    return replace(box, fn=_OfVector(box.fn))
+    return box.calling(_OfVector(box.fn))
 
 
 def report(

@@ -104,6 +104,7 @@ class KeptEvaluations:
     log_likelihood: np.ndarray
     output_codes: np.ndarray | None = None
     codec: Codec | None = None
+    is_design: bool = False  # if no run chose them, so that they may be far from the posterior
 
     def __len__(self) -> int:
         return len(self.log_likelihood)

@@ -63,6 +63,7 @@ def _open_ledger(evaluators: Evaluators, request: Request) -> Ledger:
         "open_gradient": partial(
             evaluators.gradient, NUM_SCOUTS if is_large else min(chunk_limit, 4)
         ),
+        "is_given_up": evaluators.given_up(),
         "describe": evaluators.parameters.describe,
         "max_evaluations": request.max_evaluations,
         "raise_on_nan": request.on_nan == "raise",

@@ -19,6 +19,7 @@ from smcdar_jax.run.start import prior_start
 _LEAST_DISTINCT = 0.4
 _LARGEST_EVIDENCE_ERROR = 0.7
 _LARGEST_COMPRESSION_ERROR = 1e-3
+_MOST_GIVEN_UP = 0.05
 _PRIOR_DRAWS = 2048
 _WASTED_SECONDS = 10.0
 _END, _MIDDLE, _PILE = 0.1, 0.6, 0.05  # shares of a range, and the share of samples that is a pile
@@ -37,6 +38,12 @@ def diagnose_evaluations(run: Run) -> Iterator[str]:
             f"The log-likelihood failed at {account.num_failed:,} points, which were rejected "
             "as if impossible. If they are not, the posterior lacks them: mend the function. "
             f"The first: {account.failure_example}"
+        )
+    if account.num_given_up > _MOST_GIVEN_UP * (account.num_full + account.num_given_up):
+        yield (
+            f"Many runs were given up: {account.num_given_up:,}, beside {account.num_full:,} that "
+            "were told. If the slow runs lie in one part of the posterior, the samples may lack "
+            "it. Wait longer for them."
         )
     if account.noise > MAX_NOISE:
         yield (

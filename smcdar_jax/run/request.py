@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from smcdar_jax.errors import SettingsError
+from smcdar_jax.errors import ModelError, SettingsError
 from smcdar_jax.methods import Method, is_count
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.run.environment import check_environment
@@ -68,6 +68,12 @@ def _check_model(model: Any, method: Method, num_particles: Any) -> None:
         raise SettingsError(
             f"sample needs a Model, but it got a {type(model).__name__}. Build one with "
             "Model(prior, log_likelihood), Model.from_numpyro or Model.from_pymc."
+        )
+    if model.definition.expensive is None:
+        name = "forward" if model.definition.forward else "log_likelihood"
+        raise ModelError(
+            f"The model's {name} is None, where a function of the parameters is needed. Give one, "
+            "or make the runs yourself through smc.Study."
         )
     if method.needs_surrogate and not model.definition.has_surrogate:
         remedy = (

@@ -17,6 +17,7 @@ from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.parameters import report
 from smcdar_jax.results.records import KeptEvaluations, RunRecord
 from smcdar_jax.results.result import load
+from smcdar_jax.run import designs
 from smcdar_jax.run.checkpoints.evaluations import is_checkpoint, read_evaluations
 from smcdar_jax.run.reuse_check import check_outputs, check_values, spots
 
@@ -51,12 +52,14 @@ def read_source(source: Any) -> KeptEvaluations:
     """The evaluations in a result, a saved one or a checkpoint."""
     if isinstance(source, str | os.PathLike):
         source = read_evaluations(source) if is_checkpoint(source) else load(source)
+    if isinstance(source, designs.Evaluations):
+        return source.kept
     if isinstance(source, KeptEvaluations):
         return source
     if not isinstance(source, RunRecord):
         raise SettingsError(
-            "reuse must be a Result, or the path of a saved one or of a checkpoint, but it is a "
-            f"{type(source).__name__}."
+            "reuse must be a Result, smc.Evaluations, or the path of a saved result or of a "
+            f"checkpoint, but it is a {type(source).__name__}."
         )
     if source.evaluations is not None:
         return source.evaluations
@@ -69,15 +72,32 @@ def adopt_evaluations(model: Model, context: Context, kept: KeptEvaluations) -> 
     """Check that the function is the same, and put the evaluations in the ledger's history."""
     ledger = context.ledger
     has_outputs = isinstance(ledger, ForwardLedger) and kept.output_codes is not None
+    if kept.is_design and isinstance(ledger, ForwardLedger) != (kept.output_codes is not None):
+        wanted = "outputs" if isinstance(ledger, ForwardLedger) else "log_likelihood"
+        raise SettingsError(
+            f"This model learns from {wanted}. Give Evaluations(parameters, {wanted}=...)."
+        )
     position, rows = _positions(model, context, kept, has_outputs)
     if isinstance(ledger, ForwardLedger) and kept.output_codes is not None:
         old = _with_new_misfit(ledger, position, kept, rows)
     else:
         old = Evaluations(position, kept.log_likelihood[rows])
-        checked = spots(old.values)
-        check_values(ledger, position[checked], old.values[checked])
+        if _can_check(ledger):
+            checked = spots(old.values)
+            check_values(ledger, position[checked], old.values[checked], _tolerance(kept))
     ledger.account.history = concatenated(old, ledger.history(position.shape[1]))
     ledger.account.num_reused = len(old.values)
+    ledger.account.num_designed = len(old.values) * kept.is_design
+
+
+def _can_check(ledger: Ledger) -> bool:
+    """A study has no function to call, and a check would cost it a round."""
+    return ledger.is_given_up is None
+
+
+def _tolerance(kept: KeptEvaluations) -> float:
+    """Of a value's size. Rounded inputs move an adaptive solver, and tables have few digits."""
+    return 1e-3 if kept.is_design else 1e-6
 
 
 def _positions(
@@ -113,7 +133,8 @@ def _with_new_misfit(
 ) -> Evaluations:
     assert kept.codec is not None and kept.output_codes is not None
     codes, checked = kept.output_codes[rows], spots(kept.log_likelihood[rows])
-    check_outputs(ledger, position[checked], codes[checked], kept.codec)
+    if _can_check(ledger):
+        check_outputs(ledger, position[checked], codes[checked], kept.codec, _tolerance(kept))
     ledger.account.codec, ledger.account.missing = kept.codec, Missing()
     for part in np.array_split(codes, -(-len(codes) // _DECODED)):
         ledger.account.missing.observe(kept.codec.decode(part))

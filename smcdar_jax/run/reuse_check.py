@@ -12,7 +12,6 @@ from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.evaluation.noise import JITTER
 
 _SPOT_CHECKS = 3
-_TOLERANCE = 1e-6  # of a value's size: rounded inputs move an adaptive solver by less
 _ROUNDING = 1e-12  # of the numbers that a value was probably made from
 _WOBBLES = 10.0  # times as much as the rounding of its inputs is seen to move a value
 
@@ -23,16 +22,18 @@ def spots(values: np.ndarray) -> np.ndarray:
     return ranked[np.unique(np.linspace(0, len(ranked) - 1, _SPOT_CHECKS).astype(int))]
 
 
-def check_values(ledger: Ledger, position: np.ndarray, before: np.ndarray) -> None:
+def check_values(
+    ledger: Ledger, position: np.ndarray, before: np.ndarray, tolerance: float
+) -> None:
     """A large constant in the log-likelihood must not hide a change."""
     with np.errstate(invalid="ignore"):
         size, depth = _sizes(before), _sizes(before - before.max())
-    allowed = np.minimum(2 * _TOLERANCE * size, JITTER + _TOLERANCE * depth) + _ROUNDING * size
+    allowed = np.minimum(2 * tolerance * size, JITTER + tolerance * depth) + _ROUNDING * size
     _check("log-likelihood", ledger, position, before, ledger.log_likelihood(position), allowed)
 
 
 def check_outputs(
-    ledger: ForwardLedger, position: np.ndarray, codes: np.ndarray, codec: Codec
+    ledger: ForwardLedger, position: np.ndarray, codes: np.ndarray, codec: Codec, tolerance: float
 ) -> None:
     """Each output is judged by its own size, since the others may be in other units."""
     now, own = ledger.exact_outputs(position), ledger.account.codec
@@ -41,18 +42,18 @@ def check_outputs(
         raise _refusal(f"outputs had {describe_layout(codec.layout)} and now have {found}")
     before = codec.decode(codes)
     size = _sizes(before)
-    allowed = _TOLERANCE * size + _ROUNDING * by_field(np.max, size, codec.layout)
+    allowed = tolerance * size + _ROUNDING * by_field(np.max, size, codec.layout)
     if codec.scale is not None:
         length = np.linalg.norm(size / codec.scale, axis=1, keepdims=True)
-        allowed += (_TOLERANCE + codec.error) * length * codec.scale
+        allowed += (tolerance + codec.error) * length * codec.scale
     if _differs(before, now, allowed).any():
         # An output near 0 may be all noise. What is large for its row has to repeat all the same.
         wobble = _wobble(ledger.exact_outputs, position, now)
-        allowed += np.minimum(wobble, _TOLERANCE * np.median(size, axis=1, keepdims=True))
+        allowed += np.minimum(wobble, tolerance * np.median(size, axis=1, keepdims=True))
     _check("output", ledger, position, before, now, allowed)
     if codec.basis is None:
         old, new = (ledger.misfit(position, outputs)[:, 0] for outputs in (before, now))
-        _check("misfit", ledger, position, old, new, JITTER + _TOLERANCE * _sizes(old))
+        _check("misfit", ledger, position, old, new, JITTER + tolerance * _sizes(old))
 
 
 def _wobble(

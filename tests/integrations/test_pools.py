@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import smcdar_jax as smc
 from tests.black_boxes import POINTS, evaluate
 
 SCRIPT = """
@@ -63,3 +64,19 @@ def test_submitit_jobs_give_the_values(tmp_path):
     executor = submitit.LocalExecutor(tmp_path)
     values = evaluate(lambda p: 1 / int(p["a"]), POINTS[:3], reject=True, executor=executor)
     assert values[:, 0].tolist() == [-float("inf"), 1, 0.5]
+
+
+def test_a_round_of_commands_is_one_job_array(tmp_path, monkeypatch):
+    submitit = pytest.importorskip("submitit")
+    executor, arrays = submitit.AutoExecutor(tmp_path, cluster="local"), []
+    submit = executor._internal_process_submissions
+    monkeypatch.setattr(
+        executor,
+        "_internal_process_submissions",
+        lambda jobs: arrays.append(len(jobs)) or submit(jobs),
+    )
+    command = smc.Command(
+        ["echo", "{{a}}"], read=lambda folder: float((folder / "smcdar-stdout.txt").read_text())
+    )
+    assert evaluate(command.fn, POINTS[:4], executor=executor)[:, 0].tolist() == [0, 1, 2, 3]
+    assert arrays == [4]

@@ -55,7 +55,9 @@ def emulate(learner: Learner) -> tuple[Step, Ending]:
     cycles = 1 + (learn(learner, goal, plan.remaining)[0].cycle if plan.remaining else 0)
     fit, size = learner.refit(POSTERIOR, MEASURE), int(plan.total - context.ledger.num_full)
     points, log_mass = _best_draws(learner, fit, max(context.num_particles, plan.final_test))
-    log_weights = learner.weigh(fit.proposal, points.rows(slice(size)))[0]
+    log_weights = learner.weigh(fit.proposal, tested := points.rows(slice(size)))[0]
+    if (is_known := context.ledger.is_known(tested.position)).any():
+        log_weights = log_weights[is_known] + np.log(is_known.mean())
 
     points = _without_impossible(learner, fit.proposal, points.rows(slice(context.num_particles)))
     particles = points.as_particles(np.full(context.num_particles, np.nan))

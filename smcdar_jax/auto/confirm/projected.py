@@ -75,6 +75,7 @@ class Projection:
         log_weights = (
             self.ledger.log_likelihood_once(position[tested]) - draws.log_likelihood[tested]
         )
+        log_weights = log_weights[self.ledger.is_known(position[tested])]
         with crossing():
             components = jax.vmap(fit.components)(position[:, self.ledger.inputs], scores)
         codes = gap_filler(self.ledger).restored(fit.level + np.asarray(components) @ fit.loadings)

@@ -9,6 +9,7 @@ from smcdar_jax.core.covariance import robust_spread
 from smcdar_jax.core.evidence import PathEvidence
 from smcdar_jax.core.particles import concatenated, take
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
+from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.evaluation.markers import is_informative
 from smcdar_jax.kernels.metropolis import place_on_host
 from smcdar_jax.kernels.stage import Context, Place, nothing_finite
@@ -49,7 +50,12 @@ def search(
         values = np.append(values, found)
 
     short = _TOKEN_SEARCH if has_earlier_runs else _SHORT_SEARCH
-    extend_to(max(method.search_draws or plan.search_size(short), least))
+    designed = _num_covering(ledger, np.asarray(population.position))
+
+    def size_for(usual: int) -> int:
+        return plan.search_size(max(usual - designed, min(usual, _TOKEN_SEARCH)))
+
+    extend_to(max(method.search_draws or size_for(short), least))
     has_surrogate = ledger.surrogate_evaluator is not None
     compared = np.asarray(population.position)[: len(values) if has_surrogate else 0]
     compared = compared[: max(context.num_compared, _LEAST_FINITE)]
@@ -61,7 +67,7 @@ def search(
         agrees or has_earlier_runs or isinstance(ledger, ForwardLedger) or plan.expects_scouts
     )
     if not (has_help or method.search_draws or method.initial is not None):
-        extend_to(plan.search_size(min(WIDE_SEARCH, context.num_particles)))
+        extend_to(size_for(min(WIDE_SEARCH, context.num_particles)))
     enough = min(_LEAST_FINITE, len(values) / 2)
     most = min(max(_MAX_DRAWS, context.num_particles), plan.limit / 2)
     while is_informative(values).sum() < enough and len(values) < most - 1:
@@ -74,6 +80,19 @@ def search(
         raise nothing_finite(ledger, np.asarray(population.position))
     _look_around(context, plan, np.asarray(population.position), values, int(enough))
     return Search(Place(population, first.target, PathEvidence.start(len(values))), agrees)
+
+
+def _num_covering(ledger: Ledger, draws: np.ndarray) -> int:
+    """The runs of a design that stand for draws of the prior: those that its emptiest part has."""
+    if not (count := ledger.account.num_designed):
+        return 0
+    axes = ledger.inputs if isinstance(ledger, ForwardLedger) else slice(None)
+    design, edges = (
+        ledger.history(draws.shape[1]).position[:count, axes],
+        np.quantile(draws[:, axes], [0.25, 0.5, 0.75], axis=0),
+    )
+    quarters = (design[None] > edges[:, None]).sum(axis=0)
+    return 4 * min(int(np.sum(quarters == each, axis=0).min()) for each in range(4))
 
 
 def _look_around(

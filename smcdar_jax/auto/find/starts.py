@@ -13,7 +13,7 @@ import numpy as np
 from smcdar_jax.auto.find.coverage import UNCOVERED, Coverage
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.find.hilltops import hilltops
-from smcdar_jax.core.particles import Population
+from smcdar_jax.core.particles import Population, concatenated
 from smcdar_jax.evaluation.account import find_rows
 
 _MOST_HINTS = 6  # that are climbed from
@@ -35,8 +35,13 @@ class RankedDraws(NamedTuple):
 
     @classmethod
     def of(cls, finder: Finder, draws: Population) -> "RankedDraws":
-        position = np.asarray(draws.position)
-        return cls.by(position, finder.surface.log_prior(position) + draws.log_likelihood)
+        """With those of any design."""
+        ledger = finder.ledger
+        design = (
+            part[: ledger.account.num_designed] for part in ledger.history(finder.plan.dimension)
+        )
+        position, values = concatenated((draws.position, draws.log_likelihood), tuple(design))
+        return cls.by(position, finder.surface.log_prior(position) + values)
 
     @classmethod
     def by(cls, position: np.ndarray, heights: np.ndarray) -> "RankedDraws":

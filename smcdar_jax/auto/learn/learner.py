@@ -11,7 +11,7 @@ from smcdar_jax.auto.explore.proposal import Proposal, Scored, log_target
 from smcdar_jax.auto.find.coverage import Coverage
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.learn.envelope import REFERENCE_POINTS, enveloped, with_outliers, withheld_mass
-from smcdar_jax.auto.learn.referees import Referee
+from smcdar_jax.auto.learn.referees import Referee, log_weights
 from smcdar_jax.auto.learn.trainers import Subject, TrainerState, trainer_for
 from smcdar_jax.auto.learn.training import Training, recall, split_into_modes
 from smcdar_jax.auto.learn.weights import Weights
@@ -167,7 +167,7 @@ class Learner:
     def weigh(self, proposal: Proposal, points: Scored) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate the points. Returns log(target / proposal), and the log-likelihood."""
         values = self.context.ledger.log_likelihood_once(points.position)
-        return log_target(points, proposal.powers, values) - points.log_proposal, values
+        return log_weights(self.context.ledger, proposal, points, values), values
 
     def points_to_fill_round(self, count: int) -> np.ndarray:
         """Points that are worth evaluating on the workers that a batch of `count` leaves idle."""

@@ -12,6 +12,7 @@ import numpy as np
 from smcdar_jax.auto.explore.proposal import Proposal, Scored, log_target
 from smcdar_jax.auto.explore.runner import Runner
 from smcdar_jax.auto.plan import FULL_TEST, Plan
+from smcdar_jax.evaluation.ledger import Ledger
 
 _NETWORK_TEST = 256  # a network takes long to fit, and learns little from a few more examples
 _OUTPUT_TEST = 20  # outputs teach more than one number does
@@ -44,6 +45,14 @@ def usual_batch(proposal: Proposal, tried: int) -> Batch:
     return Batch(tests, tests)
 
 
+def log_weights(
+    ledger: Ledger, proposal: Proposal, points: Scored, values: np.ndarray
+) -> np.ndarray:
+    """log(target / proposal). The other points make up the weight of any that were given up."""
+    share = np.mean(ledger.is_known(points.position)) if len(values) else 1.0
+    return log_target(points, proposal.powers, values) - points.log_proposal - np.log(share or 1)
+
+
 class Referee:
     """The likelihood itself."""
 
@@ -59,7 +68,7 @@ class Referee:
     ) -> tuple[np.ndarray, np.ndarray]:
         """log(target / proposal) and the log-likelihood at the points. The frontier is run too."""
         values = self._values(np.vstack([points.position, frontier]), batch)[: batch.tests]
-        return log_target(points, proposal.powers, values) - points.log_proposal, values
+        return log_weights(self.ledger, proposal, points, values), values
 
     def best_density(self, proposal: Proposal, points: Scored) -> np.ndarray:
         """The nearest to the target that costs no evaluation: the proposal without its floor."""

@@ -140,7 +140,7 @@ class OutputTrainer(Trainer):
         if training.powers == POSTERIOR or training.particles is not None:
             return Trained(fits.proposal(fit), self.likelihood)
         # Earlier runs have looked beyond the explorers already.
-        explores = not self.ledger.account.num_reused
+        explores = self.ledger.account.num_reused == self.ledger.account.num_designed
         return Trained(
             fits.proposal(fit), PredictedReferee(self.runner, self.plan, errors, explores)
         )

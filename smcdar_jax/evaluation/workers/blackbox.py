@@ -1,7 +1,8 @@
 """A likelihood or surrogate that is any Python function, and where to run it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -46,7 +47,7 @@ class BlackBox:
             raise SettingsError(f"workers must be a whole number from 1 up, not {self.workers!r}.")
         if self.vectorized not in (True, False):
             raise SettingsError(f"vectorized must be True or False, not {self.vectorized!r}.")
-        if self.timeout is not None and not _is_duration(self.timeout):
+        if self.timeout is not None and not is_duration(self.timeout):
             raise SettingsError(f"timeout must be None or seconds above 0, not {self.timeout!r}.")
         if self.batch_size is not None and not (self.vectorized and _is_count(self.batch_size)):
             raise SettingsError(
@@ -58,6 +59,12 @@ class BlackBox:
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.fn(*arguments, **keywords)
+
+    def calling(self, fn: Callable[..., Any]) -> "BlackBox":
+        """Another function, which runs where this one does."""
+        return BlackBox(
+            **{each.name: getattr(self, each.name) for each in fields(self)} | {"fn": fn}
+        )
 
     def _check_executor(self) -> None:
         can_run = hasattr(self.executor, "submit") or hasattr(self.executor, "map")
@@ -73,9 +80,17 @@ class BlackBox:
             raise SettingsError("Pass workers or executor, not both: an executor has its own.")
 
 
+class Remote(ABC):
+    """A black box's function whose values are made by hand, at a price, and may never come."""
+
+    @abstractmethod
+    def is_given_up(self, params: Any) -> Any:
+        """For each point of a batch."""
+
+
 def _is_count(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
-def _is_duration(value: Any) -> bool:
+def is_duration(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < 1e9

@@ -11,6 +11,7 @@ from smcdar_jax.errors import LikelihoodError, ModelError
 from smcdar_jax.evaluation.evaluator import OnValues
 from smcdar_jax.evaluation.layout import Layout, describe_layout
 from smcdar_jax.evaluation.returns import KEEP_TERMS_HINT, VECTOR_HINT, Role
+from smcdar_jax.evaluation.workers.array_pool import ArrayPool
 from smcdar_jax.evaluation.workers.blackbox import BlackBox
 from smcdar_jax.evaluation.workers.borrowed_pool import BorrowedPool
 from smcdar_jax.evaluation.workers.job import Batch, Failure, Job, layout_of
@@ -178,6 +179,8 @@ def _open_pool(box: BlackBox, job: Job) -> Pool:
         return DaskPool(job, box.executor)
     if is_process_pool(box.executor):
         return ProcessPool(job, box.executor)
+    if hasattr(box.executor, "map_array"):
+        return ArrayPool(job, box.executor)
     if box.executor is not None:
         return (BorrowedPool if hasattr(box.executor, "submit") else MapPool)(job, box.executor)
     if box.workers > 1 or box.timeout is not None:

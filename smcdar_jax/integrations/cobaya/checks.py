@@ -53,7 +53,11 @@ def check_division(model: Any, transform: PriorTransform, division: Division) ->
         again = division.forward({name: params[name] for name in division.inputs})
         try:
             found = division.misfit(params, again) if isinstance(again, dict) else -np.inf
-        except (KeyError, AttributeError, TypeError):  # from a code that was asked directly, and has not run
+        except (
+            KeyError,
+            AttributeError,
+            TypeError,
+        ):  # from a code that was asked directly, and has not run
             found = -np.inf
         require_agreement(
             "The log-likelihood of the recorded products",

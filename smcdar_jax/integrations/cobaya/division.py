@@ -7,6 +7,7 @@ to them at other points, and the misfit answers the requests from its outputs.
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,16 @@ class Request(NamedTuple):
         code = _components(model)[self.code]
         if self.method == _DERIVED:
             return {name: float(value) for name, value in code.current_derived.items()}
-        return getattr(code.get_provider(), self.method)(*self.arguments, **self.keywords)
+        product = getattr(code.get_provider(), self.method)(*self.arguments, **self.keywords)
+        if not (self.method.endswith("Cl") and isinstance(product, dict)):
+            return product
+        # Spectra run on beyond the multipoles that were asked for, by a number that varies.
+        asked = [
+            each.options for each in model.requested()[self.code] if each.name == self.method[4:]
+        ]
+        ends = [end for each in asked for end in (each or {}).values() if isinstance(end, Real)]
+        kept = slice(int(max(ends)) + 1 if ends else None)
+        return {key: each[kept] if np.ndim(each) else each for key, each in product.items()}
 
 
 class Product(NamedTuple):

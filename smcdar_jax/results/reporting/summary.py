@@ -32,9 +32,9 @@ from smcdar_jax.results.reporting.text import (
     build_report,
     count,
     format_estimate,
-    printable,
     format_seconds,
     format_to_scale,
+    printable,
 )
 
 if TYPE_CHECKING:

@@ -94,9 +94,7 @@ class Paths:
         noise = np.hstack([normals, generator.gumbel(size=(count, len(landscape.frame.modes)))])
         size, jitter = min(pace.step_size, pace.length), generator.uniform(*_JITTER, size=count)
         with crossing():
-            flight = leapfrog.launch(
-                landscape, *start, noise, shares * size * jitter
-            )
+            flight = leapfrog.launch(landscape, *start, noise, shares * size * jitter)
             flight = self._fly(landscape, flight, steps := pace.num_steps)
             *ends, error = jax.device_get((flight.particles, flight.gradient, flight.error))
         is_accepted = error < generator.standard_exponential(count)

@@ -1,0 +1,63 @@
+"""Runs that were made elsewhere, for `reuse=`."""
+
+from typing import Any
+
+import numpy as np
+
+from smcdar_jax.errors import InputError
+from smcdar_jax.evaluation.codec import Codec
+from smcdar_jax.evaluation.labelled import as_arrays, packed
+from smcdar_jax.results.records import KeptEvaluations
+
+
+class Evaluations:
+    """A table of runs to learn from, such as a Latin hypercube. It need not follow the prior.
+
+    They teach the emulator and give the climbs their starts, and never become samples.
+
+    Args:
+        parameters: A DataFrame with columns such as "k" and "rate[0]", or a dict of arrays with a
+            row for each run. A forward model needs only those that it reads.
+        outputs: A forward model's, with a row for each run: an array, a dict of arrays, a list of
+            what it returns, or a DataFrame. A run that failed is all NaN.
+        log_likelihood: For any other model, in place of `outputs`. A run that failed is -inf.
+
+    Example:
+        >>> Evaluations({"k": [0.1, 0.5]}, outputs=[[1.0, 0.9], [1.0, 0.6]])
+        Evaluations(2 runs)
+    """
+
+    def __init__(self, parameters: Any, outputs: Any = None, log_likelihood: Any = None) -> None:
+        if (outputs is None) == (log_likelihood is None):
+            raise InputError(
+                "Evaluations needs either outputs, for a forward model, or log_likelihood."
+            )
+        named = as_arrays(parameters, "parameters")
+        if "" in named:
+            raise InputError("parameters must have names. Give a DataFrame, or a dict of arrays.")
+        what = "outputs" if log_likelihood is None else "log_likelihood"
+        layout, rows = packed(as_arrays(log_likelihood if outputs is None else outputs, what))
+        if not len(rows) == len(next(iter(named.values()))) > 0:
+            raise InputError(
+                f"parameters has {len(next(iter(named.values())))} rows and {what} has {len(rows)}. Give one of each for every run."
+            )
+        if outputs is not None:
+            is_whole = ~np.isnan(rows).all(axis=1)
+            codec, codes = Codec(layout).extended(np.empty((0, 0)), rows, is_whole)
+            # Until a misfit has judged them, those with fewer NaNs rank higher.
+            values = np.where(is_whole, -np.isnan(rows).mean(axis=1), -np.inf)
+            self.kept = KeptEvaluations(named, values, codes, codec, is_design=True)
+        elif rows.shape[1] == 1 and not (rows == np.inf).any():
+            self.kept = KeptEvaluations(
+                named, np.where(np.isnan(rows), -np.inf, rows)[:, 0], is_design=True
+            )
+        else:
+            raise InputError(
+                "log_likelihood must have one number for each run, and none may be +inf."
+            )
+
+    def __len__(self) -> int:
+        return len(self.kept)
+
+    def __repr__(self) -> str:
+        return f"Evaluations({len(self):,} runs)"
