@@ -11,6 +11,7 @@ BENCHMARKS = (
     "speed.scaling",
     "peers",
     "speed.workers",
+    "speed.studies",
     "speed.many_data_sets",
     "faults.soak",
     "speed.transfers",
