@@ -1,6 +1,7 @@
 """The Python blocks of the README and of each page of the manual run, from top to bottom."""
 
 import re
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -37,7 +38,7 @@ exec(compile(sys.stdin.buffer.read(), sys.argv.pop(), "exec"))
 """
 
 
-NEEDS_INTEGRATIONS = "other-samplers.md"
+NEEDS_INTEGRATIONS = ("other-samplers.md", "petab.md")
 
 
 def test_the_readme_runs(tmp_path, monkeypatch):
@@ -45,13 +46,14 @@ def test_the_readme_runs(tmp_path, monkeypatch):
 
 
 @pytest.mark.manual
-@pytest.mark.parametrize("name", sorted(SCRIPTS.keys() - {"README.md", NEEDS_INTEGRATIONS}))
+@pytest.mark.parametrize("name", sorted(SCRIPTS.keys() - {"README.md", *NEEDS_INTEGRATIONS}))
 def test_page_runs(name, tmp_path, monkeypatch):
     run_page(name, tmp_path, monkeypatch)
 
 
 def run_page(name, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     # A process of its own, because a page may configure JAX or start workers.
     process = subprocess.run(
         [sys.executable, "-c", RUNNER, name],

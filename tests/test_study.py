@@ -183,12 +183,15 @@ def command(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "content",
     [
-        b"id,output[0],output[1],output[2],status\n0,0.5,1,-2e-3,\n1,,,,failed\n2,,,,give up\n3,,,\n",
-        b"\xef\xbb\xbfMy runs\r\n\r\nStatus;output[2];ID;output[0];output[1]\r\nGive up;;2;;\r\n;;;;\r\nok;-0,002;0;0,5;1\r\nFAILED;;1\r\n",
-        'id\t"output[0]"\toutput[1]\toutput[2]\tstatus\n1\t\t\t\tfailed\n0\t .5 \t1.0\t\u22120.002\n2\t\t\t\tgive_up'.encode(
-            "utf-16"
-        ),
-        b',id,output[0],output[1],output[2],status\n7,0,"0,5",1,"-0,002",\n8,1,NA,NA,NA,failed\n9,2,,,,give up\n',
+        b"id,output[0],output[1],output[2],status\n0,0.5,1,-2e-3,\n1,,,,failed\n2,,,,give up\n"
+        b"3,,,\n",
+        b"\xef\xbb\xbfMy runs\r\n\r\nStatus;output[2];ID;output[0];output[1]\r\nGive up;;2;;\r\n"
+        b";;;;\r\nok;-0,002;0;0,5;1\r\nFAILED;;1\r\n",
+        'id\t"output[0]"\toutput[1]\toutput[2]\tstatus\n1\t\t\t\tfailed\n0\t .5 '
+        "\t1.0\t\u22120.002\n"
+        "2\t\t\t\tgive_up".encode("utf-16"),
+        b',id,output[0],output[1],output[2],status\n7,0,"0,5",1,"-0,002",\n8,1,NA,NA,NA,failed\n'
+        b"9,2,,,,give up\n",
     ],
 )
 def test_the_command_line_takes_tables_as_people_save_them(command, study, content):

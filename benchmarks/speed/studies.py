@@ -107,7 +107,8 @@ def main() -> None:
     if not options.quick:
         seconds = saved.get({"reopening": 512}, reopenings)["seconds"]
         print(
-            f"\nAsking, in {len(seconds)} new processes: median {np.median(seconds):.0f} s, most {max(seconds):.0f} s."
+            f"\nAsking, in {len(seconds)} new processes: median {np.median(seconds):.0f} s, most "
+            f"{max(seconds):.0f} s."
         )
 
 

@@ -56,7 +56,8 @@ def _read(text: str, options: Options, asked: "pd.DataFrame") -> Answers:
             for at, cell in enumerate(row.cells)
         ):
             raise InputError(
-                f"line {row.line} has a cell under no heading. If numbers have decimal commas, quote them or use semicolons."
+                f"line {row.line} has a cell under no heading. If numbers have decimal commas, "
+                "quote them or use semicolons."
             )
     own = [lowered.index("id"), *([lowered.index("status")] if "status" in lowered else [])]
     columns = [at for at, name in enumerate(names) if name and at not in own]
@@ -101,7 +102,8 @@ def _table(text: str, options: Options) -> tuple[Row, list[Row], str]:
                     raise InputError("it has a heading and no rows.")
                 return row, body, delimiter
     raise InputError(
-        'no row has a column "id" beside others. It needs the ids that ask gave, and a column for each output.'
+        'no row has a column "id" beside others. It needs the ids that ask gave, and a column for '
+        "each output."
     )
 
 
@@ -138,7 +140,8 @@ def _id(row: Row, column: int) -> int:
 def _status(row: Row, column: int) -> str:
     if (text := re.sub(r"[-_ ]+", " ", str(row.at(column)).casefold())) not in _STATUSES:
         raise InputError(
-            f'line {row.line}: the status is {quote(row.at(column))}. It must be empty, "ok", "failed" or "give up".'
+            f'line {row.line}: the status is {quote(row.at(column))}. It must be empty, "ok", '
+            '"failed" or "give up".'
         )
     return _STATUSES[text]
 
@@ -157,7 +160,8 @@ def _number(row: Row, column: int, name: str, mark: str) -> float:
         else f"is {quote(cell)}, which is not a plain number with the decimal mark '{mark}'"
     )
     raise InputError(
-        f'line {row.line}: {name} {cause}. Correct it, write NaN for an output that is missing, or give the row the status "failed".'
+        f"line {row.line}: {name} {cause}. Correct it, write NaN for an output that is missing, or "
+        'give the row the status "failed".'
     )
 
 

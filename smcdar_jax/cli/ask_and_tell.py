@@ -9,7 +9,7 @@ from smcdar_jax.cli.model_file import loaded_study
 from smcdar_jax.cli.series.table import Options
 from smcdar_jax.results.reporting.text import count
 
-_UNUSED = {"checkpoint": None, "as_json": False, "no_cache": False}
+_UNUSED: dict[str, Any] = {"checkpoint": None, "as_json": False, "no_cache": False}
 
 
 def ask(file: str, only_pending: bool, no_cache: bool, **flags: Any) -> None:
@@ -23,7 +23,8 @@ def ask(file: str, only_pending: bool, no_cache: bool, **flags: Any) -> None:
             points = study.pending if only_pending else points
             job.console.show_result(_as_csv(points))
             job.console.inform(
-                f"Asked for {count(len(points), 'run')}; {len(study.pending):,} of the round remain."
+                f"Asked for {count(len(points), 'run')}; {len(study.pending):,} of the round "
+                "remain."
             )
             return
         result = study.result

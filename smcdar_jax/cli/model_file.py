@@ -41,7 +41,8 @@ def _loaded(file: str) -> Iterator[ModuleType]:
         source = path.read_bytes()
     except OSError as error:
         raise InputError(
-            f"Cannot read {file}: {error.strerror}. Give a Python file that defines `model`, or `study`."
+            f"Cannot read {file}: {error.strerror}. Give a Python file that defines `model`, or "
+            "`study`."
         ) from error
     module = ModuleType(_MODULE)
     module.__file__ = str(path)

@@ -53,7 +53,8 @@ def gathered(columns: Mapping[str, np.ndarray], what: str) -> dict[str, np.ndarr
         shape = tuple(max(axis) + 1 for axis in zip(*own, strict=False))
         if len(set(map(len, own))) > 1 or math.prod(shape) != len(own):
             raise InputError(
-                f"The columns of {name} in {what} do not fill an array. Number them from 0, as in {name}[0], with none left out."
+                f"The columns of {name} in {what} do not fill an array. Number them from 0, as in "
+                f"{name}[0], with none left out."
             )
         arrays[name] = np.stack([own[index] for index in np.ndindex(shape)], axis=1).reshape(
             -1, *shape

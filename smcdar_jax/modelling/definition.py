@@ -53,7 +53,7 @@ class Definition:
 
     @property
     def expensive(self) -> Any:
-        """The function whose calls are the full evaluations. None if a `Study` is to be told them."""
+        """The function whose calls are the full evaluations. A `Study` may have None."""
         return self.log_likelihood if self.forward is None else self.forward.function
 
     def space(self) -> ParameterSpace:
@@ -92,7 +92,8 @@ class Definition:
     def _check_command(self, call: Call, name: str, space: ParameterSpace) -> None:
         if isinstance(self.prior, UnitCube):
             raise ModelError(
-                "A Command takes its parameters by name, so it needs Model or Model.from_forward, and not from_transform."
+                "A Command takes its parameters by name, so it needs Model or Model.from_forward, "
+                "and not from_transform."
             )
         shapes = space.shapes | {key: np.shape(value) for key, value in space.fixed.items()}
         call.check(

@@ -39,7 +39,8 @@ class Evaluations:
         layout, rows = packed(as_arrays(log_likelihood if outputs is None else outputs, what))
         if not len(rows) == len(next(iter(named.values()))) > 0:
             raise InputError(
-                f"parameters has {len(next(iter(named.values())))} rows and {what} has {len(rows)}. Give one of each for every run."
+                f"parameters has {len(next(iter(named.values())))} rows and {what} has "
+                f"{len(rows)}. Give one of each for every run."
             )
         if outputs is not None:
             is_whole = ~np.isnan(rows).all(axis=1)

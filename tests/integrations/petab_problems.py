@@ -59,10 +59,15 @@ FILES = {
         "model_files: {m: {location: model.xml, language: sbml}}\n"
         "condition_files: [conditions.tsv]\nexperiment_files: [experiments.tsv]\n"
         "measurement_files: [measurements.tsv]\nobservable_files: [observables.tsv]",
-        "parameters.tsv": "parameterId,lowerBound,upperBound,nominalValue,estimate,priorDistribution,priorParameters\n"
-        "k,0.01,100,0.6,true,log-uniform,0.01;100\ngain,1,3,2,true,,\nsd,0.05,1,0.2,true,log-uniform,0.05;1\nbig,,,2,false,,",
+        "parameters.tsv": "parameterId,lowerBound,upperBound,nominalValue,estimate,"
+        "priorDistribution,priorParameters\n"
+        "k,0.01,100,0.6,true,log-uniform,0.01;100\ngain,1,3,2,true,,\n"
+        "sd,0.05,1,0.2,true,log-uniform,0.05;1\n"
+        "big,,,2,false,,",
         "conditions.tsv": "conditionId,targetId,targetValue\ndouble,dose,big\nrefill,A,A + 1.5",
-        "experiments.tsv": "experimentId,time,conditionId\nlow,0,\nhigh,0,double\nagain,-inf,\nagain,0,refill",
+        "experiments.tsv": (
+            "experimentId,time,conditionId\nlow,0,\nhigh,0,double\nagain,-inf,\nagain,0,refill"
+        ),
         "observables.tsv": "observableId,observableFormula,noiseFormula,noisePlaceholders,"
         "noiseDistribution\na,A,level,level,log-normal\nb,seen,0.5,,laplace",
         "measurements.tsv": "observableId,experimentId,time,measurement,noiseParameters\n"

@@ -169,7 +169,8 @@ def test_an_event_fires_once_when_a_condition_triggers_it(tmp_path):
     )
     event = (
         '<listOfEvents><event useValuesFromTriggerTime="true"><trigger initialValue="false" '
-        f'persistent="true">{trigger}</trigger><listOfEventAssignments><eventAssignment variable="B">'
+        f'persistent="true">{trigger}</trigger><listOfEventAssignments><eventAssignment '
+        'variable="B">'
         f"{math('<apply><plus/><ci>B</ci><cn>10</cn></apply>')}</eventAssignment>"
         "</listOfEventAssignments></event></listOfEvents></model>"
     )

@@ -62,9 +62,8 @@ class BlackBox:
 
     def calling(self, fn: Callable[..., Any]) -> "BlackBox":
         """Another function, which runs where this one does."""
-        return BlackBox(
-            **{each.name: getattr(self, each.name) for each in fields(self)} | {"fn": fn}
-        )
+        settings = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+        return BlackBox(fn, **settings)
 
     def _check_executor(self) -> None:
         can_run = hasattr(self.executor, "submit") or hasattr(self.executor, "map")

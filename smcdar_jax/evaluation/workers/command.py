@@ -72,7 +72,8 @@ class Command(BlackBox):
             )
         if not callable(read):
             raise SettingsError(
-                'read must be a function of the folder, such as lambda folder: np.loadtxt(folder / "out.txt").'
+                "read must be a function of the folder, such as lambda folder: np.loadtxt(folder "
+                '/ "out.txt").'
             )
         if timeout is not None and not is_duration(timeout):
             raise SettingsError(f"timeout must be None or seconds above 0, not {timeout!r}.")
@@ -85,7 +86,8 @@ class Command(BlackBox):
             source
         ):
             raise SettingsError(
-                f"The copies would be made inside {source} itself. Give a scratch folder outside it."
+                f"The copies would be made inside {source} itself. Give a scratch folder outside "
+                "it."
             )
         names = [templates] if isinstance(templates, str | os.PathLike) else templates
         texts = {os.fspath(name): _template(source, name) for name in names}

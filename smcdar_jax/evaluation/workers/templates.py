@@ -32,7 +32,8 @@ def check_places(text: str, where: str, shapes: Mapping[str, tuple[int, ...]]) -
         subject = f"{where}{line} has {match[0]}"
         if match[1] not in shapes:
             raise ModelError(
-                f"{subject}, but the program's parameters are {', '.join(shapes)}. Correct the name, or add it to the prior and to any inputs=."
+                f"{subject}, but the program's parameters are {', '.join(shapes)}. Correct the "
+                "name, or add it to the prior and to any inputs=."
             )
         try:
             np.empty(shapes[match[1]])[_indices(match[2])]
@@ -44,7 +45,8 @@ def check_places(text: str, where: str, shapes: Mapping[str, tuple[int, ...]]) -
             _formatted(1.0, match[3])
         except ValueError:
             raise ModelError(
-                f"{subject}, whose format is not one of Python's for a number, such as .6e or 12.4f."
+                f"{subject}, whose format is not one of Python's for a number, such as .6e or "
+                "12.4f."
             ) from None
     return len(matches)
 

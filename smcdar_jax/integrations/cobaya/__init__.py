@@ -103,7 +103,8 @@ class Smcdar(Sampler):
             raise LoggedError(
                 self.log,
                 "budget must be a whole number of runs of the theory codes, and needs their names, "
-                "as in `emulate: [camb]`. To stop any run after so many calls, set max_evaluations.",
+                "as in `emulate: [camb]`. To stop any run after so many calls, set "
+                "max_evaluations.",
             )
         if executor is None and self.workers != 1:
             posterior.pack_for_workers()

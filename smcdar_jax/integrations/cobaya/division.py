@@ -7,7 +7,6 @@ to them at other points, and the misfit answers the requests from its outputs.
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +42,12 @@ class Request(NamedTuple):
         asked = [
             each.options for each in model.requested()[self.code] if each.name == self.method[4:]
         ]
-        ends = [end for each in asked for end in (each or {}).values() if isinstance(end, Real)]
+        ends = [
+            n
+            for each in asked
+            for n in (each or {}).values()
+            if isinstance(n, int | float | np.number)
+        ]
         kept = slice(int(max(ends)) + 1 if ends else None)
         return {key: each[kept] if np.ndim(each) else each for key, each in product.items()}
 
@@ -77,7 +81,8 @@ class Division:
         self.inputs = [name for name in self.names if read & {name, *leads_to[name]}]
         if not self.inputs:
             raise ModelError(
-                f"No sampled parameter reaches {', '.join(wanted)}, so it runs only once. Leave out emulate."
+                f"No sampled parameter reaches {', '.join(wanted)}, so it runs only once. Leave "
+                "out emulate."
             )
         self.products: list[Product] = []
         self.usual: dict[str, float] = {}  # values for the parameters that the codes do not read
@@ -105,7 +110,8 @@ class Division:
             self.products.append(Product(request, skeleton, name * any(map(len, arrays))))
         if not any(each.name for each in self.products):
             raise ModelError(
-                f"Nothing asks {', '.join(self.codes)} for real numbers, so there is nothing to emulate."
+                f"Nothing asks {', '.join(self.codes)} for real numbers, so there is nothing to "
+                "emulate."
             )
         return found[0], self._outputs(model)
 
@@ -115,7 +121,7 @@ class Division:
             [float((self.usual | params)[n]) for n in self.names]
         )
         model.provider.set_current_input_params(given)
-        for code in map(_components(model).get, self.codes):
+        for code in map(_components(model).__getitem__, self.codes):
             own = {name: given[name] for name in code.input_params}
             if not code.check_cache_and_compute(own, want_derived=True, cached=False):
                 return np.nan
@@ -143,8 +149,10 @@ class Division:
             skeleton, arrays = _numbers(request, request.put_to(model))
             if not is_same(skeleton, expected):
                 raise ModelError(
-                    f"{request} cannot be emulated: its shapes or its whole numbers differ from one "
-                    f"point to another. Ask for it on a fixed grid, or leave {request.code} out of emulate."
+                    f"{request} cannot be emulated: its shapes or its whole numbers differ from "
+                    "one "
+                    f"point to another. Ask for it on a fixed grid, or leave {request.code} out of "
+                    "emulate."
                 )
             if name:
                 outputs[name] = np.concatenate(arrays)
@@ -170,8 +178,10 @@ def _numbers(request: Request, product: Any) -> tuple[Any, list[np.ndarray]]:
         return flattened(product)
     except NotNumbers as error:
         raise ModelError(
-            f"{request} cannot be emulated: it gives {error}, and not arrays or dicts of them. Have "
-            f"the likelihood ask for arrays on a fixed grid, or leave {request.code} out of emulate."
+            f"{request} cannot be emulated: it gives {error}, and not arrays or dicts of them. "
+            "Have "
+            f"the likelihood ask for arrays on a fixed grid, or leave {request.code} out of "
+            "emulate."
         ) from None
 
 

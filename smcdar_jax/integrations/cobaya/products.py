@@ -1,4 +1,4 @@
-"""A theory code's products as flat arrays, and back: numbers and arrays, in dicts, lists or tuples."""
+"""A theory code's products as flat arrays, and back. They may be in dicts, lists or tuples."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -14,7 +14,7 @@ class Shape(NamedTuple):
 
 
 class Constant(NamedTuple):
-    """What cannot vary smoothly, such as a range of multipoles. It must be the same in every run."""
+    """What cannot vary smoothly, such as a range of multipoles. It is the same in every run."""
 
     value: Any
 

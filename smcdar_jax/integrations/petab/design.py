@@ -125,7 +125,8 @@ class Design:
             family, scale = _NOISES[observable.choice("noiseDistribution", _NOISES, "normal")]
         if not math.isfinite(value) or (scale != "lin" and value <= 0):
             raise row.fault(
-                f"measurement is {value:g}, which has no density on the scale {scale}. Correct or remove it."
+                f"measurement is {value:g}, which has no density on the scale {scale}. Correct or "
+                "remove it."
             )
         formula, noise = (
             self._formula(observable, f"{kind}Formula") for kind in ("observable", "noise")

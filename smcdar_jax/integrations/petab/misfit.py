@@ -37,7 +37,7 @@ class Misfit:
     def __init__(
         self, terms: list[Term], fixed: dict[str, float], estimated: dict[str, tuple[str, str]]
     ) -> None:
-        self.estimated, alike = estimated, defaultdict(dict)
+        self.estimated, alike = estimated, defaultdict[Any, Any](dict)
         places = {name: index for index, name in enumerate(estimated)}
         for row, term in enumerate(terms):
             leaves: list[Any] = []
@@ -67,7 +67,7 @@ class Misfit:
         )
 
     def __call__(self, params: Mapping[str, Any], output: Any, xp: Any = jnp) -> Any:
-        """A noise level that is not above 0 is impossible, as is a logarithm that does not exist."""
+        """A noise level of 0 or less is impossible, as is a logarithm that does not exist."""
         predicted, noise = self.predictions(params, output, xp)
         scores = (predicted - self.observed) / noise
         value = (

@@ -3,6 +3,7 @@
 import math
 import re
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import libsbml
@@ -99,7 +100,7 @@ def of_mathml(node: Any) -> Formula:
         case "piecewise", _:
             return _piecewise(parts)
     if node.isRelational() and len(parts) > 2:
-        pairs = zip(parts, parts[1:], strict=False)
+        pairs = pairwise(parts)
         return ("logical_and", *((_MATHML[name], *pair) for pair in pairs))
     return _call(_MATHML.get(name, re.sub("^arc", "a", str(name))), parts, _MATHML)
 

@@ -79,7 +79,8 @@ class Division:
         for name, each in self.table.items():
             if name in sbml.ruled | sbml.states | {TIME}:
                 raise each.row.fault(
-                    f"{name} changes in the model, so it cannot be a parameter. Set its first value in the condition table."
+                    f"{name} changes in the model, so it cannot be a parameter. Set its first "
+                    "value in the condition table."
                 )
         for target, (value, row) in changes:
             if target in sbml.ruled or target in self.table:
@@ -96,7 +97,8 @@ class Division:
                 not is_observed or names_in(value) - self.table.keys()
             ):
                 raise row.fault(
-                    f"{target} is not a species, compartment or parameter of the model. Check its spelling."
+                    f"{target} is not a species, compartment or parameter of the model. Check its "
+                    "spelling."
                 )
             self._require_known(names_in(value), sbml.selections, row)
 
@@ -162,7 +164,8 @@ class Division:
             n for n, each in formulas.items() if isinstance(each, float) and math.isnan(each)
         ]:
             raise InputError(
-                f"{self.sbml.path}: {min(unset)} has no value. Give it one there, or in the parameter or condition table."
+                f"{self.sbml.path}: {min(unset)} has no value. Give it one there, or in the "
+                "parameter or condition table."
             )
 
     def _needs_solve(self, formula: Formula) -> bool:
@@ -205,7 +208,10 @@ class Division:
                 and k[1] >= period.start
                 and (after is None or k[1] < after.start)
             }
-            times, places = np.unique([time for _, time in due]), defaultdict(dict)
+            times, places = (
+                np.unique([time for _, time in due]),
+                defaultdict[Formula, dict[int, float]](dict),
+            )
             for (formula, time), place in due.items():
                 places[formula][place] = time
             readings = [
@@ -237,7 +243,8 @@ class Division:
             formulas |= {name: sbml.rule(name) for name in ruled}
         if rates := set().union(*map(names_in, formulas.values())) - {TIME, *self.table, *formulas}:
             raise InputError(
-                f"{sbml.path}: a first value reads the rate of {min(rates)}, which is not supported. Write the rate out."
+                f"{sbml.path}: a first value reads the rate of {min(rates)}, which is not "
+                "supported. Write the rate out."
             )
         try:
             order = graphlib.TopologicalSorter(
@@ -246,7 +253,10 @@ class Division:
             afresh = [(name, formulas[name]) for name in order if name in formulas]
         except graphlib.CycleError as error:
             circle = error.args[1]
-            cause = f"the first values of {', '.join(circle[1:])} depend on themselves. Break the circle."
+            cause = (
+                f"the first values of {', '.join(circle[1:])} depend on themselves. Break the "
+                "circle."
+            )
             rows = [period.changes[name].row for name in circle if name in period.changes]
             raise (rows[0].fault(cause) if rows else InputError(f"{sbml.path}: {cause}")) from None
         return (

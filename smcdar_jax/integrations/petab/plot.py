@@ -20,7 +20,7 @@ _MOST_LABELS = 12
 
 def plot_fit(problem: Any, result: Result) -> Figure:
     """A panel for each observable, with a colour for each experiment."""
-    bands, panels = _bands(problem, result), defaultdict(lambda: defaultdict(list))
+    bands, panels = _bands(problem, result), defaultdict[str, Any](lambda: defaultdict(list))
     for row, each in enumerate(problem.measurements):
         panels[each.observable][each.experiment].append(row)
     across = min(math.ceil(len(panels) ** 0.5), 5)
@@ -32,7 +32,8 @@ def plot_fit(problem: Any, result: Result) -> Figure:
         _panel(axes, problem.measurements, bands, experiments)
     add_note(
         figure,
-        "Dots are measurements. Lines and bands are the median and 95% of the posterior at their times, before noise.",
+        "Dots are measurements. Lines and bands are the median and 95% of the posterior at their "
+        "times, before noise.",
     )
     return figure
 
@@ -43,7 +44,8 @@ def _bands(problem: Any, result: Result) -> np.ndarray:
     is_ours = not is_forward or np.shape(outputs)[1:] == (problem.simulator.num_outputs,)
     if not is_ours or problem.scales.keys() - result.particles.keys():
         raise InputError(
-            f"This is not the result of a finished run on {problem.path}. Sample problem.model() first."
+            f"This is not the result of a finished run on {problem.path}. Sample problem.model() "
+            "first."
         )
     count = min(result.num_particles, _DRAWS)
     if not is_forward:

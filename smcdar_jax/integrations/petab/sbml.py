@@ -34,7 +34,8 @@ class Sbml:
         self._model = model = self._document.getModel()
         if lacking := sorted(set(self._unsupported())):
             raise InputError(
-                f"{path} has {' and '.join(lacking)}, which cannot be simulated. Rewrite the model without."
+                f"{path} has {' and '.join(lacking)}, which cannot be simulated. Rewrite the model "
+                "without."
             )
         self.concentrations = [
             s.getId() for s in model.getListOfSpecies() if not s.getHasOnlySubstanceUnits()
@@ -59,7 +60,8 @@ class Sbml:
         for each in model.getListOfInitialAssignments():
             if each.getSymbol() not in self.selections:
                 raise InputError(
-                    f"{path} assigns the stoichiometry {each.getSymbol()}, which is not supported. Write it as a number."
+                    f"{path} assigns the stoichiometry {each.getSymbol()}, which is not supported. "
+                    "Write it as a number."
                 )
             self.initial[each.getSymbol()] = self._formula(
                 each, f"the initial assignment of {each.getSymbol()}"

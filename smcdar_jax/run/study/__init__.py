@@ -1,1 +1,1 @@
-"""Ask and tell: a run whose evaluations are made elsewhere, with no process alive between rounds."""
+"""Ask and tell: a run whose evaluations are made elsewhere, a round at a time."""

@@ -26,7 +26,8 @@ def as_ids(given: Any) -> list[int]:
         numbers = np.full(1, np.nan)
     if numbers.ndim != 1 or not (np.isfinite(numbers) & (numbers == numbers.round())).all():
         raise InputError(
-            f"ids must be whole numbers from the index of the table that ask gave, not {given!r:.100}."
+            "ids must be whole numbers from the index of the table that ask gave, not "
+            f"{given!r:.100}."
         )
     return numbers.astype(int).tolist()
 
@@ -39,7 +40,8 @@ def answers_of(
     if failed is not None and np.asarray(failed).dtype == bool:
         if np.shape(failed) not in ((), (len(ids),)):
             raise InputError(
-                f"failed has {np.size(failed)} truth values for {len(ids)} ids. Give one for each, or the ids that failed."
+                f"failed has {np.size(failed)} truth values for {len(ids)} ids. Give one for each, "
+                "or the ids that failed."
             )
         is_failed |= np.asarray(failed)
     elif failed is not None:
@@ -72,12 +74,14 @@ def answers_of(
     layout, rows = packed(as_arrays(outputs, "outputs"))
     if len(rows) != wanted:
         raise InputError(
-            f"There are {len(ids)} ids and {len(rows)} rows of outputs. Give a row for each id. {NOTHING_KEPT}"
+            f"There are {len(ids)} ids and {len(rows)} rows of outputs. Give a row for each id. "
+            f"{NOTHING_KEPT}"
         )
     if not is_forward:
         if rows.shape[1] != 1 or (rows == np.inf).any():
             raise InputError(
-                f"This model is not a forward model, so each run gives one log-likelihood, which may not be +inf. {NOTHING_KEPT}"
+                "This model is not a forward model, so each run gives one log-likelihood, which "
+                f"may not be +inf. {NOTHING_KEPT}"
             )
         layout = [Field("", [])]
     done = iter(rows[kept])
@@ -118,7 +122,10 @@ def _conflict(earlier: Answer, answer: Answer) -> str | None:
     if earlier.status != answer.status:
         return "as failed" if earlier.status == Status.FAILED else "with a value, and now as failed"
     if (differs := ~np.isclose(earlier.values, answer.values, _SAME, 0, equal_nan=True)).any():
-        return f"as {float(earlier.values[differs][0])!r} where it is now {float(answer.values[differs][0])!r}"
+        return (
+            f"as {float(earlier.values[differs][0])!r} where it is now "
+            f"{float(answer.values[differs][0])!r}"
+        )
     return None
 
 
@@ -128,7 +135,8 @@ def check_layout(model: Model, layout: Layout, answers: list[Answer], known: Lay
         return
     if known is not None:
         raise InputError(
-            f"The outputs have {describe_layout(layout)}, and earlier ones had {describe_layout(known)}. {NOTHING_KEPT}"
+            f"The outputs have {describe_layout(layout)}, and earlier ones had "
+            f"{describe_layout(known)}. {NOTHING_KEPT}"
         )
     if model.definition.forward is None:
         return
@@ -146,5 +154,6 @@ def check_layout(model: Model, layout: Layout, answers: list[Answer], known: Lay
         except Exception as error:
             raise InputError(
                 f"The misfit cannot take outputs of {describe_layout(layout)} ({headline(error)}). "
-                f"In a table, one array's columns are output[0], output[1] and so on. {NOTHING_KEPT}"
+                "In a table, one array's columns are output[0], output[1] and so on. "
+                f"{NOTHING_KEPT}"
             ) from error

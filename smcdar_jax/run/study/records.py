@@ -93,7 +93,8 @@ class Records:
             while not lock.acquire():
                 if time.monotonic() > end:
                     raise CheckpointError(
-                        f"Another process has held {self.folder} for minutes. End it, and try again."
+                        f"Another process has held {self.folder} for minutes. End it, and try "
+                        "again."
                     )
                 time.sleep(0.05)
         except OSError as error:

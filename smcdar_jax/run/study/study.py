@@ -37,7 +37,8 @@ class Study:
         settings: Any arguments of `sample`, such as `budget` and `round_size`.
 
     Example:
-        >>> study = Study(Model.from_forward(prior, None, misfit), "run", budget=512)  # doctest: +SKIP
+        >>> model = Model.from_forward(prior, None, misfit)  # doctest: +SKIP
+        >>> study = Study(model, "run", budget=512, round_size=64)  # doctest: +SKIP
         >>> while (points := study.ask()) is not None:  # doctest: +SKIP
         ...     study.tell(points.index, [simulate(row) for _, row in points.iterrows()])
         >>> study.result  # doctest: +SKIP
@@ -46,7 +47,8 @@ class Study:
     def __init__(self, model: Model, checkpoint: str | os.PathLike[str], **settings: Any) -> None:
         if not isinstance(model, Model):
             raise SettingsError(
-                f"Study needs a Model, such as Model.from_forward(prior, None, misfit), not a {type(model).__name__}."
+                "Study needs a Model, such as Model.from_forward(prior, None, misfit), not a "
+                f"{type(model).__name__}."
             )
         known = set(inspect.signature(sample).parameters) - {"model", "checkpoint"}
         if unknown := settings.keys() - known:
@@ -61,12 +63,13 @@ class Study:
                 f"checkpoint must be a path in a folder that exists, not {checkpoint!r}."
             )
         self.model, self.checkpoint = model, Path(checkpoint).expanduser().resolve()
-        self._settings = {"progress": False, "on_error": "reject"} | settings
-        self._records, self._result = Records(Path(f"{self.checkpoint}.runs")), None
+        self._settings: dict[str, Any] = {"progress": False, "on_error": "reject"} | settings
+        self._records = Records(Path(f"{self.checkpoint}.runs"))
+        self._result: Result | None = None
         self._records.refresh()
 
     def ask(self) -> "pd.DataFrame | None":
-        """The next round, with a row for each run and indexed by id; or None when there is a result.
+        """The next round, with a row for each run, by id; or None when there is a result.
 
         It is the same table until all of it has been told or given up.
         """
@@ -91,7 +94,7 @@ class Study:
             ids: From the index of the table that `ask` gave.
             outputs: For each id, what the forward model returned, or else the log-likelihood: a
                 list, an array, a dict of arrays or a DataFrame. None marks a run that failed.
-            failed: The ids of runs that failed, or a truth value for each. They count as impossible.
+            failed: The ids of runs that failed, or a truth value for each. They are impossible.
             give_up: Other ids, which are given up in the same step.
 
         Raises:

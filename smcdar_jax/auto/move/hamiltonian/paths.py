@@ -102,7 +102,9 @@ class Paths:
             lambda new, old: np.where(is_accepted, new.T, old.T).T, Sloped(*ends), start
         )
         self._adapt(error)
-        return Outcome(chosen, is_accepted, error, size * steps, jitter < np.mean(_JITTER))
+        return Outcome(
+            chosen, is_accepted, error, size * steps, np.asarray(jitter < np.mean(_JITTER))
+        )
 
     def _fly(self, landscape: Landscape, flight: Flight, num_steps: int) -> Flight:
         ledger, inline = self.ledger, self.ledger.gradient.evaluator.inline
