@@ -84,7 +84,9 @@ class Quadratic(NamedTuple):
         return np.c_[np.ones(len(scores)), scores, scores[:, first] * scores[:, second] / reach**2]
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        return np.exp((self.features(points) @ self.coefficients).clip(-50, 50))
+        """Far out, they level off within a factor of 20, as the true ones do."""
+        change = self.features(points)[:, 1:] @ self.coefficients[1:]
+        return np.exp(self.coefficients[0] + 3 * np.tanh(change / 3))
 
     def draws(self, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """In sds, and as parameters, of those that the prior allows."""

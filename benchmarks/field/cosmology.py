@@ -8,13 +8,15 @@ gives the reference, and it lets Cobaya's own MCMC run beside us.
 import time
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import cobaya
 import numpy as np
 from cobaya.likelihood import Likelihood
 from cobaya.theory import Theory
-from scipy import optimize, special, stats
+from matplotlib.figure import Figure
+from scipy import linalg, special, stats
 
 from benchmarks.field import cmb
 from benchmarks.records import Record, Records, parser, print_table
@@ -26,7 +28,7 @@ _NUISANCES = {
     "calibration": {"dist": "norm", "loc": 1, "scale": 0.0025},
     "dust": {"min": 0, "max": 200},
 }
-_TRUE_DUST, _DRAWS = 60.0, 400_000
+_TRUE_DUST, _DRAWS, _REFITS = 60.0, 100_000, 6
 NAMES = [*cmb.PARAMETERS, *_NUISANCES]
 
 
@@ -119,18 +121,31 @@ def reference(fit: cmb.Quadratic) -> np.ndarray:
         return np.where(((points > low) & (points < high)).all(axis=1), own, -np.inf)
 
     scale = np.r_[np.linalg.norm(fit.root, axis=0), 0.0025, 10.0]
-    top = optimize.minimize(
-        lambda x: -heights(x[None] * scale)[0], np.r_[fit.mean, 1, _TRUE_DUST] / scale
+    mean, covariance = (
+        np.r_[fit.mean, 1, _TRUE_DUST],
+        4 * linalg.block_diag(fit.root.T @ fit.root, np.diag(scale[6:] ** 2)),
     )
-    mean, covariance = top.x * scale, top.hess_inv * np.outer(scale, scale)
-    for seed in range(3):
+    for seed in range(_REFITS):
         proposal = stats.multivariate_t(
             mean / scale, covariance / np.outer(scale, scale), 6, seed=seed
         )
         points = proposal.rvs(_DRAWS) * scale
         weights = special.softmax(heights(points) - proposal.logpdf(points / scale))
         mean, covariance = weights @ points, np.cov(points.T, aweights=weights)
+    if weights @ weights > 10 / _DRAWS:
+        raise RuntimeError("The reference has not converged.")
     return np.column_stack([mean, np.diag(covariance) ** 0.5])
+
+
+def draw(found: Record, truth: np.ndarray, path: Path) -> None:
+    figure = Figure((10, 4.4), layout="constrained")
+    for axes, name, (mean, sd) in zip(figure.subplots(2, 4).flat, NAMES, truth, strict=True):
+        axes.hist(found["some"][name], 30, density=True, alpha=0.6, label="300 runs of CAMB")
+        axes.errorbar(mean, 0.1 / sd, xerr=sd, fmt="ko", capsize=4, label="Reference: mean and sd")
+        axes.set(xlabel=name, yticks=[])
+        axes.locator_params("x", nbins=3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    figure.savefig(path, dpi=90)
 
 
 def main() -> None:
@@ -190,6 +205,8 @@ def main() -> None:
         "Warnings",
     )
     print_table("The cosmic microwave background, through Cobaya", header, rows())
+    if found := saved.find({"theory": "camb", "seed": 0}):
+        draw(found, truth, saved.folder / "cobaya.png")
 
 
 if __name__ == "__main__":

@@ -140,9 +140,11 @@ def _auto_route(evaluators: Evaluators, context: Context, request: Request) -> A
     gradients = dimension >= _GRADIENT_DIMENSION if wanted is None else wanted
     cheap = model.log_likelihood if model.definition.forward else model.surrogate
     is_slow = is_black_box(cheap) or (cheap is not None and isinstance(model.prior, UnitCube))
-    # A mixture component has about half the dimension squared in parameters.
-    explorers = max(_EXPLORERS // 2 if is_slow else _EXPLORERS, min(dimension**2, 40 * dimension))
     plan = Plan(context, dimension, request.budget, evaluators.offers_gradient)
+    # A misfit in Python is most of a run's own time, and a few hundred runs show no small mode.
+    least = _CPU_BLOCK if model.definition.forward and plan.is_tight else _EXPLORERS // 2
+    # A mixture component has about half the dimension squared in parameters.
+    explorers = max(least if is_slow else _EXPLORERS, min(dimension**2, 40 * dimension))
     if plan.expects_scouts and not model.definition.has_surrogate:  # they may never be needed
         explorers = _EXPLORERS
     explorers += -explorers % _CPU_BLOCK

@@ -138,7 +138,12 @@ def test_the_two_parts_give_cobayas_own_log_likelihood():
         assert np.isnan(division.forward({"level": 0.0, "half": 3.0}))
 
 
-def test_a_budget_gives_a_chain_that_says_that_it_is_emulated(tmp_path):
+@pytest.mark.parametrize("emulates_products", [True, False])
+def test_a_budget_gives_a_chain_that_says_that_it_is_emulated(
+    tmp_path, monkeypatch, emulates_products
+):
+    if not emulates_products:
+        monkeypatch.setattr("smcdar_jax.auto.learn.output_fits.OutputFits.fit", lambda *_: None)
     calls.clear()
     products = cobaya.run(info(budget=150), output=str(tmp_path / "run"), no_mpi=True)[1].products()
     assert len(calls) <= 150 and products["result"].status == "emulated"

@@ -180,6 +180,10 @@ class Learner:
         position = context.wrap(draw_from_mixture(proposal.mixture, context.generator, 4 * wanted))
         return self.runner.possible(proposal.mixture, position)[:wanted]
 
+    @property
+    def _num_references(self) -> int:
+        return min(REFERENCE_POINTS, self.explorer.size)
+
     def _training(self, powers: Powers, particles: Population | None) -> tuple[Cloud, Training]:
         """With a new mixture, and the cloud that it was fitted to."""
         state, runner = self.state, self.runner
@@ -210,7 +214,7 @@ class Learner:
             real = take(particles, slice(2 * self.explorer.size))
             cloud = cloud.joined(np.asarray(real.position), _REAL_SHARE)
             expected = np.append(expected, log_target(real, powers, real.log_likelihood))
-        rows = draw_rows(cloud.weights, REFERENCE_POINTS, self.context.generator)
+        rows = draw_rows(cloud.weights, self._num_references, self.context.generator)
         whole = self.trainer.cloud_for_mixture(cloud, powers, expected)
         return whole, cloud.position[rows], expected[rows]
 
@@ -235,7 +239,7 @@ class Learner:
             wider = withheld_mass(self.runner, proposal, found.points)
             if wider is None or not left:
                 break
-            rows = draw_rows(wider.weights, REFERENCE_POINTS, self.context.generator)
+            rows = draw_rows(wider.weights, self._num_references, self.context.generator)
             cloud = trainer.cloud_for_mixture(wider, proposal.powers, found.points.log_proposal)
             proposal = self._enveloped(proposal, wider.position[rows], cloud)
         if effort != trainer.sketch:

@@ -15,6 +15,7 @@ from cobaya.sampler import Sampler
 
 import smcdar_jax as smc
 from smcdar_jax.core.evidence import Estimate
+from smcdar_jax.integrations.cobaya import rows
 from smcdar_jax.integrations.cobaya.checks import check_division, check_translation
 from smcdar_jax.integrations.cobaya.division import Division
 from smcdar_jax.integrations.cobaya.posterior import PARTS, Posterior, lent
@@ -151,6 +152,9 @@ class Smcdar(Sampler):
             round_size=self.round_size,
             max_evaluations=self.max_evaluations,
         )
+        if result.status == "emulated" and result.output_codes is None:
+            particles = result.particles | rows.regressed_parts(division, result)
+            result = replace(result, particles=particles, notes=(rows.NOTE,))
         return replace(result, diagnostics=(*doubts, *result.diagnostics))
 
     def _evidence(self, result: "smc.Result") -> dict[str, float]:
@@ -177,15 +181,15 @@ class Smcdar(Sampler):
             result.emulation_test,
             [f"{k}: {v}" for k, v in self._evidence(result).items()],
         )
-        notes = [] if test is None else [BANNERS["emulated"], emulation_line(test)]
+        notes = [] if test is None else [BANNERS["emulated"], emulation_line(test), *result.notes]
         for note in notes:
             self.log.warning("%s", note)
         if (path := self._path(_EVIDENCE)) and (saved := self._path(_RESULT)):
             comments = "".join(f"# {note}\n" for note in notes)
             path.write_text(comments + "".join(f"{line}\n" for line in lines))
             chain = Path(self.collection.file_name)
-            header, rows = chain.read_text().split("\n", 1)  # Cobaya takes the first line for names
-            chain.write_text(f"{header}\n{comments}{rows}")
+            header, body = chain.read_text().split("\n", 1)  # Cobaya takes the first line for names
+            chain.write_text(f"{header}\n{comments}{body}")
             result.save(saved)
 
 
