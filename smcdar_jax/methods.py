@@ -12,8 +12,20 @@ from smcdar_jax.errors import SettingsError
 class Method:
     """How to sample. The defaults are `"auto"`; `Method.preset` starts from any other.
 
+    Most runs need none of these. Those that matter most to "auto" are:
+
+    Args:
+        gradients: True for Hamiltonian steps, and False never to take the likelihood's gradient.
+        search_draws: The draws of the prior that look for modes. Raise it for a very wide prior.
+        round_size: Evaluations come in multiples of this, to keep as many workers busy.
+        cost_ratio: The cost of the likelihood over that of its surrogate.
+        working_particles: The real particles that move where the emulator cannot lead.
+        max_cycles: The most steps of those at one temperature. Raise it if they did not move.
+
     docs/method.md describes every field, with the paper's name for it.
 
+    >>> Method(search_draws=5000, gradients=False).name
+    'custom'
     >>> Method.preset("da+t+sfa", tuning_rule="gamma").surrogate_temperature
     0.1
     """

@@ -21,7 +21,23 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(RunRecord):
-    """Samples, evidence and the record of a run."""
+    """Samples, evidence and the record of a run. Print it for a summary.
+
+    Attributes:
+        samples: Equally weighted draws by name, with a row for each.
+        status: "complete" for the exact posterior, and "emulated" for a tested approximation.
+        diagnostics: The run's warnings. Each says what to change.
+        log_evidence, log_evidence_se: For comparing models, with its error bar.
+        num_full_evaluations, num_rounds: What it cost, in runs and in batches of them.
+        outputs: A forward model's predictions at the samples.
+        optima: Where the search's climbs ended.
+
+    Example:
+        >>> result = sample(model)  # doctest: +SKIP
+        >>> result.summary_dataframe()  # doctest: +SKIP
+        >>> result.plot_pairs().savefig("pairs.png")  # doctest: +SKIP
+        >>> result.save("run.nc")  # and later: load("run.nc")  # doctest: +SKIP
+    """
 
     @property
     def samples(self) -> dict[str, np.ndarray]:

@@ -20,6 +20,7 @@ from smcdar_jax.results.result import Result
 from smcdar_jax.run.assembly import open_run
 from smcdar_jax.run.checkpoints.file import CheckpointFile
 from smcdar_jax.run.checkpoints.saving import Checkpoint, rescuing
+from smcdar_jax.run.designs import Evaluations
 from smcdar_jax.run.outcome import build_result
 from smcdar_jax.run.progress import Doing, Progress
 from smcdar_jax.run.request import checked_request
@@ -36,7 +37,7 @@ def sample(
     *,
     checkpoint: str | os.PathLike[str] | None = None,
     budget: int | None = None,
-    reuse: Result | str | os.PathLike[str] | None = None,
+    reuse: Result | Evaluations | str | os.PathLike[str] | None = None,
     round_size: int | None = None,
     max_evaluations: int | None = None,
     batch_size: int | None = None,
@@ -48,6 +49,10 @@ def sample(
 ) -> Result:
     """Draw from the model's posterior, and estimate its evidence.
 
+    With no `budget`, the likelihood weights or accepts every draw, which takes a few evaluations
+    for each. With a small one, the draws come from a tested emulator. Print the result to see which
+    it is, and any warnings.
+
     Args:
         model: The prior, the likelihood and, if there is one, the surrogate.
         num_particles: The number of samples returned.
@@ -57,8 +62,8 @@ def sample(
         checkpoint: A file to save to as the run goes, and to resume from if it is there.
         budget: The full evaluations to plan for. If they cannot confirm the draws, those come
             from the emulator, with status "emulated" and the outcome of a test.
-        reuse: A result, or the path of a saved one or of a checkpoint, whose evaluations of the
-            same function are learnt from.
+        reuse: Evaluations of the same function, to learn from: a result, the path of a saved one
+            or of a checkpoint, or `Evaluations`.
         round_size: Evaluations come in multiples of this, to keep as many workers busy. It
             overrides the method's.
         max_evaluations: A hard stop. A run that would pass it ends with status
@@ -75,6 +80,13 @@ def sample(
 
     Raises:
         SmcError: For a fault in the model, the settings or the checkpoint.
+
+    Example:
+        >>> import numpyro.distributions as dist
+        >>> model = Model({"x": dist.Normal(0, 1)}, lambda params: -((params["x"] - 3) ** 2))
+        >>> result = sample(model, num_particles=500, progress=False)
+        >>> result.status, round(float(result.samples["x"].mean()))
+        ('complete', 2)
     """
     request = checked_request(
         model,

@@ -4,6 +4,7 @@ BlackJAX's integrators call the density themselves. These are handed its values,
 steps serve a compiled likelihood and a black box whose calls go through the ledger.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,8 @@ DIVERGENT = 1000.0  # the error in energy at which a path is given up, as in Sta
 # Over the usual force. Any force keeps a path reversible, and one with no bound would throw a
 # particle on a cliff to where the likelihood overflows.
 _MOST_FORCE = 30.0
+
+_compiled = partial(jit_by_code, is_small=True)
 
 
 class Landscape(NamedTuple):
@@ -101,7 +104,7 @@ def _felt(
     return flight._replace(particles=particles, gradient=gradient, force=force), potential
 
 
-@jit_by_code
+@_compiled
 def launch(
     landscape: Landscape, particles: Population, gradient: Array, noise: Array, step_sizes: Array
 ) -> Flight:
@@ -141,7 +144,7 @@ def _kick(landscape: Landscape, flight: Flight, values: Array, gradient: Array) 
     return new._replace(momentum=momentum, error=jnp.where(flight.is_alive, error, flight.error))
 
 
-drift, kick = jit_by_code(_drift), jit_by_code(_kick)
+drift, kick = _compiled(_drift), _compiled(_kick)
 
 
 @jit_by_code
@@ -170,7 +173,7 @@ class View(NamedTuple):
     data_slopes: Any  # at the positions, and without each effect's own prior
 
 
-@jit_by_code
+@_compiled
 def view(landscape: Landscape, position: Array, values: Array, gradient: Array) -> View:
     hierarchy, centring = landscape.hierarchy, landscape.frame.centring
     points = to_points(hierarchy, centring, position)
@@ -183,12 +186,12 @@ def view(landscape: Landscape, position: Array, values: Array, gradient: Array) 
     return View(points, slopes, heights, data_slopes)
 
 
-@jit_by_code
+@_compiled
 def place(landscape: Landscape, points: Array) -> Population:
     return _cheap_terms(landscape, points, None)[1]
 
 
-@jit_by_code
+@_compiled
 def modes_at(landscape: Landscape, position: Array) -> jax.Array:
     frame = landscape.frame
     return frame.terms(to_points(landscape.hierarchy, frame.centring, position)).argmax(axis=1)
