@@ -106,7 +106,10 @@ def test_a_cheap_model_that_cost_more_than_the_full_one_is_reported(seconds, war
     monkeypatch.setattr(diagnostics, "_WASTED_SECONDS", 10.0)
     ledger = Ledger(None, None, describe=str)
     ledger.account = Account(
-        100, 1000, likelihood=Usage(seconds / 5, 100), surrogate=Usage(seconds, 1000)
+        num_full=100,
+        num_surrogate=1000,
+        likelihood=Usage(seconds / 5, 100),
+        surrogate=Usage(seconds, 1000),
     )
     run = SimpleNamespace(context=SimpleNamespace(ledger=ledger, cost_ratio=1000.0))
     found = list(diagnostics.diagnose_evaluations(run))

@@ -77,10 +77,9 @@ def theirs(name: str, problem: Problem, answer: Record) -> Callable[[int], Recor
         return sampler.lower(jax.random.key(0)).compile()
 
     def run(seed: int) -> Record:
-        with jax.enable_x64(True):
-            program, began = compiled(), time.perf_counter()
-            positions, gradients, _ = jax.block_until_ready(program(jax.random.key(seed)))
-            seconds, samples = time.perf_counter() - began, jax.device_get(natural(positions))
+        program, began = compiled(), time.perf_counter()
+        positions, gradients, _ = jax.block_until_ready(program(jax.random.key(seed)))
+        seconds, samples = time.perf_counter() - began, jax.device_get(natural(positions))
         return scored(samples, answer) | {"gradients": int(gradients), "seconds": seconds}
 
     return run
@@ -133,6 +132,7 @@ def _options() -> argparse.Namespace:
 
 def main() -> None:
     options = _options()
+    jax.config.update("jax_enable_x64", True)  # a peer's callback runs on a thread of its own
     warnings.simplefilter("ignore", smc.SmcWarning)  # recorded with each run
     saved, problems = Records(options, "gradients"), catalogue(options.folder)
     names, seeds = (
