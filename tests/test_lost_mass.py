@@ -200,7 +200,7 @@ def ending(path, path_is_whole=True):
 
 @pytest.mark.parametrize("gap", [-2.0, 2.0])
 def test_estimates_that_disagree_either_way_widen_the_bar_and_warn(gap):
-    evidence, allowance, (warning,), _ = ending(-10.0 + gap)
+    evidence, allowance, (warning,) = ending(-10.0 + gap)[:3]
     assert evidence.value == -10.0
     assert evidence.standard_error > allowance == 1
     assert ("above" if gap > 0 else "below") in warning
@@ -209,7 +209,7 @@ def test_estimates_that_disagree_either_way_widen_the_bar_and_warn(gap):
 
 def test_a_path_that_missed_nearly_all_the_mass_warns_of_other_modes():
     assert ending(-12.0, path_is_whole=False)[:3] == (BRIDGED, 0, [])
-    evidence, _, (warning,), _ = ending(-35.0, path_is_whole=False)
+    evidence, _, (warning,) = ending(-35.0, path_is_whole=False)[:3]
     assert evidence == BRIDGED
     assert "found late: it raised the log evidence by 25" in warning
 

@@ -13,6 +13,7 @@ from scipy import special, stats
 import smcdar_jax as smc
 from smcdar_jax.errors import ModelError
 from tests.monte_carlo import assert_within_error
+from tests.test_hamiltonian import EFFECTS, ERRORS, HAMILTONIAN, assert_is_schools
 
 pm = pytest.importorskip("pymc")
 pt = pytest.importorskip("pytensor.tensor")
@@ -209,3 +210,13 @@ assert jax.jit(get_jaxified_logp(model))([np.array(0.1)]).dtype == np.float64
 def test_the_process_is_left_alone_before_and_after_pymcs_own_jax_samplers():
     done = subprocess.run([sys.executable, "-c", SIDE_EFFECTS], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_centred_hierarchy_is_decentred():
+    with pm.Model() as schools:
+        effects = pm.Normal("effects", pm.Normal("mean", 0, 5), pm.HalfCauchy("spread", 5), shape=8)
+        pm.Normal("y", effects, ERRORS, observed=EFFECTS)
+    model = smc.Model.from_pymc(schools)
+    result = smc.sample(model, 2000, method=HAMILTONIAN, progress=False)
+    assert result.num_gradient_evaluations > result.num_full_evaluations / 2
+    assert_is_schools(result)
