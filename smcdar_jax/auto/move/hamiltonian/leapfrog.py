@@ -17,7 +17,7 @@ from smcdar_jax.evaluation.compiled.inline import Inline, Spending, inline_likel
 from smcdar_jax.evaluation.compiled.program import jit_by_code
 from smcdar_jax.modelling.priors.hierarchy import Hierarchy
 
-DIVERGENT = 1000.0  # the error in energy at which a path is given up, as in Stan
+ABANDONED = 1000.0  # the error in energy at which a path is given up, as in Stan
 # Over the usual force. Any force keeps a path reversible, and one with no bound would throw a
 # particle on a cliff to where the likelihood overflows.
 _MOST_FORCE = 30.0
@@ -48,7 +48,7 @@ class Flight(NamedTuple):
 
     @property
     def is_alive(self) -> Any:
-        return self.error < DIVERGENT
+        return self.error < ABANDONED
 
 
 def _cheap_terms(

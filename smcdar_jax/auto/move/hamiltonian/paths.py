@@ -19,6 +19,9 @@ _QUARTER_TURN = 1.6  # the length of a path that takes a normal target to an ind
 _MOST_STEPS = 24  # in a path
 _JITTER = (0.6, 1.3)  # of each particle's step size, so that no length is unlucky for ever
 _WANTED_ACCEPTANCE = 0.78
+# An error in the energy that no stable path makes. Our forces are bounded, so an unstable one
+# seldom reaches Stan's 1,000.
+_DIVERGENT = 30.0
 _WALLED = 0.3  # the share of paths that may end at an impossible point, before they are shortened
 
 
@@ -53,7 +56,7 @@ class Outcome(NamedTuple):
     def num_divergent(self) -> int:
         """A place that only the larger steps fail in is still reached by the smaller ones."""
         error = self.error[self.is_careful]
-        return int(np.sum(np.isfinite(error) & (error >= leapfrog.DIVERGENT)))
+        return int(np.sum(np.isfinite(error) & (error >= _DIVERGENT)))
 
     @property
     def met_wall(self) -> bool:
@@ -117,7 +120,7 @@ class Paths:
         for _ in range(num_steps):
             flight = leapfrog.drift(landscape, flight)
             position, error = jax.device_get((flight.particles.position, flight.error))
-            found = self._likelihood(position, error < leapfrog.DIVERGENT)
+            found = self._likelihood(position, error < leapfrog.ABANDONED)
             flight = leapfrog.kick(landscape, flight, *found)
         return flight
 
