@@ -50,6 +50,7 @@ def wide_result():
     return smc.sample(wide_model(), 1000, progress=False)
 
 
+@pytest.mark.long
 def test_a_speck_in_a_wide_prior_is_found_with_no_tempering():
     result = wide_result()
     scores = (result.samples["k"] - TRUTH) / np.sqrt(np.diag(COVARIANCE))
