@@ -34,7 +34,9 @@ def errors(result, exact):
     ]
 
 
-@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize(
+    "preset", [pytest.param(p, marks=pytest.mark.long if p == "auto" else ()) for p in PRESETS]
+)
 def test_mean_covariance_and_evidence(preset):
     exact = regression.conjugate_posterior(*regression.simulate("normal"))
     with warnings.catch_warnings():

@@ -24,8 +24,9 @@ _DESIGN, _ROUND, _NAME = 256, 64, "Lotka-Volterra"
 
 
 def simulate(model: smc.Model, params: dict[str, Any]) -> np.ndarray:
+    function, data = model.definition.expensive, model.definition.data
     with jax.enable_x64(True):
-        return np.asarray(jax.vmap(model.definition.expensive)(params))
+        return np.asarray(jax.vmap(lambda point: function(point, data))(params))
 
 
 def hypercube(model: smc.Model, seed: int) -> smc.Evaluations:
