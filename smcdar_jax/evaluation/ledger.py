@@ -79,12 +79,7 @@ class Ledger:
     def log_likelihood(self, position: Array, *, remember: bool = False) -> np.ndarray:
         """The full log-likelihood, with -inf for NaN. `remember` adds it to the history."""
         position, values = np.ascontiguousarray(position), np.full(len(position), -np.inf)
-        if not len(position):
-            return values
-        rows = np.arange(len(position))
-        if self.is_allowed is not None:
-            rows = rows[self.is_allowed(position)]
-        if not len(rows):
+        if not len(rows := self._allowed_rows(position)):
             return values
         batch = position[rows]
         if self.top_up is not None:
@@ -130,10 +125,7 @@ class Ledger:
         """Nothing is kept of these points but their count; see `complete`."""
         position = np.ascontiguousarray(position)
         values, gradient = np.full(len(position), -np.inf), np.zeros(position.shape)
-        rows = np.arange(len(position))
-        if self.is_allowed is not None and len(rows):
-            rows = rows[self.is_allowed(position)]
-        if len(rows):
+        if len(rows := self._allowed_rows(position)):
             self._afford(len(rows), has_gradient=True)
             found = self._pay(position[rows], has_gradient=True)
             values[rows] = without_huge_markers(self._checked(position[rows], found[:, 0]))
@@ -307,6 +299,12 @@ class Ledger:
         possible, account = np.isfinite(rows[:, 0]), self.account
         account.derived = appended(account.derived, position[possible], rows[possible, 1:])
         account.derived_layout = layout
+
+    def _allowed_rows(self, position: np.ndarray) -> np.ndarray:
+        rows = np.arange(len(position))
+        if self.is_allowed is None or not len(rows):
+            return rows
+        return rows[self.is_allowed(position)]
 
     def _evaluator(self, has_gradient: bool) -> Evaluator:
         return self.gradient.evaluator if has_gradient else self.likelihood_evaluator

@@ -47,8 +47,7 @@ class BlackBox:
             raise SettingsError(f"workers must be a whole number from 1 up, not {self.workers!r}.")
         if self.vectorized not in (True, False):
             raise SettingsError(f"vectorized must be True or False, not {self.vectorized!r}.")
-        if self.timeout is not None and not is_duration(self.timeout):
-            raise SettingsError(f"timeout must be None or seconds above 0, not {self.timeout!r}.")
+        check_timeout(self.timeout)
         if self.batch_size is not None and not (self.vectorized and _is_count(self.batch_size)):
             raise SettingsError(
                 "batch_size must be None or, with vectorized=True, a whole number from 1 up, not "
@@ -91,5 +90,10 @@ def _is_count(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 1
 
 
-def is_duration(value: Any) -> bool:
+def check_timeout(timeout: Any) -> None:
+    if timeout is not None and not _is_duration(timeout):
+        raise SettingsError(f"timeout must be None or seconds above 0, not {timeout!r}.")
+
+
+def _is_duration(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < 1e9

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from smcdar_jax.errors import ModelError, SettingsError
-from smcdar_jax.evaluation.workers.blackbox import BlackBox, is_duration
+from smcdar_jax.evaluation.workers.blackbox import BlackBox, check_timeout
 from smcdar_jax.evaluation.workers.templates import check_places, filled
 from smcdar_jax.evaluation.workers.worker import family
 
@@ -75,8 +75,7 @@ class Command(BlackBox):
                 "read must be a function of the folder, such as lambda folder: np.loadtxt(folder "
                 '/ "out.txt").'
             )
-        if timeout is not None and not is_duration(timeout):
-            raise SettingsError(f"timeout must be None or seconds above 0, not {timeout!r}.")
+        check_timeout(timeout)
         if not isinstance(keep_failed, int) or keep_failed < 0:
             raise SettingsError(
                 f"keep_failed must be a whole number from 0 up, not {keep_failed!r}."

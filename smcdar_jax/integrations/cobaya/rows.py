@@ -4,6 +4,7 @@ import numpy as np
 from sklearn.linear_model import RidgeCV
 from sklearn.preprocessing import PolynomialFeatures
 
+from smcdar_jax.core.covariance import whitener
 from smcdar_jax.integrations.cobaya.division import Division
 from smcdar_jax.results.result import Result
 
@@ -20,7 +21,7 @@ def regressed_parts(division: Division, result: Result) -> dict[str, np.ndarray]
     draws, runs = (
         np.column_stack([each[n] for n in division.inputs]) for each in (samples, kept.parameters)
     )
-    whiten = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(draws.T)))).T
+    whiten = whitener(np.linalg.cholesky(np.atleast_2d(np.cov(draws.T))))
     draws, runs = ((each - draws.mean(axis=0)) @ whiten for each in (draws, runs))
     features, order = PolynomialFeatures(2).fit(draws), np.argsort((runs**2).sum(axis=1))
     rows = order[np.isfinite(kept.log_likelihood[order])][: 3 * features.n_output_features_]

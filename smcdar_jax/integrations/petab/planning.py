@@ -82,6 +82,11 @@ class Division:
                     f"{name} changes in the model, so it cannot be a parameter. Set its first "
                     "value in the condition table."
                 )
+        observed = {
+            name
+            for each in self.design.measurements
+            for name in names_in(each.formula) | names_in(each.noise)
+        }
         for target, (value, row) in changes:
             if target in sbml.ruled or target in self.table:
                 where = (
@@ -90,11 +95,8 @@ class Division:
                 raise row.fault(
                     f"{target} is set {where}, so a condition cannot set it. Remove one."
                 )
-            is_observed = any(
-                target in names_in(m.formula) | names_in(m.noise) for m in self.design.measurements
-            )
             if target not in sbml.selections and (
-                not is_observed or names_in(value) - self.table.keys()
+                target not in observed or names_in(value) - self.table.keys()
             ):
                 raise row.fault(
                     f"{target} is not a species, compartment or parameter of the model. Check its "

@@ -68,7 +68,7 @@ class Sbml:
             )
         laws = [
             each
-            for each in self._with_math()
+            for each in _with_math(model)
             if not isinstance(each, libsbml.AssignmentRule | libsbml.InitialAssignment)
         ]
         read = {name for each in laws for name in _names(each.getMath())}
@@ -141,11 +141,6 @@ class Sbml:
         except (ValueError, AttributeError) as error:
             raise InputError(f"{self.path}: {what} cannot be evaluated: {error}.") from None
 
-    def _with_math(self) -> list[Any]:
-        return [
-            e for e in self._model.getListOfAllElements() if hasattr(e, "getMath") and e.isSetMath()
-        ]
-
     def _factors(self) -> set[str]:
         return {
             each.getConversionFactor() for each in (self._model, *self._model.getListOfSpecies())
@@ -161,7 +156,7 @@ class Sbml:
             yield "constraints"
         if any(
             node.getType() == libsbml.AST_FUNCTION_DELAY
-            for e in self._with_math()
+            for e in _with_math(model)
             for node in _nodes(e.getMath())
         ):
             yield "the delay function"
@@ -190,9 +185,8 @@ class Sbml:
         origin.setId(ORIGIN)
         origin.setValue(0.0)
         origin.setConstant(True)
-        for each in model.getListOfAllElements():
-            if hasattr(each, "getMath") and each.isSetMath():
-                each.setMath(_from_origin(each.getMath().deepCopy()))
+        for each in _with_math(model):
+            each.setMath(_from_origin(each.getMath().deepCopy()))
         return libsbml.writeSBMLToString(document)
 
 
@@ -210,6 +204,10 @@ def _read(path: Path) -> Any:
         document.setApplicableValidators(0)
         document.convert(options)
     return document
+
+
+def _with_math(model: Any) -> list[Any]:
+    return [e for e in model.getListOfAllElements() if hasattr(e, "getMath") and e.isSetMath()]
 
 
 def _from_origin(node: Any) -> Any:

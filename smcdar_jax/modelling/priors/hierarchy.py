@@ -37,12 +37,13 @@ class Hierarchy:
             with crossing():
                 return np.asarray(_at_each(spreads, position))
 
-        if not (is_effect := (at(draws)[:, 1] != at(draws)[:1, 1]).any(axis=0)).any():
+        usual = at(draws)
+        if not (is_effect := (usual[:, 1] != usual[:1, 1]).any(axis=0)).any():
             return None
         is_moved = is_effect  # the effects of this level, or of a later one
         for depth in range(1, _DEEPEST + 1):
             moved = at(draws + is_moved * np.cos(np.arange(len(is_effect))))
-            is_moved = is_effect & ~np.isclose(moved, at(draws), 0, 0, True).all(axis=(0, 1))
+            is_moved = is_effect & ~np.isclose(moved, usual, 0, 0, True).all(axis=(0, 1))
             if not is_moved.any():
                 return cls(spreads, is_effect, depth)
         return None

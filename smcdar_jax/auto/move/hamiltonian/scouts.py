@@ -14,7 +14,7 @@ from scipy.special import log_softmax
 from smcdar_jax.auto.move.drift import has_drifted
 from smcdar_jax.auto.move.hamiltonian.frame import Centring, Frame
 from smcdar_jax.auto.move.hamiltonian.gaussian import MOST_AXES, Gaussian, fit_gaussian
-from smcdar_jax.auto.move.hamiltonian.leapfrog import View
+from smcdar_jax.auto.move.hamiltonian.leapfrog import Landscape, View
 from smcdar_jax.auto.move.hamiltonian.paths import Paths, Sloped
 from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.circle import better_seams
@@ -91,7 +91,7 @@ class Scouts:
         self.history = self.history[1:]
 
     def _walk(self, count: int) -> None:
-        landscape = self.paths.landscape(self.frame, Powers(0.0, 0.0, self.temperature))
+        landscape = self._landscape()
         for _ in range(count):
             if self.plan.room_to_move < self.plan.bridge_cost:
                 raise OutOfRoom
@@ -164,9 +164,11 @@ class Scouts:
     def _fit(points: np.ndarray, slopes: np.ndarray, num_chains: int) -> Gaussian:
         return fit_gaussian(points, slopes, np.arange(len(points)) % num_chains % _HELD_OUT == 0)
 
+    def _landscape(self) -> Landscape:
+        return self.paths.landscape(self.frame, Powers(0.0, 0.0, self.temperature))
+
     def _view(self, history: list[Sloped]) -> View:
-        landscape = self.paths.landscape(self.frame, Powers(0.0, 0.0, self.temperature))
-        return self.paths.view(landscape, history)
+        return self.paths.view(self._landscape(), history)
 
     def _by_chain(self, column: np.ndarray) -> np.ndarray:
         return column.reshape(-1, self.size, *column.shape[1:])
