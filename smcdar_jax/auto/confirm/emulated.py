@@ -24,6 +24,7 @@ from smcdar_jax.core.particles import (
 )
 from smcdar_jax.core.weights import effective_share, normalised
 from smcdar_jax.evaluation.account import find_rows
+from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.kernels.stage import Context, Moves, Place, Step
 from smcdar_jax.results.records import EmulationTest
 
@@ -55,9 +56,8 @@ def emulate(learner: Learner) -> tuple[Step, Ending]:
     cycles = 1 + (learn(learner, goal, plan.remaining)[0].cycle if plan.remaining else 0)
     fit, size = learner.refit(POSTERIOR, MEASURE), int(plan.total - context.ledger.num_full)
     points, log_mass = _best_draws(learner, fit, max(context.num_particles, plan.final_test))
-    log_weights = learner.weigh(fit.proposal, tested := points.rows(slice(size)))[0]
-    if (is_known := context.ledger.is_known(tested.position)).any():
-        log_weights = log_weights[is_known] + np.log(is_known.mean())
+    tested = points.rows(slice(size))
+    log_weights = errors_at(context.ledger, tested.position, tested.log_proposal - tested.log_prior)
 
     points = _without_impossible(learner, fit.proposal, points.rows(slice(context.num_particles)))
     particles = points.as_particles(np.full(context.num_particles, np.nan))
@@ -65,6 +65,11 @@ def emulate(learner: Learner) -> tuple[Step, Ending]:
     share, distinct = effective_share(log_weights), distinct_share(points.position)
     moves = learner.explorer.moves(fit.proposal, cycles, share, distinct)
     return emulated_step(context, particles, moves, log_mass, log_weights, goal.lost or 0)
+
+
+def errors_at(ledger: Ledger, position: np.ndarray, emulated: np.ndarray) -> np.ndarray:
+    """The log-likelihood less its emulator. A run that was given up is no part of the test."""
+    return (ledger.log_likelihood_once(position) - emulated)[ledger.is_known(position)]
 
 
 def emulated_step(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from smcdar_jax.auto.confirm.emulated import emulated_step
+from smcdar_jax.auto.confirm.emulated import emulated_step, errors_at
 from smcdar_jax.auto.ending import Ending
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.find.outset import outset
@@ -72,10 +72,7 @@ class Projection:
             self.context.wrap(position),
             distinct_rows(position)[: self.plan.final_test],
         )
-        log_weights = (
-            self.ledger.log_likelihood_once(position[tested]) - draws.log_likelihood[tested]
-        )
-        log_weights = log_weights[self.ledger.is_known(position[tested])]
+        log_weights = errors_at(self.ledger, position[tested], draws.log_likelihood[tested])
         with crossing():
             components = jax.vmap(fit.components)(position[:, self.ledger.inputs], scores)
         codes = gap_filler(self.ledger).restored(fit.level + np.asarray(components) @ fit.loadings)

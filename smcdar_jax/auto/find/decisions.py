@@ -20,8 +20,8 @@ from smcdar_jax.core.particles import Population
 _FEW = 6  # climbs that will do, if they and the search show only one hill
 _MANY = (10, 16)  # otherwise: ten miss a basin of 40% about one time in 170
 _SURVEY_COST = 1000  # the evaluations that decide between those
-# Shares of what a budget has left: before tempering, in its place, and after it.
-_FIRST_SHARE, _SOLE_SHARE, _LATER_SHARE = 0.45, 0.8, 0.4
+# Shares of what a budget has left: for the first climbs, in which later ones may start, and at most.
+_FIRST_SHARE, _LATER_SHARE, _MOST_SHARE = 0.45, 0.3, 0.8
 _PROJECTING_SHARE = 0.3
 _LEAST_CLIMBS = 3  # of a forward model, for any to be made
 _OUTPUT_PERSISTENCE = 5000  # evaluations for each parameter, that later climbs may take
@@ -98,11 +98,11 @@ class Decisions(ABC):
             has_settled = state.doubt <= most_doubt and not state.is_beaten_by(best)
             return not has_settled
 
+        allowance = min(allowance, _LATER_SHARE * self.plan.remaining)
         ranked = takewhile(is_needed, starts.ranked(finder, self.draws, self.size))
         width = int(np.clip(allowance // finder.slopes.climb_cost, starts.FOLLOWERS, _MOST_AT_ONCE))
-        finder.climb(
-            starts.within(finder, allowance, ranked), width, _LATER_SHARE * self.plan.remaining
-        )
+        in_time = starts.within(finder, allowance, ranked)
+        finder.climb(in_time, width, _MOST_SHARE * self.plan.remaining)
         return has_settled or state.doubt <= most_doubt
 
 
@@ -115,7 +115,7 @@ class OutputDecisions(Decisions):
             outset = self._survey(self._many) if self._has_room_for(_LEAST_CLIMBS) else None
             state.was_cut_short = not state.is_settled  # if the run is stopped before it climbs on
             return outset
-        self._climb_from_centre(_SOLE_SHARE)
+        self._climb_from_centre(_MOST_SHARE)
         return self._at_optima() if state.optima else None
 
     def before_projecting(self) -> Outset | None:
@@ -136,8 +136,6 @@ class OutputDecisions(Decisions):
             self._climb_on(MAX_DOUBT)
 
     def after_stall(self) -> Outset | None:
-        if not (self.state.has_surveyed or self._has_room_for(self._many)):
-            return None
         self._climb_on(_DOUBT_AFTER_STALL)
         return None if self.finder.is_beaten else self._at_optima()
 

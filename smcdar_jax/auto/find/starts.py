@@ -75,7 +75,7 @@ def ranked(
     When the search's draws run out, the prior is drawn `num_drawn` at a time, as it is compiled.
     """
     state, history = finder.state, finder.ledger.history(finder.plan.dimension)
-    best = [history.position[history.values.argmax()]] if state.optima and finder.is_beaten else []
+    best = [history.position[history.values.argmax()]] if finder.is_beaten else []
     tempered = [] if state.starts.tempered is None else list(state.starts.tempered)
     rest = draws.position[_IN_ORDER : len(draws.position) // 2]
     in_order = [*draws.position[:_IN_ORDER], *finder.runner.context.generator.permutation(rest)]
