@@ -95,10 +95,8 @@ def test_the_papers_methods_take_a_coarse_model_for_their_surrogate(method):
 
 
 def test_coarse_models_stand_in_for_most_runs():
-    fine, middle = (
-        decay.Counted(),
-        decay.Counted(lambda p, xp: (decay.curve(p, xp=xp) + decay.coarse(p, xp=xp)) / 2),
-    )
+    fine = decay.Counted()
+    middle = decay.Counted(lambda p, xp: (decay.curve(p, xp=xp) + decay.coarse(p, xp=xp)) / 2)
     rough = decay.Counted(decay.coarse)
     model = boxed(fine, coarse=[smc.BlackBox(rough), smc.BlackBox(middle)])
     result = smc.sample(model, 1000, budget=100, cost_ratio=25, progress=False)

@@ -23,10 +23,8 @@ ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
 
 def schools():
-    mean, spread = (
-        numpyro.sample("mean", dist.Normal(0, 5)),
-        numpyro.sample("spread", dist.HalfCauchy(5)),
-    )
+    mean = numpyro.sample("mean", dist.Normal(0, 5))
+    spread = numpyro.sample("spread", dist.HalfCauchy(5))
     effects = numpyro.sample("effects", dist.Normal(mean, spread).expand([8]))
     numpyro.sample("y", dist.Normal(effects, ERRORS), obs=EFFECTS)
 

@@ -93,10 +93,8 @@ def test_the_next_temperature_keeps_the_share_that_was_asked_for(exponent, start
     st.integers(100, 10**5), st.floats(0, 1.1), st.sampled_from([None, 7, 64]), st.integers(1, 999)
 )
 def test_no_batch_eats_into_the_final_test(budget, spent, round_size, wanted):
-    ledger, method = (
-        SimpleNamespace(num_full=int(spent * budget)),
-        smc.Method(round_size=round_size),
-    )
+    ledger = SimpleNamespace(num_full=int(spent * budget))
+    method = smc.Method(round_size=round_size)
     plan = Plan(SimpleNamespace(ledger=ledger, method=method, num_particles=100), 3, budget)
     size = plan.batch_size(wanted, math.inf)
     assert size == sum(Batch(48, 24).scaled_to(size))

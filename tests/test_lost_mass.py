@@ -40,10 +40,8 @@ def assert_share(events, truth, ess):
 @pytest.mark.long
 def test_a_bent_tail_keeps_its_far_end():
     target = targets.bent_tail()
-    model, far = (
-        target.model(),
-        np.quantile(target.draw(np.random.default_rng(0), 10**6)[:, 0], 0.99),
-    )
+    model = target.model()
+    far = np.quantile(target.draw(np.random.default_rng(0), 10**6)[:, 0], 0.99)
     results = [smc.sample(model, 4000, seed, progress=False) for seed in range(2)]
     assert_share([result.samples["a"] > far for result in results], 0.01, 4 * PROMISED_ESS)
     for result in results:

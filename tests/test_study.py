@@ -192,6 +192,8 @@ def command(tmp_path, monkeypatch):
         "2\t\t\t\tgive_up".encode("utf-16"),
         b',id,output[0],output[1],output[2],status\n7,0,"0,5",1,"-0,002",\n8,1,NA,NA,NA,failed\n'
         b"9,2,,,,give up\n",
+        b"id,B[0],output[0],output[1],output[2],status,Notes\n0,,0.5,1,-2e-3,,ran twice\n"
+        b"1,,,,,failed,no licence\n2,,,,,give up\n",
     ],
 )
 def test_the_command_line_takes_tables_as_people_save_them(command, study, content):

@@ -41,10 +41,8 @@ def test_one_move_cycles():
 
 def chosen(step_sizes, jumps, passed, screen_cost, rule="median"):
     pilot = tuning.Pilot(*(np.outer(values, np.ones(10)) for values in (jumps, passed, passed)))
-    goal, choose = (
-        tuning.Goal(2.0, 0.5, 100, screen_cost),
-        jax.jit(tuning.choose_step, static_argnums=3),
-    )
+    goal = tuning.Goal(2.0, 0.5, 100, screen_cost)
+    choose = jax.jit(tuning.choose_step, static_argnums=3)
     return tuple(map(float, choose(pilot, np.array(step_sizes), goal, rule, 0)))
 
 

@@ -121,10 +121,8 @@ def reference(fit: cmb.Quadratic) -> np.ndarray:
         return np.where(((points > low) & (points < high)).all(axis=1), own, -np.inf)
 
     scale = np.r_[np.linalg.norm(fit.root, axis=0), 0.0025, 10.0]
-    mean, covariance = (
-        np.r_[fit.mean, 1, _TRUE_DUST],
-        4 * linalg.block_diag(fit.root.T @ fit.root, np.diag(scale[6:] ** 2)),
-    )
+    mean = np.r_[fit.mean, 1, _TRUE_DUST]
+    covariance = 4 * linalg.block_diag(fit.root.T @ fit.root, np.diag(scale[6:] ** 2))
     for seed in range(_REFITS):
         proposal = stats.multivariate_t(
             mean / scale, covariance / np.outer(scale, scale), 6, seed=seed
@@ -181,10 +179,8 @@ def main() -> None:
         for theory in options.theories:
             for seed in range(options.seeds):
                 has_ref = theory == "cheap" or bool(seed % 2)
-                given, key = (
-                    info(theory, fit, _SECONDS * (theory == "camb"), has_ref),
-                    {"theory": theory, "seed": seed},
-                )
+                given = info(theory, fit, _SECONDS * (theory == "camb"), has_ref)
+                key = {"theory": theory, "seed": seed}
                 yield row(
                     "smcdar" + ", with ref" * has_ref, theory, saved.get(key, run, given, 300, seed)
                 )

@@ -67,10 +67,8 @@ def ours(problem: Problem, answer: Record) -> Callable[[int], Record]:
 
 def theirs(name: str, problem: Problem, answer: Record) -> Callable[[int], Record]:
     model = smc.Model.from_numpyro(problem.for_peers)
-    sampler, natural = (
-        jax.jit(partial(PEERS[name], model)),
-        jax.jit(jax.vmap(model.space.constrain)),
-    )
+    sampler = jax.jit(partial(PEERS[name], model))
+    natural = jax.jit(jax.vmap(model.space.constrain))
 
     @cache
     def compiled() -> Callable[[jax.Array], tuple[jax.Array, ...]]:
@@ -135,10 +133,8 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)  # a peer's callback runs on a thread of its own
     warnings.simplefilter("ignore", smc.SmcWarning)  # recorded with each run
     saved, problems = Records(options, "gradients"), catalogue(options.folder)
-    names, seeds = (
-        options.problems or list(problems),
-        range(options.first_seed, options.first_seed + options.seeds),
-    )
+    names = options.problems or list(problems)
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
 
     def answer(name: str) -> Record:
         return saved.get({"answer": name}, problems[name].reference)

@@ -50,10 +50,8 @@ def study_in(folder: str) -> smc.Study:
 
 def reopenings() -> Record:
     """Each ask is a new process, which imports and compiles all that it needs."""
-    seconds, code = (
-        [],
-        "import sys; from benchmarks.speed.studies import study_in; study_in(sys.argv[1]).ask()",
-    )
+    seconds = []
+    code = "import sys; from benchmarks.speed.studies import study_in; study_in(sys.argv[1]).ask()"
     with tempfile.TemporaryDirectory() as folder:
         study = study_in(folder)
         while True:
@@ -70,11 +68,9 @@ def main() -> None:
     flags.add_argument("--seeds", type=int, default=5)
     options = flags.parse_args()
     warnings.simplefilter("ignore", smc.SmcWarning)
-    saved, model, problem = (
-        Records(options, "studies"),
-        lotka_volterra.forward_model(),
-        made_up()[_NAME],
-    )
+    saved = Records(options, "studies")
+    model = lotka_volterra.forward_model()
+    problem = made_up()[_NAME]
     budgets, seeds = (
         ((192,), range(1)) if options.quick else ((192, 320, 448), range(options.seeds))
     )

@@ -45,10 +45,8 @@ class GradientUse:
         if self.wanted is False or not (self.plan.offers_gradient or self.wanted):
             return False
         if account.gradient_fault is None:
-            position, values = (
-                np.asarray(self.draws.position),
-                np.asarray(self.draws.log_likelihood),
-            )
+            position = np.asarray(self.draws.position)
+            values = np.asarray(self.draws.log_likelihood)
             best = np.argsort(-values)[: min(NUM_POINTS, np.isfinite(values).sum())]
             spread, generator = robust_spread(position), self.context.generator
             fault = fault_of_gradient(self.context.ledger, position[best], spread, generator)

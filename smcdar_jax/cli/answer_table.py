@@ -21,6 +21,7 @@ _STATUSES = {
     **dict.fromkeys(("failed", "fail", "error"), "failed"),
     **dict.fromkeys(("give up", "given up"), "give up"),
 }
+_REMARKS = re.compile(r"(?:note|remark|comment)s?")  # headings of columns that are left out
 _INFINITE = re.compile(r"([-+−]?)(?:inf|infinity|∞)", re.IGNORECASE)
 _ECHO = 1e-3  # of a parameter's size, by which a rounded copy of it may differ
 
@@ -46,7 +47,7 @@ def _read(text: str, options: Options, asked: "pd.DataFrame") -> Answers:
     import pandas as pd
 
     header, rows, delimiter = _table(text, options)
-    names = [re.sub(r"^'(?=[-=+@])", "", str(cell)) for cell in header.cells]
+    names = _headings(header, list(asked.columns))
     lowered = [name.casefold() for name in names]
     if twice := [name for name in names if name and names.count(name) > 1]:
         raise InputError(f"line {header.line} has the column {quote(twice[0])} twice. Remove one.")
@@ -60,7 +61,8 @@ def _read(text: str, options: Options, asked: "pd.DataFrame") -> Answers:
                 "quote them or use semicolons."
             )
     own = [lowered.index("id"), *([lowered.index("status")] if "status" in lowered else [])]
-    columns = [at for at, name in enumerate(names) if name and at not in own]
+    remarks = [at for at, name in enumerate(lowered) if _REMARKS.fullmatch(name)]
+    columns = [at for at, name in enumerate(names) if name and at not in own + remarks]
     mark = options.decimal or _decimal_mark(rows, columns, delimiter)
     ids = [_id(row, own[0]) for row in rows]
     statuses = np.array([_status(row, own[1]) if own[1:] else "done" for row in rows])
@@ -83,6 +85,13 @@ def _read(text: str, options: Options, asked: "pd.DataFrame") -> Answers:
         table.index[statuses == "give up"].tolist(),
         int(is_blank.sum()),
     )
+
+
+def _headings(header: Row, parameters: list[str]) -> list[str]:
+    """A parameter that has no column under its own spelling is known in any letter case."""
+    names = [re.sub(r"^'(?=[-=+@])", "", str(cell)) for cell in header.cells]
+    absent = {each.casefold(): each for each in parameters if each not in names}
+    return [name if name in parameters else absent.get(name.casefold(), name) for name in names]
 
 
 def _table(text: str, options: Options) -> tuple[Row, list[Row], str]:

@@ -7,11 +7,15 @@ import click
 from smcdar_jax import __version__
 from smcdar_jax.cli.job import Job
 from smcdar_jax.cli.options import (
+    cache_option,
+    delivery_options,
     file_options,
     model_options,
     order_options,
     petab_options,
+    quiet_option,
     run_options,
+    text_options,
 )
 
 _EXIT_CODES = """\b
@@ -107,12 +111,9 @@ def run(file: str, workers: int | None, from_nominal: bool, **flags: Any) -> Non
 @main.command()
 @click.argument("file", metavar="STUDY.py")
 @click.option("--pending", "only_pending", is_flag=True, help="Only the runs not yet told.")
-@click.option("--output", metavar="FILE", help="At the end, save the result as netCDF.")
-@click.option("--plot", metavar="FILE", help="At the end, save a picture: .png, .pdf or .svg.")
-@click.option("--quiet", "-q", is_flag=True, help="Say nothing but the table and the result.")
-@click.option(
-    "--no-cache", is_flag=True, envvar="SMCDAR_NO_CACHE", help="Do not keep compiled code."
-)
+@delivery_options
+@quiet_option
+@cache_option
 def ask(**flags: Any) -> None:
     """Print the next round of the `study` that a Python file defines, as CSV.
 
@@ -127,10 +128,8 @@ def ask(**flags: Any) -> None:
 @main.command()
 @click.argument("file", metavar="STUDY.py")
 @click.argument("table", metavar="RUNS.csv")
-@click.option("--delimiter", metavar="TEXT", help="One character, tab or space.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark.")
-@click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251.")
-@click.option("--quiet", "-q", is_flag=True, help="Say nothing unless it fails.")
+@text_options
+@quiet_option
 def tell(**flags: Any) -> None:
     """Record finished runs in the `study` that a Python file defines.
 

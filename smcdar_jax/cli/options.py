@@ -50,14 +50,34 @@ order_options = click.option(
     help="The AR and MA orders. Repeat it to rank several by evidence.  [default: 2 1]",
 )
 
+text_options = _group(
+    click.option("--delimiter", metavar="TEXT", help="One character, tab, space or none."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251."),
+)
+
+delivery_options = _group(
+    click.option("--output", metavar="FILE", help="Save the result as netCDF."),
+    click.option("--plot", metavar="FILE", help="Save a picture: .png, .pdf or .svg."),
+)
+
+quiet_option = click.option(
+    "--quiet", "-q", is_flag=True, help="Show no progress; warnings still show."
+)
+
+cache_option = click.option(
+    "--no-cache",
+    is_flag=True,
+    envvar="SMCDAR_NO_CACHE",
+    help="Do not keep compiled code for the next run.",
+)
+
 file_options = _group(
     click.option("--column", metavar="NAME", help="The column to fit, by name or position from 1."),
     click.option("--sheet", metavar="NAME", help="A workbook's sheet, by name or position from 1."),
     click.option("--lines", metavar="FIRST:LAST", callback=_lines, help="Read only these lines."),
     click.option("--header/--no-header", default=None, help="Whether the first row holds names."),
-    click.option("--delimiter", metavar="TEXT", help="One character, tab, space or none."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
-    click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251."),
+    text_options,
     click.option("--ignore-times", is_flag=True, help="Do not check the dates or the index."),
 )
 
@@ -86,16 +106,10 @@ run_options = _group(
     ),
     click.option("--max-evaluations", type=_COUNT, metavar="N", help="Cap on full evaluations."),
     click.option("--checkpoint", metavar="FILE", help="Save as the run goes; resume from here."),
-    click.option("--output", metavar="FILE", help="Save the result as netCDF."),
-    click.option("--plot", metavar="FILE", help="Save a picture: .png, .pdf or .svg."),
+    delivery_options,
     click.option("--json", "as_json", is_flag=True, help="Print one JSON object, not a table."),
-    click.option("--quiet", "-q", is_flag=True, help="Show no progress; warnings still show."),
-    click.option(
-        "--no-cache",
-        is_flag=True,
-        envvar="SMCDAR_NO_CACHE",
-        help="Do not keep compiled code for the next run.",
-    ),
+    quiet_option,
+    cache_option,
 )
 
 model_options = _group(

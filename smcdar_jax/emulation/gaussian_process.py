@@ -137,11 +137,9 @@ class _Process:
         return None if failed or not np.isfinite(factor[-1, -1]) else factor
 
     def tune(self, start: np.ndarray | None) -> np.ndarray:
-        width, dimension, rows = (
-            self.width,
-            self.dimension,
-            slice(_TUNING_POINTS),
-        )
+        width = self.width
+        dimension = self.dimension
+        rows = slice(_TUNING_POINTS)
         counts = [width + 1, dimension**2, 2, 1]
         usual = np.repeat([-np.log(3 * dimension**0.5), 0.0, -1.0, -9.0], counts)
         precision = np.repeat(

@@ -133,10 +133,8 @@ class Ladder:
             rows = np.flatnonzero(self.drop < _BOTTOMLESS)[:room]
             linear, top = design.without_surrogate(self.whitened[rows]), self.values[rows].max()
             warp = Warp(top, np.array(DEEP))
-            values, weights = (
-                warp.compress(self.values[rows]),
-                drop_weights(np.minimum(self.drop[rows], DEEP)),
-            )
+            values = warp.compress(self.values[rows])
+            weights = drop_weights(np.minimum(self.drop[rows], DEEP))
         else:
             values = self.values[rows]
         frame, centred = self.frame, self.inputs[rows] - self.frame.centre

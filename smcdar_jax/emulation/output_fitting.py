@@ -73,10 +73,8 @@ class Regression:
         self.rank = _WIDE_RANK if codec.basis is not None else min(_RANK, len(spread))
         axes = np.linalg.svd(centred / spread * weights[:, None], full_matrices=False)[2]
         axes = np.pad(axes[: self.rank], ((0, max(self.rank - len(axes), 0)), (0, 0)))
-        components, self.loadings = (
-            centred / spread @ axes.T,
-            axes * np.nan_to_num(spread, posinf=0),
-        )
+        components = centred / spread @ axes.T
+        self.loadings = axes * np.nan_to_num(spread, posinf=0)
 
         inputs = territory.inputs_at(position)
         self._centred, linear = inputs - frame.centre, self._features(inputs)

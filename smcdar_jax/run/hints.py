@@ -78,10 +78,8 @@ def _labels(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, tuple[str, int]]
 def _values(
     point: Mapping[Any, Any], shapes: Mapping[str, tuple[int, ...]], others: list[str]
 ) -> Values:
-    values, labels = (
-        {name: np.full(shape, np.nan) for name, shape in shapes.items()},
-        _labels(shapes),
-    )
+    values = {name: np.full(shape, np.nan) for name, shape in shapes.items()}
+    labels = _labels(shapes)
     for key, value in point.items():
         if key not in shapes and key not in labels:
             if str(key).partition("[")[0] in others:

@@ -103,6 +103,7 @@ def test_the_command_line_with_a_budget_counts_failed_solves(tmp_path):
         lambda text: ("\n" + text.replace("\n", "\n\t\t\n\n") + "\n\n").encode(),
         lambda text: text.replace("\t", " \t ").replace("\n", " \n ").encode("utf-16"),
         lambda text: ('"' + text.replace("\t", '"\t"').replace("\n", '"\t\r"') + '"').encode(),
+        lambda text: text.replace("Distribution", "distribution").replace("Id", "ID").encode(),
     ],
 )
 def test_tables_as_people_save_them_read_the_same(tmp_path, encode):

@@ -122,15 +122,11 @@ class Projection:
         """A run of its own, whose likelihood is the misfit of the emulated outputs."""
         outer, dimension, codec = self.ledger, self.dimension, self.ledger.account.codec
         assert codec is not None
-        level, loadings = (
-            codec.decode(gap_filler(outer).restored(fit.level)),
-            codec.expand(fit.loadings),
-        )
-        misfit, base, scores = (
-            outer.misfit.evaluator().traced,
-            self.context.base,
-            np.zeros(len(fit.error)),
-        )
+        level = codec.decode(gap_filler(outer).restored(fit.level))
+        loadings = codec.expand(fit.loadings)
+        misfit = outer.misfit.evaluator().traced
+        base = self.context.base
+        scores = np.zeros(len(fit.error))
 
         def log_likelihood(point: jax.Array) -> jax.Array:
             outputs = level + fit.components(point[outer.inputs], point[dimension:]) @ loadings

@@ -57,10 +57,8 @@ class Explorer:
         return int(np.clip(self.context.cost_ratio / 10, 2, MAX_LENGTH))
 
     def step_size(self, proposal: Proposal) -> float:
-        dimension, gradients = (
-            proposal.mixture.means.shape[1],
-            self.runner.takes_gradients(proposal),
-        )
+        dimension = proposal.mixture.means.shape[1]
+        gradients = self.runner.takes_gradients(proposal)
         for_a_normal = 1.8 / dimension ** (1 / 6) if gradients else 2.8 / dimension**0.5
         return self.state.step_factor * for_a_normal
 

@@ -21,11 +21,9 @@ class Coverage:
 
     def __init__(self, finder: Finder, proposal: Proposal, log_mass: float) -> None:
         self.finder, self.runner, self.scale = finder, finder.runner, finder.surface.scale
-        self.proposal, self.log_mass, self.temperature = (
-            proposal,
-            log_mass,
-            proposal.powers.likelihood,
-        )
+        self.proposal = proposal
+        self.log_mass = log_mass
+        self.temperature = proposal.powers.likelihood
 
     def missed(self) -> list[tuple[Optimum, float]]:
         """Those that matter and that the mixture does not cover, the heaviest first.

@@ -20,7 +20,7 @@ from smcdar_jax.core.particles import Population
 _FEW = 6  # climbs that will do, if they and the search show only one hill
 _MANY = (10, 16)  # otherwise: ten miss a basin of 40% about one time in 170
 _SURVEY_COST = 1000  # the evaluations that decide between those
-# Shares of what a budget has left: for the first climbs, in which later ones may start, and at most.
+# Shares of what a budget has left: for first climbs, for later ones to start in, and for any.
 _FIRST_SHARE, _LATER_SHARE, _MOST_SHARE = 0.45, 0.3, 0.8
 _PROJECTING_SHARE = 0.3
 _LEAST_CLIMBS = 3  # of a forward model, for any to be made

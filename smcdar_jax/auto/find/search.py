@@ -87,10 +87,8 @@ def _num_covering(ledger: Ledger, draws: np.ndarray) -> int:
     if not (count := ledger.account.num_designed):
         return 0
     axes = ledger.inputs if isinstance(ledger, ForwardLedger) else slice(None)
-    design, edges = (
-        ledger.history(draws.shape[1]).position[:count, axes],
-        np.quantile(draws[:, axes], [0.25, 0.5, 0.75], axis=0),
-    )
+    design = ledger.history(draws.shape[1]).position[:count, axes]
+    edges = np.quantile(draws[:, axes], [0.25, 0.5, 0.75], axis=0)
     quarters = (design[None] > edges[:, None]).sum(axis=0)
     return 4 * min(int(np.sum(quarters == each, axis=0).min()) for each in range(4))
 

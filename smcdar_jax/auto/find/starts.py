@@ -89,12 +89,10 @@ def follow_up(coverage: Coverage) -> float:
 
     Returns the log of the largest mass that was found outside the proposal, over the proposal's.
     """
-    finder, state, plan, found = (
-        coverage.finder,
-        coverage.finder.state,
-        coverage.finder.plan,
-        -np.inf,
-    )
+    finder = coverage.finder
+    state = coverage.finder.state
+    plan = coverage.finder.plan
+    found = -np.inf
     while plan.can_climb and _FOLLOWING_SHARE * plan.remaining >= _FOLLOWING_COST * plan.dimension:
         before, known = finder.ledger.num_full, {each.position.tobytes() for each in state.optima}
         if (allowance := _FRUITLESS_SHARE * before - state.num_fruitless) <= 0:
@@ -120,10 +118,8 @@ def within(finder: Finder, allowance: float, starts: Iterator[np.ndarray]) -> It
 
 def _surprises(coverage: Coverage) -> list[np.ndarray]:
     """Those that the proposal has since come to cover are let go."""
-    waiting, history = (
-        coverage.finder.state.starts,
-        coverage.finder.ledger.history(len(coverage.scale)),
-    )
+    waiting = coverage.finder.state.starts
+    history = coverage.finder.ledger.history(len(coverage.scale))
     if waiting.surprises:
         position = np.array([each.position for each in waiting.surprises])
         values = np.append(history.values, np.inf)[find_rows(history.position, position)]

@@ -19,14 +19,10 @@ def frontier(explorer: Explorer, proposal: Proposal, explorers: Scored, count: i
     if not count:
         return explorers.position[:0]
     points = explorers.rows(slice(-max(_WANDERERS, 2 * count), None))  # tests take the first
-    ledger, lengths = (
-        explorer.context.ledger,
-        np.full(len(points.position), min(_STEPS, explorer.length(proposal))),
-    )
-    flattened, start = (
-        proposal._replace(flattening=_FLATTENING),
-        points._replace(log_proposal=_FLATTENING * points.log_proposal),
-    )
+    ledger = explorer.context.ledger
+    lengths = np.full(len(points.position), min(_STEPS, explorer.length(proposal)))
+    flattened = proposal._replace(flattening=_FLATTENING)
+    start = points._replace(log_proposal=_FLATTENING * points.log_proposal)
     position = explorer.runner.run(
         flattened, start, lengths, 0.0, explorer.step_size(proposal)
     ).point.position

@@ -180,10 +180,8 @@ class OutputFits:
             if best.loss <= enough:
                 break
         if best is not None:
-            state.takes_logs, state.tunings[level] = (
-                bool(best.is_logged.any()),
-                best.regression.process.tuning,
-            )
+            state.takes_logs = bool(best.is_logged.any())
+            state.tunings[level] = best.regression.process.tuning
         return best
 
     @single_threaded

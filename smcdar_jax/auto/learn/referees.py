@@ -96,10 +96,8 @@ class CheapReferee(Referee):
         return log_target(points, proposal.powers, self.function(points.position))
 
     def _values(self, position: np.ndarray, batch: Batch) -> np.ndarray:
-        values, rows = (
-            self.function(position),
-            self.runner.context.generator.permutation(len(position)),
-        )
+        values = self.function(position)
+        rows = self.runner.context.generator.permutation(len(position))
         self.ledger.log_likelihood_once(position[rows[: batch.checks]])
         return values
 

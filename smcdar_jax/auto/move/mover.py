@@ -53,10 +53,8 @@ class Mover(ABC):
     def advance(self, place: Place) -> tuple[Step | None, Ending | None]:
         """There is no step if the budget ran short, and an ending only at the posterior."""
         context, leg = self.context, self.context.leg(place, POSTERIOR)
-        selection, last = (
-            context.select(place, leg, self._size),
-            math.ceil(context.num_particles / KEPT_SWEEPS),
-        )
+        selection = context.select(place, leg, self._size)
+        last = math.ceil(context.num_particles / KEPT_SWEEPS)
         weighing = jax.device_get(selection.weighing).unpack()
         self.powers = next_target(leg, weighing).powers
         if (is_last := self.powers == POSTERIOR) and last > self._size:

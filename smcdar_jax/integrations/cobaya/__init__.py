@@ -158,10 +158,8 @@ class Smcdar(Sampler):
         return replace(result, diagnostics=(*doubts, *result.diagnostics))
 
     def _evidence(self, result: "smc.Result") -> dict[str, float]:
-        found, mass = (
-            {"logZ": result.log_evidence, "logZstd": result.log_evidence_se},
-            self._prior_mass,
-        )
+        found = {"logZ": result.log_evidence, "logZstd": result.log_evidence_se}
+        mass = self._prior_mass
         if self.model.prior.external:
             found["logZ_normalised"] = result.log_evidence - mass.value
             found["logZstd_normalised"] = math.hypot(result.log_evidence_se, mass.standard_error)
@@ -177,10 +175,8 @@ class Smcdar(Sampler):
             self.collection.add([samples[name][row] for name in names], **parts)
         self.collection.out_update()
         self.log.info("log(Z) = %g +/- %g", result.log_evidence, result.log_evidence_se)
-        test, lines = (
-            result.emulation_test,
-            [f"{k}: {v}" for k, v in self._evidence(result).items()],
-        )
+        test = result.emulation_test
+        lines = [f"{k}: {v}" for k, v in self._evidence(result).items()]
         notes = [] if test is None else [BANNERS["emulated"], emulation_line(test), *result.notes]
         for note in notes:
             self.log.warning("%s", note)

@@ -89,10 +89,8 @@ class Division:
 
     def record(self, point: np.ndarray) -> tuple[float, dict[str, np.ndarray] | None]:
         """Run the whole model. Returns its value, and the outputs if the point is possible."""
-        model, asked = (
-            self.posterior.model,
-            [Request(code, _DERIVED, (), {}) for code in self.codes],
-        )
+        model = self.posterior.model
+        asked = [Request(code, _DERIVED, (), {}) for code in self.codes]
 
         def answer(request: Request) -> Any:
             if not any(is_same(request, each) for each in asked):
@@ -150,9 +148,8 @@ class Division:
             if not is_same(skeleton, expected):
                 raise ModelError(
                     f"{request} cannot be emulated: its shapes or its whole numbers differ from "
-                    "one "
-                    f"point to another. Ask for it on a fixed grid, or leave {request.code} out of "
-                    "emulate."
+                    f"one point to another. Ask for it on a fixed grid, or leave {request.code} "
+                    "out of emulate."
                 )
             if name:
                 outputs[name] = np.concatenate(arrays)
@@ -179,8 +176,7 @@ def _numbers(request: Request, product: Any) -> tuple[Any, list[np.ndarray]]:
     except NotNumbers as error:
         raise ModelError(
             f"{request} cannot be emulated: it gives {error}, and not arrays or dicts of them. "
-            "Have "
-            f"the likelihood ask for arrays on a fixed grid, or leave {request.code} out of "
+            f"Have the likelihood ask for arrays on a fixed grid, or leave {request.code} out of "
             "emulate."
         ) from None
 

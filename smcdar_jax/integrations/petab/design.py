@@ -61,7 +61,8 @@ class Design:
                 name: {
                     column: Change(self._formula(row, column), row)
                     for column in row.cells
-                    if column not in ("conditionId", "conditionName") and row.text(column, "")
+                    if column.lower() not in ("conditionid", "conditionname")
+                    and row.text(column, "")
                 }
                 for name, row in by_id(rows, "conditionId").items()
             }
@@ -97,10 +98,8 @@ class Design:
             if (name := row.text("experimentId", "")) not in self.experiments:
                 raise row.fault(f"experimentId {name!r} is not in the experiment table. Add it.")
             return name
-        name, before = (
-            row.text("simulationConditionId"),
-            row.text("preequilibrationConditionId", ""),
-        )
+        name = row.text("simulationConditionId")
+        before = row.text("preequilibrationConditionId", "")
         periods = [Period(0.0, self._changes(row, "simulationConditionId"))]
         if before:
             name = f"{name} after {before}"

@@ -128,38 +128,30 @@ class Division:
         """In terms of the simulated symbols and the table's parameters alone."""
         sbml, periods = self.sbml, self.design.experiments[measurement.experiment]
         periods = [each for each in periods if each.start <= measurement.time]
-        changes = {
-            t: c.value
-            for each in periods[-1 if self.design.version == 1 else 0 :]
-            for t, c in each.changes.items()
-        }
+        in_force = periods[-1:] if self.design.version == 1 else periods
+        changes = {t: c.value for each in in_force for t, c in each.changes.items()}
         for _ in range(len(sbml.ruled) + 2):
             names = names_in(formula) - self.simulated - self.table.keys() - {TIME, *sbml.reactions}
             if not names:
                 return substituted(formula, {TIME: measurement.time})
-            rows = measurement.row, self.design.observables[measurement.observable]
-            for row in rows:
-                self._require_known(
-                    {
-                        n
-                        for n in names
-                        if n in " ".join(row.cells.values()) and n != measurement.observable
-                    },
-                    [*sbml.selections, *changes],
-                    row,
-                )
-            self._require_known(names, [*sbml.selections, *changes], rows[1])
-            given = {
-                n: changes[n]
-                if n in changes
-                else sbml.rule(n)
-                if n in sbml.ruled
-                else sbml.initial[n]
-                for n in names
-            }
+            self._require_known_in(measurement, names, [*sbml.selections, *changes])
+            given = {name: changes[name] if name in changes else self._own(name) for name in names}
             self._require_values(given)
             formula = substituted(formula, given)
         raise InputError(f"{sbml.path}: its assignment rules go round in a circle.")
+
+    def _own(self, name: str) -> Formula:
+        """What the model itself gives a symbol."""
+        return self.sbml.rule(name) if name in self.sbml.ruled else self.sbml.initial[name]
+
+    def _require_known_in(
+        self, measurement: Measurement, names: set[str], known: list[str]
+    ) -> None:
+        """The fault is in the measurement's row if the name is, or else in the observable's."""
+        text = " ".join(measurement.row.cells.values())
+        in_row = {name for name in names if name in text and name != measurement.observable}
+        self._require_known(in_row, known, measurement.row)
+        self._require_known(names, known, self.design.observables[measurement.observable])
 
     def _require_values(self, formulas: dict[str, Formula]) -> None:
         if unset := [
@@ -175,9 +167,8 @@ class Division:
 
     def _is_adjustable(self, formula: Formula) -> bool:
         """Whether it reads an estimated parameter that the simulator is not given."""
-        return bool(
-            names_in(formula) & self.table.keys() - {*self.inputs, *self.fixed}
-        ) or _has_output(formula)
+        unread = self.table.keys() - {*self.inputs, *self.fixed}
+        return bool(names_in(formula) & unread) or _has_output(formula)
 
     def _split(self, formula: Formula, measurement: Measurement) -> Formula:
         """With an output in place of each largest part that the simulator can give."""
@@ -187,14 +178,11 @@ class Division:
             key = measurement.experiment, formula, measurement.time
             return self._outputs.setdefault(key, len(self._outputs))
         name, *parts = formula
-        if (
-            name in ("+", "*")
-            and len(
-                plain := [p for p in parts if self._needs_solve(p) and not self._is_adjustable(p)]
-            )
-            > 1
-        ):
-            parts = [(name, *plain), *(part for part in parts if part not in plain)]
+        solved = [
+            each for each in parts if self._needs_solve(each) and not self._is_adjustable(each)
+        ]
+        if name in ("+", "*") and len(solved) > 1:  # together, they take one output
+            parts = [(name, *solved), *(part for part in parts if part not in solved)]
         return (name, *(self._split(part, measurement) for part in parts))
 
     def _stretches(self, experiment: str) -> list[Stretch]:
@@ -203,17 +191,9 @@ class Division:
         last = max(time for _, time in own)
         periods = [each for each in periods if each.start <= last]
         for index, (period, after) in enumerate(zip(periods, [*periods[1:], None], strict=True)):
-            due = {
-                k: v
-                for k, v in own.items()
-                if period.start > -math.inf
-                and k[1] >= period.start
-                and (after is None or k[1] < after.start)
-            }
-            times, places = (
-                np.unique([time for _, time in due]),
-                defaultdict[Formula, dict[int, float]](dict),
-            )
+            due = {key: place for key, place in own.items() if _falls_in(period, after, key[1])}
+            times = np.unique([time for _, time in due])
+            places = defaultdict[Formula, dict[int, float]](dict)
             for (formula, time), place in due.items():
                 places[formula][place] = time
             readings = [
@@ -228,10 +208,8 @@ class Division:
         self, period: Period, index: int
     ) -> tuple[list[tuple[str, Formula]], list[str], dict[str, Formula]]:
         """In version 1 every condition starts from the model's own values, but for its states."""
-        sbml, changes = (
-            self.sbml,
-            {t: c.value for t, c in period.changes.items() if t in self.simulated},
-        )
+        sbml = self.sbml
+        changes = {t: c.value for t, c in period.changes.items() if t in self.simulated}
         if index and self.design.version == 2:
             return [], [], changes
         assigned = [name for name in sbml.initial if name in self.simulated]
@@ -261,26 +239,24 @@ class Division:
             )
             rows = [period.changes[name].row for name in circle if name in period.changes]
             raise (rows[0].fault(cause) if rows else InputError(f"{sbml.path}: {cause}")) from None
-        return (
-            afresh,
-            [n for n in assigned if not index or n not in sbml.states or n in changes],
-            {},
-        )
+        carried = sbml.states - changes.keys() if index else set()
+        return afresh, [name for name in assigned if name not in carried], {}
+
+
+def _falls_in(period: Period, after: Period | None, time: float) -> bool:
+    """Nothing is measured during a pre-equilibration."""
+    return -math.inf < period.start <= time and (after is None or time < after.start)
 
 
 def _has_output(formula: Formula) -> bool:
-    return (
-        any(map(_has_output, formula[1:]))
-        if isinstance(formula, tuple)
-        else isinstance(formula, int)
-    )
+    if isinstance(formula, tuple):
+        return any(map(_has_output, formula[1:]))
+    return isinstance(formula, int)
 
 
 def _with_part(formula: Formula, old: Formula, new: Formula) -> Formula:
     if formula == old:
         return new
-    return (
-        (formula[0], *(_with_part(p, old, new) for p in formula[1:]))
-        if isinstance(formula, tuple)
-        else formula
-    )
+    if isinstance(formula, tuple):
+        return (formula[0], *(_with_part(part, old, new) for part in formula[1:]))
+    return formula

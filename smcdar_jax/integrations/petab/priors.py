@@ -66,10 +66,8 @@ def _parameter(row: Row, version: int) -> Parameter:
         if version == 1
         else {"lin": "lin", "log": "log10"}[space]
     )
-    space, bounds = (
-        scale if space == _OWN else space,
-        np.array([row.number("lowerBound"), row.number("upperBound")]),
-    )
+    space = scale if space == _OWN else space
+    bounds = np.array([row.number("lowerBound"), row.number("upperBound")])
     if not bounds[0] < bounds[1]:
         raise row.fault("lowerBound must be below upperBound. To fix a value, do not estimate it.")
     if scale != "lin" and bounds[0] < 0 and version == 1:

@@ -37,10 +37,8 @@ class Problem:
         files = read_files(self.path)
         if not files.tables["measurement"]:
             raise InputError(f"{self.path} has no measurements, so there is nothing to fit.")
-        parameters, design = (
-            read_parameters(files.tables["parameter"], files.version),
-            Design(files),
-        )
+        parameters = read_parameters(files.tables["parameter"], files.version)
+        design = Design(files)
         estimated = {name: each for name, each in parameters.items() if each.prior is not None}
         if not estimated:
             raise InputError(f"{self.path} estimates no parameter. Set estimate for at least one.")
@@ -51,11 +49,9 @@ class Problem:
         }
         self.nominal = {name: value for name, value in nominal.items() if np.isfinite(value)}
         division = Division(Sbml(files.model), design, parameters)
-        self.measurements, self.misfit, self.simulator = (
-            design.measurements,
-            division.misfit,
-            division.simulator(),
-        )
+        self.measurements = design.measurements
+        self.misfit = division.misfit
+        self.simulator = division.simulator()
         self.inputs = list(self.simulator.inputs)
         try:
             self.simulator.solver()

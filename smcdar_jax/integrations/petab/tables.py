@@ -31,12 +31,18 @@ class Row:
 
     def text(self, column: str, default: str | None = None) -> str:
         """A cell that is empty, or is NaN, takes the default if there is one."""
-        if (cell := self.cells.get(column, "")).lower() not in ("", "nan"):
+        heading = self.heading(column)
+        if (cell := self.cells.get(heading, "")).lower() not in ("", "nan"):
             return cell
         if default is None:
-            state = "is empty" if column in self.cells else "is not among the columns"
+            state = "is empty" if heading in self.cells else "is not among the columns"
             raise self.fault(f"{column} {state}. Add it.")
         return default
+
+    def heading(self, column: str) -> str:
+        """As the table spells it. An optional column in other letter case must not be missed."""
+        alike = (each for each in self.cells if each.lower() == column.lower())
+        return column if column in self.cells else next(alike, column)
 
     def number(self, column: str, default: str | None = None) -> float:
         return self._number(column, self.text(column, default))

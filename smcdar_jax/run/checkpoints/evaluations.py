@@ -83,11 +83,9 @@ def _with_journal(kept: KeptEvaluations | None, snapshot: Snapshot) -> KeptEvalu
     joined = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
     rows, values = find_rows(joined["batch"], journal[0]), journal[1]
     parameters = {name: column[rows] for name, column in _under("parameter.", joined).items()}
-    codec, codes, log_likelihood = (
-        None,
-        None,
-        np.where(values[:, 0] < np.inf, values[:, 0], -np.inf),
-    )
+    codec = None
+    codes = None
+    log_likelihood = np.where(values[:, 0] < np.inf, values[:, 0], -np.inf)
     if snapshot.meta["identity"].get("a forward model"):
         shapes = {k: v for entry in snapshot.journal for k, v in _under("output.", entry).items()}
         codec = (

@@ -60,10 +60,8 @@ def answers_of(
         outputs = outputs if list(outputs.index) == ids else outputs.reindex(ids)
     if isinstance(outputs, list | tuple) and len(outputs) == len(ids):
         is_failed |= np.array([each is None for each in outputs], bool)
-        outputs, kept = (
-            [each for each, bad in zip(outputs, is_failed, strict=True) if not bad],
-            slice(None),
-        )
+        outputs = [each for each, bad in zip(outputs, is_failed, strict=True) if not bad]
+        kept = slice(None)
         wanted = int(np.sum(~is_failed))
     else:
         kept, wanted = ~is_failed, len(ids)  # type: ignore[assignment]

@@ -111,10 +111,8 @@ def launch(
     """`noise` has normal columns for the momentum, and then a Gumbel one for each mode."""
     frame, dimension = landscape.frame, gradient.shape[1]
     points = to_points(landscape.hierarchy, frame.centring, particles.position)
-    modes, momentum = (
-        jnp.argmax(frame.terms(points) + noise[:, dimension:], 1),
-        noise[:, :dimension],
-    )
+    modes = jnp.argmax(frame.terms(points) + noise[:, dimension:], 1)
+    momentum = noise[:, :dimension]
     flight = Flight(particles, gradient, points, momentum, None, modes, step_sizes, None, None)
     flight, potential = _felt(landscape, flight, particles.log_likelihood, gradient)
     energy = potential + (momentum**2).sum(axis=1) / 2

@@ -88,11 +88,9 @@ class Paths:
 
     def step(self, landscape: Landscape, start: Sloped, shares: Any = 1.0) -> Outcome:
         """Each particle takes its share of the step size."""
-        generator, pace, (count, dimension) = (
-            self.context.generator,
-            self.pace,
-            start.gradient.shape,
-        )
+        generator = self.context.generator
+        pace = self.pace
+        (count, dimension) = start.gradient.shape
         normals = generator.standard_normal((count, dimension))
         noise = np.hstack([normals, generator.gumbel(size=(count, len(landscape.frame.modes)))])
         size, jitter = min(pace.step_size, pace.length), generator.uniform(*_JITTER, size=count)

@@ -30,10 +30,8 @@ def stein_weights(
     squares = (points - shape.mean) * (slopes @ covariance) + np.diag(covariance)
     features = np.hstack([slopes, squares])[:, : num_features(*points.shape)]
     features = features / (features.std(axis=0) + 1e-100)
-    by_chain, gaps = (
-        features.reshape(-1, num_chains, features.shape[1]).mean(axis=0),
-        features.mean(axis=0),
-    )
+    by_chain = features.reshape(-1, num_chains, features.shape[1]).mean(axis=0)
+    gaps = features.mean(axis=0)
     bound = stats.t.isf(_FALSE_ALARM / (2 * len(gaps)), num_chains - 1)
     if not (abs(gaps) < bound * stats.sem(by_chain, axis=0)).all():
         return np.ones(len(points))
