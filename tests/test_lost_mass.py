@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import special, stats
 
 import smcdar_jax as smc
 from benchmarks import targets
 from smcdar_jax.auto import doubts
-from smcdar_jax.auto.confirm import look
+from smcdar_jax.auto.confirm import look, probes
 from smcdar_jax.auto.confirm.sample import Sample
 from smcdar_jax.auto.explore.effort import MEASURE
 from smcdar_jax.auto.explore.explorer import Draws
@@ -101,6 +103,23 @@ def test_one_missing_labelling_among_many_is_probed():
         rows, steps, shares = look.relabel(scored(sample), scored(sample[:, order]))
         assert len(rows) and is_missing(sample[rows] + steps).all()
         assert_within_error((shares.sum() - 1 / 23) / (22**0.5 / 23), len(sample))
+
+
+@given(st.floats(0.1, 5), st.floats(-2, 2), st.floats(0.1, 2))
+def test_a_push_in_natural_units_stays_on_a_ridge_that_bends_in_logarithms(offset, start, length):
+    def on_ridge(x):
+        return np.stack([x, np.log(np.exp(x) + offset)], axis=-1)
+
+    units, sizes = probes.Units(np.ones(2, bool), np.zeros(2, bool)), np.array([0.4, 1.0])
+    neck, tip = on_ridge(np.array([start, start + length]))
+    steps = probes.onwards(neck, tip, np.array([1.0, 0]), units, sizes)
+    np.testing.assert_allclose(tip + steps, on_ridge(tip[0] + sizes * length), atol=1e-9)
+
+
+def test_the_space_knows_which_coordinates_are_logarithms():
+    prior = {"a": dist.Normal(), "b": dist.Gamma(2).expand([2]), "c": dist.Beta(2, 2)}
+    prior["d"] = dist.TruncatedNormal(high=1.0)
+    assert smc.Model(prior, lambda _: 0.0).space.logged.tolist() == [1, 2, 4]
 
 
 def test_labels_are_swapped_in_names_and_in_vectors():

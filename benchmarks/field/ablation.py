@@ -20,7 +20,7 @@ from benchmarks.field.scores import Runs
 from benchmarks.field.verdicts import run
 from benchmarks.records import Record, Records, parser, print_table
 from smcdar_jax.auto import phases
-from smcdar_jax.auto.confirm import exact, look
+from smcdar_jax.auto.confirm import exact, look, probes
 from smcdar_jax.auto.learn import learner, loop, trainers
 from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.core import circle
@@ -72,7 +72,7 @@ RULES = {
         ("24 modes", "two signals"), look, "follow_up", lambda _: -math.inf
     ),
     "probes": Rule((*TAILS, "one_comp_mm"), look, "_MOST_PUSHES", 0),
-    "relabelling": Rule(("24 modes", "two signals"), look, "_RELABELLED", 0),
+    "relabelling": Rule(("24 modes", "two signals"), probes, "_RELABELLED", 0),
     "a second sample": Rule(
         ("funnel", "bent tail"), exact.Confirmation, "_draw_again", lambda _: True
     ),

@@ -6,11 +6,12 @@ at one end of a bounded range are also tried at the other, which is next door if
 and a few are tried with two labels swapped. Climbs then follow up what points to another mode.
 """
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit
 
+from smcdar_jax.auto.confirm.probes import UNDERRATED, Probes, Units, mirror, push, relabel
 from smcdar_jax.auto.explore.proposal import Proposal, Scored
 from smcdar_jax.auto.find.starts import follow_up
 from smcdar_jax.auto.learn.learner import Learner
@@ -20,25 +21,16 @@ from smcdar_jax.core.covariance import Cloud
 MAX_LOST = 0.006  # the share of the posterior that a sample may seem to lack
 _UNDERSTATEMENT = 4.0  # a few straight probes see only part of what lies beyond a bend
 _DIRECTIONS = 24
-_TIP, _NECK = 0.01, 0.06  # the shares of a mode that are outermost, and next to those
-_PUSHES = np.array([0.4, 1.0])  # in units of the distance from the neck to the tip
 _MAX_REPEATS, _MOST_PUSHES = 4, 5
 _WORTH_FOLLOWING = 0.1  # the density at a probe over that at its start; less if it was underrated
-_UNDERRATED = 0.7  # log(target / proposal) beyond the usual, which weights take in their stride
 _NOISE_SDS = 2.0  # beyond the usual, that a random likelihood may be so by chance
-_SCREENED, _RELABELLED = 256, 2  # points for each relabelling: on the proposal, and evaluated
-_EDGE = logit(0.98)
+_SCREENED = 256  # points for each relabelling, on the proposal
+_LOW, _DEEP = 0.02, 3.0  # a draw is astray if it lies so far below all but that share of the others
 
 
 class Look(NamedTuple):
     lost: float = 0.0  # roughly, the share of the posterior beyond both the sample and the proposal
     has_new_optimum: bool = False  # with more than `MAX_LOST` of the mass
-
-
-class _Probes(NamedTuple):
-    rows: np.ndarray  # of the sample, where they start
-    steps: np.ndarray
-    shares: np.ndarray  # of the sample, that each start stands for
 
 
 def look(learner: Learner, sample: Scored, heights: np.ndarray, log_weights: np.ndarray) -> Look:
@@ -48,18 +40,22 @@ def look(learner: Learner, sample: Scored, heights: np.ndarray, log_weights: np.
     far as it is known, and `log_weights` are log(target / proposal) at some ordinary points.
     """
     usual = np.quantile(log_weights, 0.9, method="lower")
-    seen = _probe(learner, sample, heights, usual + _UNDERRATED + _NOISE_SDS * learner.noise)
+    seen = _probe(learner, sample, heights, usual + UNDERRATED + _NOISE_SDS * learner.noise)
     log_mass = follow_up(learner.coverage())
     return Look(_UNDERSTATEMENT * seen, bool(log_mass > np.log(MAX_LOST)))
 
 
 def look_beyond_draws(learner: Learner, explorers: Scored, log_weights: np.ndarray) -> Look:
-    """The same, for draws of the proposal. Those on its floor say nothing of where it ends."""
+    """The same, for draws of the proposal.
+
+    Those on its floor, or astray on a low plain of the emulator, say nothing of where it ends.
+    """
     proposal = learner.state.proposal
     assert proposal is not None
     body = explorers.rows(proposal.envelope.is_above_floor(explorers))
     if 2 * len(body.position) <= len(explorers.position):
         return Look(1.0)
+    body = body.rows(body.log_proposal > np.quantile(body.log_proposal, _LOW) - _DEEP)
     heights = body.log_proposal + np.quantile(log_weights, 0.5, method="higher")
     return look(learner, body, heights, log_weights)
 
@@ -68,9 +64,10 @@ def _probe(learner: Learner, sample: Scored, heights: np.ndarray, most_usual: fl
     """The mass at probes whose log weights pass `most_usual`."""
     proposal, runner = learner.state.proposal, learner.runner
     assert proposal is not None
-    pushes, jumps = _pushes(learner, proposal, sample), _jumps(learner, proposal, sample)
-    starts, steps, shares = map(np.concatenate, zip(*pushes, *jumps, strict=True))
-    is_push = np.arange(len(starts)) < sum(len(part.rows) for part in pushes)
+    groups = [_jumps(learner, proposal, sample), *_pushes(learner, proposal, sample)]
+    starts, steps, shares = map(np.concatenate, zip(*chain(*groups), strict=True))
+    group = np.repeat(range(len(groups)), [sum(len(p.rows) for p in each) for each in groups])
+    is_push = group > 0
     position, log_start = sample.position[starts], heights[starts]
     lost, rows = np.zeros(len(starts)), np.flatnonzero(np.isfinite(log_start))
     for _ in range(_MOST_PUSHES):
@@ -87,20 +84,26 @@ def _probe(learner: Learner, sample: Scored, heights: np.ndarray, most_usual: fl
         is_elsewhere = ~is_push[rows] & (lost[rows] > _WORTH_FOLLOWING)
         learner.finder.state.starts.note(probes.position, np.where(is_elsewhere, np.inf, 0))
         rows = rows[(density > _WORTH_FOLLOWING ** (1 + unseen)) & is_push[rows]]
-    return float(shares @ lost)
+    by_jumps, *by_pushes = np.bincount(group, shares * lost, len(groups))
+    return float(by_jumps + max(by_pushes))
 
 
-def _pushes(learner: Learner, proposal: Proposal, sample: Scored) -> list[_Probes]:
-    """For each mode in turn, both ways along the axes."""
-    generator, position = learner.context.generator, sample.position
+def _pushes(learner: Learner, proposal: Proposal, sample: Scored) -> list[list[Probes]]:
+    """For each mode in turn, both ways along the axes; as they are, and in their own units."""
+    generator, position, space = learner.context.generator, sample.position, learner.runner.space
+    masks = [np.isin(range(space.dimension), each) for each in (space.logged, space.bounded)]
+    kinds = [Units(*np.zeros_like(masks)), Units(*masks)][: 1 + np.any(masks)]
     modes = rows_by_mode(learner.runner, proposal.mixture, Cloud.of(position))
     axes = generator.permutation(np.vstack([np.eye(position.shape[1]), -np.eye(position.shape[1])]))
     pairs = [(mode, axis) for axis in axes for mode in modes][: 2 * _DIRECTIONS]
-    repeats = min(-(-_DIRECTIONS // len(pairs)), _MAX_REPEATS)
-    return [push(position, mode, axis, repeats, generator) for mode, axis in pairs]
+    repeats = min(-(-_DIRECTIONS // (len(pairs) * len(kinds))), _MAX_REPEATS)
+    return [
+        [push(position, mode, axis, units, repeats, generator) for mode, axis in pairs]
+        for units in kinds
+    ]
 
 
-def _jumps(learner: Learner, proposal: Proposal, sample: Scored) -> list[_Probes]:
+def _jumps(learner: Learner, proposal: Proposal, sample: Scored) -> list[Probes]:
     """To the other end of a bounded range, and to other labellings."""
     runner, some = learner.runner, sample.rows(slice(_SCREENED))
     ends = [(axis, side) for axis in runner.space.bounded.tolist() for side in (1, -1)]
@@ -109,39 +112,3 @@ def _jumps(learner: Learner, proposal: Proposal, sample: Scored) -> list[_Probes
         *(mirror(sample.position, axis, side) for axis, side in ends),
         *(relabel(some, runner.score(proposal, each)) for each in images),
     ]
-
-
-def push(
-    position: np.ndarray,
-    mode: np.ndarray,
-    direction: np.ndarray,
-    repeats: int,
-    generator: np.random.Generator,
-) -> _Probes:
-    """From the outermost of the rows in `mode`, along the line on which they run out."""
-    ranked = mode[np.argsort(-position[mode] @ direction)]
-    count, sizes = max(int(_TIP * len(ranked)), 2), np.tile(_PUSHES, repeats)
-    tip, neck = ranked[:count], ranked[count : count + max(int(_NECK * len(ranked)), 2)]
-    steps = sizes[:, None] * (position[tip].mean(axis=0) - position[neck].mean(axis=0))
-    shares = count / len(position) * sizes / sizes.sum()
-    return _Probes(generator.choice(tip, len(sizes)), steps, shares)
-
-
-def relabel(points: Scored, images: Scored) -> _Probes:
-    """Those whose images the proposal underrates most, if the likelihood is blind to the labels.
-
-    Where it has most of the labellings, points taken at random would seldom land in the others.
-    """
-    with np.errstate(invalid="ignore"):
-        drops = (points.log_proposal - points.log_prior) - (images.log_proposal - images.log_prior)
-    is_suspect = drops > np.nanmax(np.append(drops / 2, _UNDERRATED))
-    rows = np.flatnonzero(is_suspect)[:_RELABELLED]
-    steps = images.position[rows] - points.position[rows]
-    return _Probes(rows, steps, np.full(len(rows), is_suspect.mean()) / len(rows))
-
-
-def mirror(position: np.ndarray, axis: int, side: int) -> _Probes:
-    at_edge = np.flatnonzero(side * position[:, axis] > _EDGE)
-    rows = at_edge[np.argsort(-side * position[at_edge, axis])[: len(_PUSHES)]]
-    steps = -2 * position[rows] * (np.arange(position.shape[1]) == axis)
-    return _Probes(rows, steps, np.full(len(rows), len(at_edge) / len(position) / len(_PUSHES)))

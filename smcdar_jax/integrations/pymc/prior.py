@@ -129,6 +129,11 @@ class Prior:
             return bool(np.isfinite(transform.upper.data - transform.lower.data).all())
         return getattr(transform, "name", None) == LogOddsTransform.name
 
+    def is_logged(self, name: str) -> bool:
+        transform = self.model.rvs_to_transforms[self.variables[name]]
+        is_half_line = isinstance(transform, IntervalTransform) and not self.is_bounded(name)
+        return is_half_line or getattr(transform, "name", None) == transforms.log.name
+
     def given(self, outputs: list[Any], but: Any = None) -> list[Any]:
         """With stand-ins for the free variables, and the data for the observed ones."""
         known = {rv: self.stand_ins[name] for name, rv in self.variables.items() if rv is not but}

@@ -13,7 +13,7 @@ from smcdar_jax.integrations.pymc.audit import Audit
 from smcdar_jax.integrations.pymc.spreads import spreads_at
 from smcdar_jax.modelling.priors.angles import from_logits, to_logits
 from smcdar_jax.modelling.priors.hierarchy import stacked
-from smcdar_jax.modelling.priors.space import ParameterSpace
+from smcdar_jax.modelling.priors.space import Kind, ParameterSpace
 
 
 class PymcSpace(ParameterSpace):
@@ -44,7 +44,8 @@ class PymcSpace(ParameterSpace):
         prior = self._prior
         self.shapes, self.free_shapes = prior.shapes, prior.free_shapes
         for name, columns in prior.columns.items():
-            self._kinds += [(prior.is_bounded(name), name in prior.circular, False)] * len(columns)
+            kind = Kind(prior.is_bounded(name), prior.is_logged(name), name in prior.circular)
+            self._kinds += [kind] * len(columns)
         if self._deterministics is not None:
             self.deterministic_names = [each.name for each in prior.model.deterministics]
         return []

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,15 @@ def is_latent(site: Site) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
+class Kind(NamedTuple):
+    """Of one coordinate."""
+
+    is_bounded: bool
+    is_logged: bool
+    is_circular: bool
+    spans_a_turn: bool = False
+
+
 class ParameterSpace:
     """The latent sites of a NumPyro program. A dict of priors is the simplest such program.
 
@@ -43,7 +52,8 @@ class ParameterSpace:
     Attributes:
         dimension: The length of a position.
         bounded: The coordinates of a position that are logits of a bounded parameter.
-        angles: Those that are angles instead. The density has the period 2π in each. This is
+        logged: Those that are logarithms of the distance from a parameter's one end.
+        angles: Those that are angles. The density has the period 2π in each. This is
             exact for any bounded parameter, so a guess can cost only time.
         periodic: Those of the angles that the user or a circular prior declared.
         labels: Each coordinate's name, such as "phase[1]".
@@ -71,14 +81,16 @@ class ParameterSpace:
         self.dims: dict[str, list[str | None]] = {}
         self.coords: dict[str, list[Any]] = {}
         self.free_shapes: dict[str, tuple[int, ...]] = {}
-        self._kinds: list[tuple[bool, bool, bool]] = []
+        self._kinds: list[Kind] = []
         self._stage(self._discover)
-        is_bounded, is_circular, spans_a_turn = np.array(self._kinds, bool).reshape(-1, 3).T
+        kinds = np.array(self._kinds, bool).reshape(-1, len(Kind._fields))
+        is_bounded, is_logged, is_circular, spans_a_turn = kinds.T
         labels = labels_of(self.free_shapes)
         is_periodic = is_circular | declared_angles(periodic, labels, is_bounded)
         self.labels, self.periodic = [label for _, label in labels], np.flatnonzero(is_periodic)
         self.angles = np.flatnonzero(is_periodic | spans_a_turn)
         self.bounded = np.setdiff1d(np.flatnonzero(is_bounded), self.angles)
+        self.logged = np.flatnonzero(is_logged)
         self.relabellings = relabellings(self.free_shapes)
         self.dimension = sum(map(math.prod, self.free_shapes.values()))
         if self.dimension == 0:
@@ -193,8 +205,8 @@ class ParameterSpace:
                 with _broadcasting():
                     view = _view(site)
                 self.shapes[name], self.free_shapes[name] = view.natural_shape, view.shape
-                elements = zip(view.is_bounded.flat, view.spans_a_turn.flat, strict=True)
-                self._kinds += [(bounded, view.is_circular, turn) for bounded, turn in elements]
+                kinds = view.is_bounded, view.is_logged, view.is_circular, view.spans_a_turn
+                self._kinds += [Kind(*element) for element in np.broadcast(*kinds)]
             elif site["type"] == "sample":
                 self.has_observations = True
             elif site["type"] == "deterministic" and _is_array(site["value"]):

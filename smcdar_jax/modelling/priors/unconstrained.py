@@ -57,6 +57,11 @@ class Unconstrained:
         return np.broadcast_to(np.logical_and(*finite_ends(self.support)), self.shape)
 
     @property
+    def is_logged(self) -> np.ndarray:
+        """Which elements have one end."""
+        return np.broadcast_to(np.logical_xor(*finite_ends(self.support)), self.shape)
+
+    @property
     def is_circular(self) -> bool:
         return isinstance(self.support, type(constraints.circular))
 
