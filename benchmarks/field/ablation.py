@@ -58,8 +58,9 @@ RULES = {
     "a region for each mode": Rule(
         ("24 modes", "minor mode"), learner, "split_into_modes", lambda *given: [given[-1]]
     ),
-    "the frontier": Rule((*TAILS, FORWARD), loop, "frontier", lambda *given: given[2].position[:0]),
-    "outliers": Rule(TAILS, learner, "with_outliers", lambda *_: None),
+    "the frontier": Rule(
+        (*TAILS, "one_comp_mm"), loop, "frontier", lambda *given: given[2].position[:0]
+    ),
     "undoing a false peak": Rule(
         ("bent tail", "funnel"), learner.Learner, "take_in", _keep_false_peak
     ),

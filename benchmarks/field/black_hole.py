@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -147,14 +148,17 @@ def _draws_around(
 
 
 def row(sampler: str, found: Record, truth: Record) -> list[str]:
+    """On the parameters that it shares with the reference."""
+    samples = found["samples"]
     errors, ratios = np.transpose(
         [
-            [(np.mean(found["samples"][key]) - mean) / sd, np.std(found["samples"][key]) / sd]
+            [(np.mean(samples[key]) - mean) / sd, np.std(samples[key]) / sd]
             for key, (mean, sd) in truth["moments"].items()
+            if key in samples
         ]
     )
     return [
-        *(str(len(errors)), sampler, f"{found['calls']:,}"),
+        *(str(len(samples)), sampler, f"{found['calls']:,}"),
         *("{:.2f} ± {:.2f}".format(*found["evidence"]), f"{abs(errors).max():.2f}"),
         f"{ratios.min():.2f} to {ratios.max():.2f}",
         *(f"{found['seconds']:.0f}", str(len(found["warnings"]))),
@@ -163,7 +167,7 @@ def row(sampler: str, found: Record, truth: Record) -> list[str]:
 
 def main() -> None:
     flags = parser(__doc__)
-    flags.add_argument("--seeds", type=int, default=3, help="for ours; dynesty runs once")
+    flags.add_argument("--seeds", type=int, default=3, help="for ours with 9; the rest run once")
     flags.add_argument("--samplers", nargs="+", choices=SETTINGS, default=["smcdar"])
     flags.add_argument("--parameters", type=int, nargs="+", choices=(9, 11), default=[9, 11])
     flags.add_argument("--reference-draws", type=int, default=300_000)
@@ -171,19 +175,19 @@ def main() -> None:
     bilby.core.utils.logger.setLevel("ERROR")
     saved = Records(options, "black_hole")
 
+    def runs(count: int, name: str) -> list[Record]:
+        given, key = problem(count == 9, saved.folder), {"parameters": count, "sampler": name}
+        seeds = range(options.seeds if (count, name) == (9, "smcdar") else 1)
+        return [saved.get(key | {"seed": seed}, run, *given, name, seed) for seed in seeds]
+
     def rows() -> Iterator[list[str]]:
-        for count in options.parameters:
-            given, key = problem(count == 9, saved.folder), {"parameters": count}
-            runs = [
-                (name, saved.get(key | {"sampler": name, "seed": seed}, run, *given, name, seed))
-                for name in options.samplers
-                for seed in range(options.seeds if name == "smcdar" else 1)
-            ]
-            pilots = [found for _, found in runs]
-            truth = saved.get(key, reference, *given, pilots, options.reference_draws)
-            yield from (row(name, found, truth) for name, found in runs)
-            label = f"The reference, worth {truth['effective_size']:,.0f} draws"
-            yield [str(count), label, "", "{:.2f} ± {:.2f}".format(*truth["evidence"]), *[""] * 4]
+        # Importance sampling cannot follow the phase, and marginalising it changes nothing else.
+        given, pilots = problem(True, saved.folder), runs(9, "smcdar")
+        truth = saved.get({"parameters": 9}, reference, *given, pilots, options.reference_draws)
+        label = f"The reference, worth {truth['effective_size']:,.0f} draws"
+        yield ["9", label, "", "{:.2f} ± {:.2f}".format(*truth["evidence"]), *[""] * 4]
+        for count, name in product(options.parameters, options.samplers):
+            yield from (row(name, found, truth) for found in runs(count, name))
 
     print_table("A binary black hole", HEADER, rows())
 

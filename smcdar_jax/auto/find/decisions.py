@@ -110,13 +110,15 @@ class OutputDecisions(Decisions):
     """For a forward model."""
 
     def before_tempering(self) -> Outset | None:
-        state = self.state
-        if self.plan.can_temper:
-            outset = self._survey(self._many) if self._has_room_for(_LEAST_CLIMBS) else None
-            state.was_cut_short = not state.is_settled  # if the run is stopped before it climbs on
-            return outset
-        self._climb_from_centre(_MOST_SHARE)
-        return self._at_optima() if state.optima else None
+        state, plan = self.state, self.plan
+        if not plan.can_temper:
+            self._climb_from_centre(_MOST_SHARE)
+            return self._at_optima() if state.optima else None
+        has_room = self._has_room_for(_LEAST_CLIMBS)
+        outset = self._survey(self._many) if has_room else None
+        state.was_cut_short = not state.is_settled  # if the run is stopped before it climbs on
+        # What such climbs leave of a tight budget is too little to temper with.
+        return self.after_stall() if has_room and plan.is_tight and not state.is_settled else outset
 
     def before_projecting(self) -> Outset | None:
         """An optimum that is nearly normal needs no subspace."""

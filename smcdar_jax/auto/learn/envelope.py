@@ -4,7 +4,6 @@ import numpy as np
 
 from smcdar_jax.auto.explore.proposal import UNBOUNDED, Envelope, Proposal, Scored
 from smcdar_jax.auto.explore.runner import Runner
-from smcdar_jax.auto.learn.training import Known
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.mixture import draw_from_mixture
 from smcdar_jax.core.weights import highest_power, log_mean, normalised
@@ -12,7 +11,6 @@ from smcdar_jax.core.weights import highest_power, log_mean, normalised
 REFERENCE_POINTS = 512
 _MAX_WITHHELD = 0.01  # of the emulator's mass, that the upper bound may keep from the explorers
 _KEPT_SHARE = 0.25  # of effective explorers, when they are weighted towards that mass
-_OUTLIER_WEIGHT, _MAX_OUTLIER_WEIGHT = 0.003, 0.1  # in the mixture's fit: of each, and of all
 
 
 def enveloped(runner: Runner, proposal: Proposal, reference: np.ndarray, reach: float) -> Proposal:
@@ -39,12 +37,3 @@ def withheld_mass(runner: Runner, proposal: Proposal, explorers: Scored) -> Clou
     if log_mean(withheld) <= _MAX_WITHHELD:
         return None
     return Cloud(explorers.position, normalised(highest_power(withheld, _KEPT_SHARE) * withheld))
-
-
-def with_outliers(cloud: Cloud, proposal: Proposal, known: Known) -> Cloud | None:
-    """The cloud with the good evaluations that lie beyond the upper bound, if there are any."""
-    is_beyond = known.log_target - known.points.log_mixture > proposal.envelope.high
-    outliers = known.points.position[is_beyond & (known.drop == 0)]
-    if not len(outliers):
-        return None
-    return cloud.joined(outliers, min(_OUTLIER_WEIGHT * len(outliers), _MAX_OUTLIER_WEIGHT))

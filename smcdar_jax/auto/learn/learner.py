@@ -10,7 +10,7 @@ from smcdar_jax.auto.explore.explorer import Draws, Exploration, Explorer
 from smcdar_jax.auto.explore.proposal import Proposal, Scored, log_target
 from smcdar_jax.auto.find.coverage import Coverage
 from smcdar_jax.auto.find.finder import Finder
-from smcdar_jax.auto.learn.envelope import REFERENCE_POINTS, enveloped, with_outliers, withheld_mass
+from smcdar_jax.auto.learn.envelope import REFERENCE_POINTS, enveloped, withheld_mass
 from smcdar_jax.auto.learn.referees import Referee, log_weights
 from smcdar_jax.auto.learn.trainers import Subject, TrainerState, trainer_for
 from smcdar_jax.auto.learn.training import Training, recall, split_into_modes
@@ -142,11 +142,9 @@ class Learner:
         state = self.state
         if particles is not None:
             state.trust = min(state.trust, _TRUST_BESIDE_PARTICLES)
-        cloud, training = self._training(powers, particles)
+        training = self._training(powers, particles)
         proposal, referee = self.trainer.train(training)
         proposal = self._enveloped(proposal, training.reference)
-        if (wider := with_outliers(cloud, proposal, training.known)) is not None:
-            proposal = self._enveloped(proposal, training.reference, wider)
         if particles is None:
             proposal, found, is_at_rest = self._follow_emulator(proposal, effort)
         else:  # they hold the mixture in place
@@ -184,8 +182,8 @@ class Learner:
     def _num_references(self) -> int:
         return min(REFERENCE_POINTS, self.explorer.size)
 
-    def _training(self, powers: Powers, particles: Population | None) -> tuple[Cloud, Training]:
-        """With a new mixture, and the cloud that it was fitted to."""
+    def _training(self, powers: Powers, particles: Population | None) -> Training:
+        """With a new mixture."""
         state, runner = self.state, self.runner
         cloud, reference, expected = self._cloud(powers, particles)
         mixture = runner.fit_mixture(cloud, state.mixture)
@@ -193,7 +191,7 @@ class Learner:
         log_mass = float(np.median(expected - log_mixture))
         bare = Proposal(powers, mixture, runner.blank_emulator())
         mixture, cloud = Coverage(self.finder, bare, log_mass).include(cloud)
-        return cloud, Training(
+        return Training(
             powers=powers,
             mixture=mixture,
             modes=split_into_modes(runner, mixture, cloud),
@@ -218,12 +216,7 @@ class Learner:
         whole = self.trainer.cloud_for_mixture(cloud, powers, expected)
         return whole, cloud.position[rows], expected[rows]
 
-    def _enveloped(
-        self, proposal: Proposal, reference: np.ndarray, cloud: Cloud | None = None
-    ) -> Proposal:
-        """With a new envelope, and a new mixture too if there is a cloud to fit it to."""
-        if cloud is not None:
-            proposal = proposal._replace(mixture=self.runner.fit_mixture(cloud, proposal.mixture))
+    def _enveloped(self, proposal: Proposal, reference: np.ndarray) -> Proposal:
         return enveloped(self.runner, proposal, reference, min(self.state.trust / _FULL_REACH, 1.0))
 
     def _follow_emulator(
@@ -241,7 +234,8 @@ class Learner:
                 break
             rows = draw_rows(wider.weights, self._num_references, self.context.generator)
             cloud = trainer.cloud_for_mixture(wider, proposal.powers, found.points.log_proposal)
-            proposal = self._enveloped(proposal, wider.position[rows], cloud)
+            proposal = proposal._replace(mixture=self.runner.fit_mixture(cloud, proposal.mixture))
+            proposal = self._enveloped(proposal, wider.position[rows])
         if effort != trainer.sketch:
             found = self.explorer.explore(proposal, effort)
         return proposal, found, wider is None
