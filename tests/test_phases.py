@@ -56,6 +56,24 @@ def test_the_usual_ways(model, options, expected, taken):
     assert taken(model(), **options) == f"search climb {expected}"
 
 
+def test_a_small_budget_climbs_when_tempering_stalls_unless_rounds_are_too_large(monkeypatch):
+    stage = Phases._stage
+    monkeypatch.setattr(Phases, "_stage", lambda *given: stage(*given)._replace(has_passed=False))
+    with warnings.catch_warnings(action="ignore", category=smc.SmcWarning):
+        alone, in_rounds = (
+            smc.sample(forward(), 300, budget=192, round_size=size, progress=False)
+            for size in (None, 32)
+        )
+    assert len(alone.optima) and alone.emulation_test.passed
+    assert not len(in_rounds.optima) and in_rounds.num_rounds <= 192 / 32 + 2
+
+
+def test_a_tight_budget_does_not_temper_after_climbs_that_disagree(taken, monkeypatch):
+    monkeypatch.setattr("smcdar_jax.auto.find.optima.MAX_DOUBT", 0.0)
+    assert taken(forward(), budget=600).startswith("search climb learn confirm")
+    assert taken(forward(), budget=3000).startswith("search climb temper")
+
+
 def test_a_larger_budget_goes_on_from_an_emulator_that_passed(taken, tmp_path):
     taken(with_surrogate(), budget=200, checkpoint=tmp_path / "run")
     assert taken(with_surrogate(), checkpoint=tmp_path / "run") == "widen_search confirm"

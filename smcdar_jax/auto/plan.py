@@ -15,6 +15,7 @@ _STAGE_SHARE = 0.12  # of what is left: a dozen stages then leave a fifth for th
 _FINAL_SHARE, _FINAL_TEST = 0.1, (16, 200)  # of a budget, and the bounds on that
 _LEAST_TEMPERING = 35  # evaluations for each input of a forward model
 _CLIMBING_NOISE = 0.1  # the sd of a random likelihood that finite differences can bear
+_CLIMB_STEPS = 20
 _MANY_INPUTS, _LEAST_PROJECTING = 30, 10  # from which only a subspace is learnt; runs for each
 _NETWORK_RUNS = 4000  # that a network on outputs needs, to do better than a Gaussian process
 _WORKING_PARTICLES, _PER_DIMENSION = 512, 16
@@ -80,6 +81,10 @@ class Plan:
     def can_climb(self) -> bool:
         return self.ledger.noise <= _CLIMBING_NOISE
 
+    def can_climb_within(self, evaluations: float) -> bool:
+        """Each step of a climb fills a round, however few points it has."""
+        return self.can_climb and evaluations >= _CLIMB_STEPS * (self.round_size or 0)
+
     @property
     def has_room_for_network(self) -> bool:
         return self.remaining >= _NETWORK_RUNS
@@ -136,11 +141,11 @@ class Plan:
     def batch_size(self, wanted: float, most: float) -> int:
         """For one cycle of learning. It is never tiny, unless the budget is nearly spent."""
         size = int(min(max(min(wanted, most), _LEAST_BATCH), self.remaining))
-        return self.in_rounds(size, self.remaining)
+        return size + self.top_up(size)
 
     def top_up(self, count: int) -> int:
-        """How many more evaluations would keep every worker busy beside these."""
-        return self.in_rounds(count, self.remaining) - count
+        """How many more would fill their round. The last of a budget goes in one, however short."""
+        return int(max(min(self.in_rounds(count, math.inf), self.remaining) - count, 0))
 
     def in_rounds(self, count: int, most: float) -> int:
         whole = count + -count % (self.round_size or 1)

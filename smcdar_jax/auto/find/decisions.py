@@ -52,8 +52,8 @@ class Decisions(ABC):
         return min(max(_SURVEY_COST // self.finder.slopes.climb_cost, _MANY[0]), _MANY[1])
 
     def _has_room_for(self, climbs: int) -> bool:
-        cost = climbs * self.finder.slopes.climb_cost
-        return self.plan.can_climb and _FIRST_SHARE * self.plan.remaining >= cost
+        room = _FIRST_SHARE * self.plan.remaining
+        return self.plan.can_climb_within(room) and room >= climbs * self.finder.slopes.climb_cost
 
     def _survey(self, at_first: int) -> Outset | None:
         """Climb from the search's draws. Tempering is skipped if enough agree on one sharp peak."""

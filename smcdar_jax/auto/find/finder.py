@@ -90,7 +90,7 @@ class Finder:
         width = max(width, (self.plan.round_size or 0) // self.slopes.cost)
         usual = self.slopes.climb_cost
         climbers: list[Climber] = []
-        limit = self.ledger.num_full + (most if self.plan.can_climb else 0)
+        limit = self.ledger.num_full + (most if self.plan.can_climb_within(most) else 0)
         while True:
             room = limit - self.ledger.num_full
             fits = max(room / usual - 1, room >= _LEAST_ROOM * usual)
