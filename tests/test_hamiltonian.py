@@ -129,11 +129,11 @@ def gently_bent():
         (two_modes(0.3), {"x": np.full(24, 0.9)}),
         (targets.boundary(), None),
         (targets.wrapped_angles(), None),
-        (gently_bent(), None),
+        # A few paths diverge in the far arms of the bend.
+        pytest.param(gently_bent(), None, marks=pytest.mark.filterwarnings("ignore:Divergent")),
     ],
     ids=["modes", "a mode that only a hint finds", "boundary", "angles", "bent"],
 )
-@pytest.mark.filterwarnings("ignore:Divergent steps")  # a few, in the far arms of the bend
 def test_awkward_shapes(target, start):
     model = target.with_surrogate(None).model()
     result = smc.sample(model, 1000, 0, HAMILTONIAN, False, start=start)

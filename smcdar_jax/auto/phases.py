@@ -210,6 +210,7 @@ class Phases:
         mover = bridge.HamiltonianMover(self._paths, self.plan, state.move, state.bridge)
         step, state.ending = mover.advance(self.place)
         if step is None:  # the particles have had their share of the budget
+            state.bridge = bridge.BridgeState()
             return Next("learn")
         return Next("bridge" if state.ending is None else "done", step)
 
