@@ -68,6 +68,13 @@ def test_a_small_budget_climbs_when_tempering_stalls_unless_rounds_are_too_large
     assert not len(in_rounds.optima) and in_rounds.num_rounds <= 192 / 32 + 2
 
 
+def test_a_few_large_rounds_are_mostly_kept_for_the_posterior():
+    with warnings.catch_warnings(action="ignore", category=smc.SmcWarning):
+        result = smc.sample(forward(), 300, budget=384, round_size=64, progress=False)
+    spent = [stage.num_full_evaluations for stage in result.stages]
+    assert 0 in spent and spent[-1] >= 2 * 64 and result.num_rounds <= 384 / 64
+
+
 def test_a_tight_budget_does_not_temper_after_climbs_that_disagree(taken, monkeypatch):
     monkeypatch.setattr("smcdar_jax.auto.find.optima.MAX_DOUBT", 0.0)
     assert taken(forward(), budget=600).startswith("search climb learn confirm")

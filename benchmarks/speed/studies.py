@@ -72,7 +72,7 @@ def main() -> None:
     model = lotka_volterra.forward_model()
     problem = made_up()[_NAME]
     budgets, seeds = (
-        ((192,), range(1)) if options.quick else ((192, 320, 448), range(options.seeds))
+        ((192,), range(1)) if options.quick else ((192, 256, 320, 448), range(options.seeds))
     )
 
     def measure(budget: int, has_design: bool, seed: int) -> Record:

@@ -304,9 +304,15 @@ class Phases:
         return found
 
     def _stage(self, patience: float) -> tempering.Stage:
-        highest = self.plan.handover_temperature if self.plan.can_start_moving else 1.0
-        allowance = min(patience, self.plan.stage_allowance)
-        return tempering.next_stage(self.learner, self.state.tempering, min(highest, 1), allowance)
+        """One that cannot pay for a round saves its share for the next, and passes untested."""
+        plan, path, before = self.plan, self.state.tempering, self.context.ledger.num_full
+        highest = min(plan.handover_temperature, 1) if plan.can_start_moving else 1.0
+        path.savings += plan.stage_allowance
+        is_tested = not plan.round_size or path.savings >= plan.round_size / 2
+        allowance = min(patience, plan.stage_allowance) if is_tested else 0
+        stage = tempering.next_stage(self.learner, path, highest, allowance)
+        path.savings -= self.context.ledger.num_full - before
+        return stage if is_tested else stage._replace(has_passed=True)
 
     def _after(self, stage: tempering.Stage, again: Phase, at_posterior: Phase) -> Next:
         """The stage counts, and the next one begins at its temperature."""

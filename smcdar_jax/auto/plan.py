@@ -139,9 +139,9 @@ class Plan:
         return self.in_rounds(int(min(usual, most)), self.limit / 2)
 
     def batch_size(self, wanted: float, most: float) -> int:
-        """For one cycle of learning. It is never tiny, unless the budget is nearly spent."""
+        """For one cycle of learning. It is never tiny, unless there is nothing to spend."""
         size = int(min(max(min(wanted, most), _LEAST_BATCH), self.remaining))
-        return size + self.top_up(size)
+        return size + self.top_up(size) if most else 0
 
     def top_up(self, count: int) -> int:
         """How many more would fill their round. The last of a budget goes in one, however short."""

@@ -15,7 +15,7 @@ from smcdar_jax.auto.move.steps import Tuning
 
 # Raise this whenever a field below, or in its parts, changes its name or its meaning. An unfinished
 # checkpoint of another version then goes on from its evaluations alone.
-STATE_VERSION = 2
+STATE_VERSION = 3
 
 Phase = Literal[
     "search",

@@ -29,6 +29,7 @@ class TemperingState:
     values: np.ndarray = field(default_factory=lambda: np.zeros(1))  # log-likelihoods of its draws
     trusted: Proposal | None = None  # the last to pass short of the posterior
     trusted_seams: np.ndarray | None = None
+    savings: float = 0.0  # the stages' shares of a budget, less what they have spent
 
     def begin_at(self, powers: Powers, values: np.ndarray) -> None:
         self.powers, self.values = powers, values
