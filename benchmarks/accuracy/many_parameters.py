@@ -1,4 +1,4 @@
-"""What "auto" does with 100 parameters and a differentiable surrogate, and with 30 and none."""
+"""The emulator beside Hamiltonian steps: 100 parameters with a surrogate, and 30 with none."""
 
 import warnings
 
@@ -9,7 +9,8 @@ from benchmarks import targets
 from benchmarks.accuracy.robustness import biased_gaussian
 from benchmarks.records import Record, Records, parser, print_table
 
-_MAX_EVALUATIONS = 20_000
+_MAX_EVALUATIONS = 60_000
+_WAYS = {"emulator": False, "Hamiltonian": True}
 CASES = {
     "100 correlated normals, with a surrogate": lambda: biased_gaussian(100),
     "100 Poisson rates, with a surrogate": lambda: targets.rates(100),
@@ -18,8 +19,11 @@ CASES = {
 }
 
 
-def run(target: targets.Target, particles: int) -> Record:
-    result = smc.sample(target.model(), particles, progress=False, max_evaluations=_MAX_EVALUATIONS)
+def run(target: targets.Target, particles: int, way: str) -> Record:
+    method = smc.Method(gradients=_WAYS[way])
+    result = smc.sample(
+        target.model(), particles, 0, method, False, max_evaluations=_MAX_EVALUATIONS
+    )
     errors, last = target.errors(result.particles["x"]), result.stages[-1]
     return {
         "full": result.num_full_evaluations,
@@ -44,14 +48,15 @@ def cells(found: Record) -> list[str]:
 def main() -> None:
     options = parser(__doc__).parse_args()
     warnings.simplefilter("ignore", smc.SmcWarning)
-    records, particles = Records(options, "many_parameters"), 200 if options.quick else 2000
+    records, size = Records(options, "many_parameters"), 200 if options.quick else 2000
     cases = {"2 Poisson rates": lambda: targets.rates(2)} if options.quick else CASES
     print_table(
         "Many parameters",
-        ["Target", "Full evaluations", "ESS of means", "Evidence error", "Own seconds"],
+        ["Target", "By", "Full evaluations", "ESS of means", "Evidence error", "Own seconds"],
         (
-            [name, *cells(records.get({"target": name}, run, build(), particles))]
-            for name, build in cases.items()
+            [name, way, *cells(records.get({"target": name, "way": way}, run, made(), size, way))]
+            for name, made in cases.items()
+            for way in _WAYS
         ),
     )
 
