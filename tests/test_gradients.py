@@ -1,7 +1,6 @@
 """Where gradients come from, how they are checked, and what happens without them."""
 
 import warnings
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +43,8 @@ def assert_right(result):
     rate, shares = stats.gamma(2 + COUNTS, scale=1 / 6), stats.beta(1 + VOTES, 16 - VOTES)
     for name, exact in {"rate": rate, "shares": shares}.items():
         assert_within_error((result.samples[name].mean(axis=0) - exact.mean()) / exact.std(), 150)
+        is_central = abs(exact.cdf(result.samples[name]) - 0.5) < 0.25
+        assert_within_error((is_central.mean(axis=0) - 0.5) / 0.5, 150)
 
 
 @pytest.fixture(scope="module")
@@ -146,13 +147,14 @@ def test_an_adjoint_in_the_wrong_place_is_refused():
 
 
 @pytest.mark.long
-def test_many_inputs_with_no_adjoint_are_emulated_in_a_subspace(tmp_path: Path):
+def test_many_inputs_with_no_adjoint_are_emulated_in_a_subspace(monkeypatch):
     """Two combinations of 40 inputs are observed, and a third bends the first."""
+    monkeypatch.setattr("smcdar_jax.auto.find.decisions.as_normal", lambda *_: None)
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 3))).Q
 
     def forward(params):
         a, b, c = params["x"] @ axes
-        return np.array([a + 0.5 * (c + 0.3) ** 2, b, 0.1 * c])
+        return np.array([a + 0.15 * (c + 0.3) ** 2, b, 0.1 * c])
 
     def misfit(params, output):
         return -jnp.sum((output - np.array([1.0, -1, 0])) ** 2) / (2 * 0.1**2)
@@ -165,15 +167,18 @@ def test_many_inputs_with_no_adjoint_are_emulated_in_a_subspace(tmp_path: Path):
     assert result.status == "emulated" and result.num_full_evaluations <= 2000
     grid = np.linspace(-5, 5, 2001)
     weights = stats.norm.pdf(grid, 0, 0.5**0.5) * stats.norm.pdf(
-        1 - 0.5 * (grid + 0.3) ** 2, 0, 1.01**0.5
+        1 - 0.15 * (grid + 0.3) ** 2, 0, 1.01**0.5
     )
-    first = (1 - 0.5 * (grid + 0.3) ** 2) / 1.01
+    first = (1 - 0.15 * (grid + 0.3) ** 2) / 1.01
     for column, values, extra in ((2, grid, 0), (0, first, 0.01 / 1.01)):
         mean = np.average(values, weights=weights)
         sd = (np.average((values - mean) ** 2, weights=weights) + extra) ** 0.5
         seen = result.samples["x"] @ axes[:, column]
-        assert (
-            abs(seen.mean() - mean) < 0.25 * sd and abs(seen.std() / sd - 1) < 0.15
-        )  # as documented
+        squares = np.average(((values - mean) ** 2 + extra - sd**2) ** 2, weights=weights)
+        errors = (
+            (seen.mean() - mean) / sd,
+            (seen.var() - sd**2) / (squares + 4 * extra * sd**2) ** 0.5,
+        )
+        assert_within_error(errors, result.num_particles / 2)  # a quadratic is emulated exactly
     actual = np.array([forward({"x": x}) for x in result.samples["x"]])
     assert np.std(result.outputs - actual) < 0.1

@@ -1,5 +1,6 @@
 """Hamiltonian steps against known answers, and their parts alone."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax
@@ -15,6 +16,7 @@ from scipy import special, stats
 import smcdar_jax as smc
 from benchmarks import targets
 from smcdar_jax.auto.move.hamiltonian import frame, gaussian, stein
+from smcdar_jax.auto.plan import KEPT_SWEEPS
 from tests.monte_carlo import assert_unbiased, assert_within_error
 
 HAMILTONIAN = smc.Method(gradients=True)
@@ -107,7 +109,8 @@ def test_a_funnel_that_is_hidden_in_the_likelihood_warns_of_divergent_steps():
 def two_modes(narrow):
     """In 24 dimensions. The first is so much narrower."""
     centres = np.array([[1.0], [-1.02]]) * np.ones(24)
-    return targets._normal_mixture(centres, np.array([narrow, 1.0]) * 0.1, 2.0)
+    target = targets._normal_mixture(centres, np.array([narrow, 1.0]) * 0.1, 2.0)
+    return replace(target, features=lambda x: np.hstack([x, abs(x)]))  # the shares and the widths
 
 
 def gently_bent():
@@ -146,6 +149,21 @@ def test_a_bend_that_is_too_sharp_for_the_paths_warns():
     with pytest.warns(smc.SmcWarning) as caught:
         smc.sample(targets.banana().model(), 1000, 0, HAMILTONIAN, False)
     assert any("Divergent steps" in str(each.message) for each in caught)
+
+
+@pytest.mark.long
+def test_a_slow_combination_of_many_parameters_is_not_hidden_by_the_quick_ones():
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 2))).Q
+
+    def log_likelihood(params):
+        across, along = params["x"] @ axes
+        return dist.Normal(1 - 0.5 * along**2, 0.1).log_prob(across)
+
+    model = smc.Model({"x": dist.Normal().expand([40])}, log_likelihood)
+    for seed in range(4):
+        with pytest.warns(smc.SmcWarning):
+            result = smc.sample(model, 1000, seed, progress=False)
+        assert result.stages[-1].num_cycles > 6 * KEPT_SWEEPS  # a quick one forgets in three steps
 
 
 @pytest.mark.long

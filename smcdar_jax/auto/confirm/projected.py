@@ -23,7 +23,6 @@ from smcdar_jax.auto.move.hamiltonian.scouts import Scouts
 from smcdar_jax.auto.move.mover import MoveState
 from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.covariance import robust_spread
-from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.particles import BaseDensities, Population, distinct_rows
 from smcdar_jax.emulation.subspace import MOST_RUNS, Subspace, distances, fit_subspace
 from smcdar_jax.errors import SamplingError
@@ -66,7 +65,7 @@ class Projection:
         self.ledger.log_likelihood_once(position[:later])
 
         fit = self._fit(position)
-        draws, step, log_mass = self._sample(fit, position, count)
+        draws, step, sampled = self._sample(fit, position, count)
         position, scores = np.split(draws.position, [self.dimension], axis=1)
         position, tested = (
             self.context.wrap(position),
@@ -80,9 +79,9 @@ class Projection:
             surrogate=draws.log_likelihood
         )
         step, ending = emulated_step(
-            self.context, particles, step.moves, log_mass, log_weights, 0.0, _REMEDY
+            self.context, particles, step.moves, sampled.evidence, log_weights, 0.0, _REMEDY
         )
-        return step, ending._replace(output_codes=codes)
+        return step, ending._replace(output_codes=codes, doubts=ending.doubts + sampled.doubts)
 
     def _fit(self, draws: np.ndarray) -> Subspace:
         gaps, inputs = gap_filler(self.ledger), self.ledger.inputs
@@ -102,8 +101,8 @@ class Projection:
 
     def _sample(
         self, fit: Subspace, near: np.ndarray, count: int
-    ) -> tuple[Population, Step, Estimate]:
-        """Positions with the error's scores appended; their last stage; and their mass."""
+    ) -> tuple[Population, Step, Ending]:
+        """Positions with the error's scores appended; their last stage; and how it ended."""
         context, size = self._on_emulator(fit, count), self.dimension + len(fit.error)
         plan, moves, state = Plan(context, size, None), MoveState(), BridgeState()
         paths, near = Paths(context, None, state.pace), near[: plan.bridge_size]
@@ -116,7 +115,7 @@ class Projection:
             assert step is not None  # there is no budget to run out of
             place = step.place
         assert step is not None
-        return place.population, step, ending.evidence
+        return place.population, step, ending
 
     def _on_emulator(self, fit: Subspace, count: int) -> Context:
         """A run of its own, whose likelihood is the misfit of the emulated outputs."""

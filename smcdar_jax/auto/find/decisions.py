@@ -23,6 +23,7 @@ _SURVEY_COST = 1000  # the evaluations that decide between those
 # Shares of what a budget has left: for first climbs, for later ones to start in, and for any.
 _FIRST_SHARE, _LATER_SHARE, _MOST_SHARE = 0.45, 0.3, 0.8
 _PROJECTING_SHARE = 0.3
+_CLEARLY_NORMAL = 0.15  # the share of its draws that count; with many inputs, a few do by chance
 _LEAST_CLIMBS = 3  # of a forward model, for any to be made
 _OUTPUT_PERSISTENCE = 5000  # evaluations for each parameter, that later climbs may take
 _VALUE_PERSISTENCE = 0.05  # the same for a likelihood alone, over the evaluations so far
@@ -123,7 +124,7 @@ class OutputDecisions(Decisions):
     def before_projecting(self) -> Outset | None:
         """An optimum that is nearly normal needs no subspace."""
         self._climb_from_centre(_PROJECTING_SHARE)
-        return as_normal(self.finder, self.size) if self.state.optima else None
+        return as_normal(self.finder, self.size, _CLEARLY_NORMAL) if self.state.optima else None
 
     def _climb_from_centre(self, share: float) -> None:
         """There may be room for only one climb, and the best of a few draws is often by a wall."""

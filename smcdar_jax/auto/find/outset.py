@@ -66,12 +66,12 @@ def outset(finder: Finder, count: int, temperature: float = 1.0, widest: float =
     return Outset(draws, np.where(possible, log_density, -np.inf), temperature)
 
 
-def as_normal(finder: Finder, count: int) -> Outset | None:
+def as_normal(finder: Finder, count: int, least_share: float = _LEAST_SHARE) -> Outset | None:
     """None if the optima are far from normal. The less so they are, the lower the temperature.
 
     A proposal finds a long tail more surely by shrinking onto it than by growing into it.
     """
-    if (share := _normal_share(finder)) < _LEAST_SHARE:
+    if (share := _normal_share(finder)) < least_share:
         return None
     is_direct = share > _DIRECT_SHARE or finder.plan.is_tight
     return outset(finder, count, 1.0 if is_direct else max(share**2, _COOLEST))

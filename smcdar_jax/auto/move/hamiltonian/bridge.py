@@ -11,6 +11,7 @@ import numpy as np
 from smcdar_jax.auto.ending import Ending
 from smcdar_jax.auto.move.hamiltonian import leapfrog, stein
 from smcdar_jax.auto.move.hamiltonian.frame import Frame
+from smcdar_jax.auto.move.hamiltonian.gaussian import Gaussian
 from smcdar_jax.auto.move.hamiltonian.paths import Outcome, Pace, Paths, Sloped
 from smcdar_jax.auto.move.mover import Mover, MoveState, Tally
 from smcdar_jax.auto.plan import KEPT_SWEEPS, Plan
@@ -22,6 +23,7 @@ from smcdar_jax.kernels.stage import Place, Step, nothing_finite
 
 _MIXTURE = Powers(0.0, 1.0, 0.0)
 _KEPT_STEPS = 6  # of a sweep, at the most
+_WATCHED_AXES = 16  # those whose widths are least like the rest
 _ADVICE = (
     "Look for a funnel or a wall in the likelihood. Write the parameters so that their scales do "
     "not depend on each other, or raise max_cycles."
@@ -81,8 +83,12 @@ class HamiltonianMover(Mover):
         if not (is_smooth and stein.num_features(*pooled.position.shape)):
             return pooled, np.ones(len(pooled.position))
         seen = self.paths.view(self.landscape, [each.ends for each in trail])
-        shape = self.frame.modes[int(np.argmax(self.frame.log_weights))]
-        return pooled, stein.stein_weights(seen.points, seen.slopes, shape, len(self.families))
+        count = len(self.families)
+        return pooled, stein.stein_weights(seen.points, seen.slopes, self._main_mode, count)
+
+    @property
+    def _main_mode(self) -> Gaussian:
+        return self.frame.modes[int(np.argmax(self.frame.log_weights))]
 
     def _sweep(self) -> None:
         self.trail = [*self.trail[1 - KEPT_SWEEPS :], []]
@@ -106,8 +112,13 @@ class HamiltonianMover(Mover):
         return population, Tally(count, count, accepted, accepted * min(outcome.length, 1.0) ** 2)
 
     def _watched(self, particles: Population) -> np.ndarray:
-        """About each mode's own mean, since paths do not cross between modes. Weights do that."""
-        columns = np.column_stack([particles.position, particles.log_likelihood])
+        """About each mode's own mean, since paths do not cross between modes. Weights do that.
+
+        A slow combination of many parameters shows in none, so the metric's axes are watched too.
+        """
+        position, shape = np.asarray(particles.position), self._main_mode
+        along = position / shape.scale @ shape.axes[:, :_WATCHED_AXES]
+        columns = np.column_stack([position, along, particles.log_likelihood])
         if len(self.frame.modes) > 1:
             with crossing():
                 labels = np.asarray(leapfrog.modes_at(self.landscape, particles.position))
