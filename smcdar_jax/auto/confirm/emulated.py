@@ -16,6 +16,7 @@ from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.evidence import Estimate, PathEvidence, importance
 from smcdar_jax.core.particles import (
     POSTERIOR,
+    Array,
     Population,
     Powers,
     Target,
@@ -67,9 +68,9 @@ def emulate(learner: Learner) -> tuple[Step, Ending]:
     return emulated_step(context, particles, moves, log_mass, log_weights, goal.lost or 0)
 
 
-def errors_at(ledger: Ledger, position: np.ndarray, emulated: np.ndarray) -> np.ndarray:
+def errors_at(ledger: Ledger, position: np.ndarray, emulated: Array) -> np.ndarray:
     """The log-likelihood less its emulator. A run that was given up is no part of the test."""
-    return (ledger.log_likelihood_once(position) - emulated)[ledger.is_known(position)]
+    return (ledger.log_likelihood_once(position) - np.asarray(emulated))[ledger.is_known(position)]
 
 
 def emulated_step(

@@ -14,7 +14,7 @@ import numpy as np
 from smcdar_jax.auto.find import starts
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.find.optima import MAX_DOUBT, NEGLIGIBLE, num_as_good
-from smcdar_jax.auto.find.outset import Outset, as_normal, is_sole_peak, narrowed
+from smcdar_jax.auto.find.outset import DIRECT_SHARE, Outset, as_normal, is_sole_peak, narrowed
 from smcdar_jax.core.particles import Population
 
 _FEW = 6  # climbs that will do, if they and the search show only one hill
@@ -23,7 +23,6 @@ _SURVEY_COST = 1000  # the evaluations that decide between those
 # Shares of what a budget has left: for first climbs, for later ones to start in, and for any.
 _FIRST_SHARE, _LATER_SHARE, _MOST_SHARE = 0.45, 0.3, 0.8
 _PROJECTING_SHARE = 0.3
-_CLEARLY_NORMAL = 0.15  # the share of its draws that count; with many inputs, a few do by chance
 _LEAST_CLIMBS = 3  # of a forward model, for any to be made
 _OUTPUT_PERSISTENCE = 5000  # evaluations for each parameter, that later climbs may take
 _VALUE_PERSISTENCE = 0.05  # the same for a likelihood alone, over the evaluations so far
@@ -122,9 +121,9 @@ class OutputDecisions(Decisions):
         return self.after_stall() if has_room and plan.is_tight and not state.is_settled else outset
 
     def before_projecting(self) -> Outset | None:
-        """An optimum that is nearly normal needs no subspace."""
+        """Only an optimum that is normal enough to need no tempering does without a subspace."""
         self._climb_from_centre(_PROJECTING_SHARE)
-        return as_normal(self.finder, self.size, _CLEARLY_NORMAL) if self.state.optima else None
+        return as_normal(self.finder, self.size, DIRECT_SHARE) if self.state.optima else None
 
     def _climb_from_centre(self, share: float) -> None:
         """There may be room for only one climb, and the best of a few draws is often by a wall."""

@@ -16,7 +16,7 @@ _FLATTENING = 0.5  # of the masses, which Laplace's method gives only roughly
 _WIDE = 0.4  # the temperature of the test
 _NARROWINGS, _OFF_RIDGE = 6, 2.0  # each by a third; the fall in log density that calls for one
 _RIDGE_RUNS = 600  # for the first network
-_DIRECT_SHARE, _COOLEST = 0.6, 0.05
+DIRECT_SHARE, _COOLEST = 0.6, 0.05
 _MOST = 16  # optima
 _LEAST_TEST, _LEAST_SHARE = 48, 0.05  # draws, and the share of them that must count
 
@@ -73,7 +73,7 @@ def as_normal(finder: Finder, count: int, least_share: float = _LEAST_SHARE) -> 
     """
     if (share := _normal_share(finder)) < least_share:
         return None
-    is_direct = share > _DIRECT_SHARE or finder.plan.is_tight
+    is_direct = share > DIRECT_SHARE or finder.plan.is_tight
     return outset(finder, count, 1.0 if is_direct else max(share**2, _COOLEST))
 
 
