@@ -20,6 +20,7 @@ from smcdar_jax.auto.plan import KEPT_SWEEPS
 from tests.monte_carlo import assert_unbiased, assert_within_error
 
 HAMILTONIAN = smc.Method(gradients=True)
+MAY_DIVERGE = pytest.mark.filterwarnings("ignore:Divergent steps")
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
@@ -130,10 +131,9 @@ def gently_bent():
     [
         (two_modes(1.0), None),
         (two_modes(0.3), {"x": np.full(24, 0.9)}),
-        (targets.boundary(), None),
+        pytest.param(targets.boundary(), None, marks=MAY_DIVERGE),  # on a log-exponential's cliff
         (targets.wrapped_angles(), None),
-        # A few paths diverge in the far arms of the bend.
-        pytest.param(gently_bent(), None, marks=pytest.mark.filterwarnings("ignore:Divergent")),
+        pytest.param(gently_bent(), None, marks=MAY_DIVERGE),  # in the far arms
     ],
     ids=["modes", "a mode that only a hint finds", "boundary", "angles", "bent"],
 )

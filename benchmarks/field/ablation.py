@@ -80,9 +80,7 @@ RULES = {
     "the outputs' network, to confirm": Rule(
         ("Rahman", "Boehm, forward"), learner.Learner, "could_use_output_network", False
     ),
-    "handing back to the emulator": Rule(
-        ("Boehm", "1 planet, wide"), phases, "_CAUGHT_UP", math.inf
-    ),
+    "handing back to the emulator": Rule(("1 planet, wide",), phases, "_CAUGHT_UP", math.inf),
 }
 
 
