@@ -154,7 +154,7 @@ def test_real_moves(name, kind, resources):
         "subchain_length": 8 if kind == "fresh" else 3,
     }
     run, start = at_the_posterior(name, resources, **settings)
-    (explorer, proposal) = raw_proposal(run, start, power=0.3 if kind == "fresh" else 1.0)
+    explorer, proposal = raw_proposal(run, start, power=0.3 if kind == "fresh" else 1.0)
     population = start
     draws = Draws(explorer, proposal, explorer.explore(proposal, PROPOSE), PROPOSE)
     explorer.runner.is_on_host = lambda _: kind == "host"

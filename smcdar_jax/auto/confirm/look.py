@@ -90,10 +90,12 @@ def _probe(learner: Learner, sample: Scored, heights: np.ndarray, most_usual: fl
 
 def _pushes(learner: Learner, proposal: Proposal, sample: Scored) -> list[list[Probes]]:
     """For each mode in turn, both ways along the axes; as they are, and in their own units."""
-    generator, position, space = learner.context.generator, sample.position, learner.runner.space
-    masks = [np.isin(range(space.dimension), each) for each in (space.logged, space.bounded)]
-    kinds = [Units(*np.zeros_like(masks)), Units(*masks)][: 1 + np.any(masks)]
-    modes = rows_by_mode(learner.runner, proposal.mixture, Cloud.of(position))
+    generator, position, runner = learner.context.generator, sample.position, learner.runner
+    is_logged = np.isin(range(runner.space.dimension), runner.space.logged)
+    kinds = [Units(np.zeros_like(is_logged), None)]
+    if is_logged.any() or runner.is_bounded is not None:
+        kinds.append(Units(is_logged, runner.is_bounded))
+    modes = rows_by_mode(runner, proposal.mixture, Cloud.of(position))
     axes = generator.permutation(np.vstack([np.eye(position.shape[1]), -np.eye(position.shape[1])]))
     pairs = [(mode, axis) for axis in axes for mode in modes][: 2 * _DIRECTIONS]
     repeats = min(-(-_DIRECTIONS // (len(pairs) * len(kinds))), _MAX_REPEATS)

@@ -28,7 +28,7 @@ class Units(NamedTuple):
     """
 
     unlogged: np.ndarray  # masks
-    boxed: np.ndarray
+    boxed: np.ndarray | None
 
     def of(self, position: np.ndarray) -> np.ndarray:
         return np.where(self.unlogged, np.exp(position), to_box(position, self.boxed))
@@ -62,7 +62,8 @@ def onwards(
     """Steps from the tip that go as far in that direction whatever the units."""
     plain, axis = sizes[:, None] * (tip - neck), abs(direction).argmax()
     with np.errstate(all="ignore"):
-        start, line = units.of(tip), units.of(tip) - units.of(neck)
+        start = units.of(tip)
+        line = start - units.of(neck)
         lengths = (units.of(tip + plain) - start)[:, axis, None] / line[axis]
         steps = units.position(start + lengths * line) - tip
     return np.where(np.isfinite(steps), steps, plain)  # unless the line leaves the support

@@ -90,9 +90,7 @@ def follow_up(coverage: Coverage) -> float:
     Returns the log of the largest mass that was found outside the proposal, over the proposal's.
     """
     finder = coverage.finder
-    state = coverage.finder.state
-    plan = coverage.finder.plan
-    found = -np.inf
+    state, plan, found = finder.state, finder.plan, -np.inf
     while plan.can_climb and _FOLLOWING_SHARE * plan.remaining >= _FOLLOWING_COST * plan.dimension:
         before, known = finder.ledger.num_full, {each.position.tobytes() for each in state.optima}
         if (allowance := _FRUITLESS_SHARE * before - state.num_fruitless) <= 0:

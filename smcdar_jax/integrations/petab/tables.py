@@ -31,7 +31,7 @@ class Row:
 
     def text(self, column: str, default: str | None = None) -> str:
         """A cell that is empty, or is NaN, takes the default if there is one."""
-        heading = self.heading(column)
+        heading = self._heading(column)
         if (cell := self.cells.get(heading, "")).lower() not in ("", "nan"):
             return cell
         if default is None:
@@ -39,7 +39,7 @@ class Row:
             raise self.fault(f"{column} {state}. Add it.")
         return default
 
-    def heading(self, column: str) -> str:
+    def _heading(self, column: str) -> str:
         """As the table spells it. An optional column in other letter case must not be missed."""
         alike = (each for each in self.cells if each.lower() == column.lower())
         return column if column in self.cells else next(alike, column)

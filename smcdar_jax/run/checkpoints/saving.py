@@ -106,7 +106,7 @@ class Checkpoint:
     def record(self) -> None:
         """From now on, add each evaluation to the file as it arrives."""
         ledger = self.run.context.ledger
-        has_layout = self.run.context.ledger.account.codec is not None
+        has_layout = ledger.account.codec is not None
         if not self.is_begun:
             self.save()
 

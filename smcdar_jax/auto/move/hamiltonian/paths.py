@@ -90,7 +90,7 @@ class Paths:
         """Each particle takes its share of the step size."""
         generator = self.context.generator
         pace = self.pace
-        (count, dimension) = start.gradient.shape
+        count, dimension = start.gradient.shape
         normals = generator.standard_normal((count, dimension))
         noise = np.hstack([normals, generator.gumbel(size=(count, len(landscape.frame.modes)))])
         size, jitter = min(pace.step_size, pace.length), generator.uniform(*_JITTER, size=count)
