@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import math
 import queue
@@ -44,6 +45,16 @@ def test_a_log_gets_a_line_a_stage_and_a_rare_heartbeat(capsys, monkeypatch):
         "stage done: temperature 1, 7,000 evaluations, acceptance 30%",
         "",
     ]
+
+
+def test_a_stage_with_no_test_shows_no_acceptance_but_stuck_particles_do(capsys):
+    stuck = dataclasses.replace(make_stage(0.5), acceptance=0.0)
+    with Progress(True) as bar:
+        bar.finish_stage(dataclasses.replace(stuck, ess=0.0), 64)
+        bar.finish_stage(stuck, 128)
+    untested, tested = capsys.readouterr().err.splitlines()
+    assert untested.endswith("64 evaluations")
+    assert tested.endswith("128 evaluations, acceptance 0%")
 
 
 @pytest.mark.filterwarnings("error")

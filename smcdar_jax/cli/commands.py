@@ -128,7 +128,7 @@ def ask(**flags: Any) -> None:
 @main.command()
 @click.argument("file", metavar="STUDY.py")
 @click.argument("table", metavar="RUNS.csv")
-@text_options
+@text_options("One character, tab or space.")
 @quiet_option
 def tell(**flags: Any) -> None:
     """Record finished runs in the `study` that a Python file defines.

@@ -50,11 +50,14 @@ order_options = click.option(
     help="The AR and MA orders. Repeat it to rank several by evidence.  [default: 2 1]",
 )
 
-text_options = _group(
-    click.option("--delimiter", metavar="TEXT", help="One character, tab, space or none."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
-    click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251."),
-)
+
+def text_options(delimiters: str) -> Callable[[Any], Any]:
+    return _group(
+        click.option("--delimiter", metavar="TEXT", help=delimiters),
+        click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+        click.option("--encoding", metavar="NAME", help="The text encoding, such as cp1251."),
+    )
+
 
 delivery_options = _group(
     click.option("--output", metavar="FILE", help="Save the result as netCDF."),
@@ -77,7 +80,7 @@ file_options = _group(
     click.option("--sheet", metavar="NAME", help="A workbook's sheet, by name or position from 1."),
     click.option("--lines", metavar="FIRST:LAST", callback=_lines, help="Read only these lines."),
     click.option("--header/--no-header", default=None, help="Whether the first row holds names."),
-    text_options,
+    text_options("One character, tab, space or none."),
     click.option("--ignore-times", is_flag=True, help="Do not check the dates or the index."),
 )
 

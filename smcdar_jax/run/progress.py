@@ -23,6 +23,11 @@ class Doing(NamedTuple):
     num_awaited: int = 0  # evaluations that have been asked for and have not arrived
 
 
+def shown_acceptance(stage: Stage) -> float:
+    """NaN for a stage that gave no draw a weight, as when a budget leaves out its test."""
+    return stage.acceptance if stage.ess else math.nan
+
+
 class Progress:
     """Shows a run's temperature, evaluations and acceptance. It never makes the run fail."""
 
@@ -82,7 +87,7 @@ class Progress:
         """Report a stage that has ended."""
         self._temperature = stage.temperature
         self._surrogate_temperature = stage.surrogate_temperature
-        self._acceptance = stage.acceptance
+        self._acceptance = shown_acceptance(stage)
         self._num_full_evaluations = num_full_evaluations
         self._show("stage done")
 

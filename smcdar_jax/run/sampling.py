@@ -22,7 +22,7 @@ from smcdar_jax.run.checkpoints.file import CheckpointFile
 from smcdar_jax.run.checkpoints.saving import Checkpoint, rescuing
 from smcdar_jax.run.designs import Evaluations
 from smcdar_jax.run.outcome import build_result
-from smcdar_jax.run.progress import Doing, Progress
+from smcdar_jax.run.progress import Doing, Progress, shown_acceptance
 from smcdar_jax.run.request import checked_request
 from smcdar_jax.run.reuse import adopt_evaluations, read_source
 from smcdar_jax.run.stage_loop import Run, run_stages
@@ -149,7 +149,7 @@ def _advance(run: Run, bar: Progress, saver: Checkpoint | None) -> None:
             temperature=run.place.target.powers.likelihood,
             surrogate_temperature=run.place.target.powers.surrogate,
             num_full_evaluations=arrived,
-            acceptance=run.stages[-1].acceptance if run.stages else np.nan,
+            acceptance=shown_acceptance(run.stages[-1]) if run.stages else np.nan,
         )
 
     if saver is not None:

@@ -91,13 +91,14 @@ def follow_up(coverage: Coverage) -> float:
     """
     finder = coverage.finder
     state, plan, found = finder.state, finder.plan, -np.inf
-    while plan.can_climb and _FOLLOWING_SHARE * plan.remaining >= _FOLLOWING_COST * plan.dimension:
+    while (room := _FOLLOWING_SHARE * plan.remaining) >= _FOLLOWING_COST * plan.dimension:
         before, known = finder.ledger.num_full, {each.position.tobytes() for each in state.optima}
-        if (allowance := _FRUITLESS_SHARE * before - state.num_fruitless) <= 0:
+        allowance = _FRUITLESS_SHARE * before - state.num_fruitless
+        if allowance <= 0 or not plan.can_climb_within(room):
             break
         tops = [] if state.has_surveyed and state.is_settled else _hilltops_outside(coverage)
         starts = within(finder, allowance, _new(finder, _in_turn(_surprises(coverage), tops)))
-        finder.follow(starts, FOLLOWERS, _FOLLOWING_SHARE * plan.remaining, coverage.is_covered)
+        finder.follow(starts, FOLLOWERS, room, coverage.is_covered)
         new = [mass for each, mass in coverage.missed() if each.position.tobytes() not in known]
         found = max([found, *new])
         if not new:
