@@ -74,13 +74,17 @@ def cases(folder: Path | None) -> dict[str, Case]:
     if folder is None:
         return found
     sloppy = Limits(0.3, 0.25, 0.5)  # their references are rough
+    drug, boehm = partial(forward_forms.one_comp_mm, folder), partial(forward_forms.boehm, folder)
+    short, long = ({"budget": budget, "round_size": 64} for budget in (512, 2048))
     return found | {
-        "one_comp_mm, forward, budget 800": Case(
-            "one_comp_mm", partial(forward_forms.one_comp_mm, folder), {"budget": 800}, LOOSE
-        ),
-        "Boehm, forward": Case("Boehm", partial(forward_forms.boehm, folder)),
+        "one_comp_mm, forward, budget 800": Case("one_comp_mm", drug, {"budget": 800}, LOOSE),
+        "one_comp_mm, forward, budget 512, rounds of 64": Case("one_comp_mm", drug, short, LOOSE),
+        "Boehm, forward": Case("Boehm", boehm),
+        "Boehm, forward, budget 512, rounds of 64": Case("Boehm", boehm, short, LOOSE),
+        "Boehm, forward, budget 2,048, rounds of 64": Case("Boehm", boehm, long, LOOSE),
         "Blasi, budget 1,000": Case("Blasi", None, {"budget": 1000}, LOOSE),
         "Bruno, budget 1,500": Case("Bruno", None, {"budget": 1500}, LOOSE),
+        "Bruno, budget 2,048, rounds of 64": Case("Bruno", None, long, LOOSE),
         "Sneyd": Case("Sneyd", limits=sloppy),
         "Crauste": Case("Crauste", limits=sloppy),
         "Crauste, from its best fit": Case(
