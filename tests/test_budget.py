@@ -102,6 +102,17 @@ def test_a_larger_budget_goes_on_and_repeats_nothing(tmp_path):
     decay.assert_right(second)
 
 
+def test_a_larger_budget_settles_a_search_that_a_small_one_could_not(tmp_path, monkeypatch):
+    path = tmp_path / "run.checkpoint"
+    with monkeypatch.context() as patch, pytest.warns(smc.SmcWarning, match="reached only once"):
+        patch.setattr("smcdar_jax.auto.find.decisions._MOST_SHARE", 0.3)  # room for one climb
+        first = run(num_particles=300, budget=60, checkpoint=path)
+    assert first.emulation_test.passed
+    second = run(num_particles=300, checkpoint=path)
+    assert second.climbs.num_at_best > first.climbs.num_at_best
+    assert not second.diagnostics
+
+
 def test_a_stopped_run_resumes_exactly_or_under_another_budget(tmp_path):
     for cap in (35, 90):
         stopped = run(budget=150, max_evaluations=cap, checkpoint=tmp_path / "run")

@@ -83,7 +83,8 @@ def test_a_tight_budget_does_not_temper_after_climbs_that_disagree(taken, monkey
 
 def test_a_larger_budget_goes_on_from_an_emulator_that_passed(taken, tmp_path):
     taken(with_surrogate(), budget=200, checkpoint=tmp_path / "run")
-    assert taken(with_surrogate(), checkpoint=tmp_path / "run") == "widen_search confirm"
+    expected = "widen_search climb_after_tempering confirm"
+    assert taken(with_surrogate(), checkpoint=tmp_path / "run") == expected
 
 
 def test_a_run_that_follows_its_surrogate_can_be_resumed_with_no_budget(taken, tmp_path):

@@ -56,7 +56,7 @@ def about_search(state: FindState, best_log_likelihood: float) -> Iterator[str]:
     yield (
         f"The search had not settled: {cause}, so a better one may have been missed. Look at "
         "result.plot_search() and compare seeds. It helps to narrow the prior, to pass good "
-        "points as start=, and to raise search_draws or any budget."
+        "points as start=, and to raise any budget or the Method's search_draws."
     )
 
 

@@ -217,7 +217,7 @@ class Phases:
     def widen_search(self) -> Next:
         """A run whose emulator passed its test goes on from here, under a larger budget."""
         self._search(self._found.place)
-        return Next("confirm")
+        return Next("climb_after_tempering")
 
     def confirm(self) -> Next:
         """A Gaussian process on outputs that cannot soon confirm gives way to their network."""
