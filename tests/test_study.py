@@ -219,6 +219,8 @@ def test_the_command_line_takes_tables_as_people_save_them(command, study, conte
         ("id;output[0];output[1];output[2]\n0;1,234;2;3\n", "Pass --decimal"),
         ("id,b[0],output[0],output[1],output[2]\n0,99.5,1,2,3\n", "sorted without their ids"),
         ("id,a,b,c\n0,1,2,3\n", "misfit cannot take"),
+        ("id,output[0],output[1],output[2]\n0,1,#DIV/0!,3\n", "a spreadsheet's error"),
+        ("id,output[0],output[1],output[2],operator\n0,1,2,3,day shift\n", 'name it "notes"'),
     ],
 )
 def test_a_doubtful_table_is_refused(command, study, content, cause):
@@ -227,6 +229,13 @@ def test_a_doubtful_table_is_refused(command, study, content, cause):
     told = command("tell", "runs.csv")
     assert told.exit_code == 2 and cause in told.stderr
     assert len(study.pending) == size
+
+
+def test_missing_outputs_are_counted_but_not_those_of_failed_runs(command, study):
+    study.ask()
+    heading = "id,status,output[0],output[1],output[2]\n"
+    Path("runs.csv").write_text(heading + "0,ok,1,2,3\n1,ok,1,NaN,3\n2,failed,,,\n")
+    assert "An output is missing in 1 row." in command("tell", "runs.csv").stderr
 
 
 def test_the_command_line_runs_a_study_to_its_end(command):

@@ -32,6 +32,10 @@ class Answers(NamedTuple):
     given_up: list[int]
     num_blank: int  # rows with no outputs yet
 
+    @property
+    def num_with_nan(self) -> int:
+        return int((self.outputs.isna().any(axis=1).to_numpy() & ~self.is_failed).sum())
+
 
 def read_answers(path: str, options: Options, asked: "pd.DataFrame") -> Answers:
     """`asked` has the parameters by id. Columns that repeat those are checked and left out."""
@@ -161,16 +165,18 @@ def _number(row: Row, column: int, name: str, mark: str) -> float:
         return value
     if match := _INFINITE.fullmatch(str(cell)):
         return -math.inf if match[1] in ("-", "−") else math.inf
-    if cell != "" and kind(cell) == "missing":
+    if cell == "":
+        cause = "is empty"
+    elif str(cell).startswith("#"):  # as NaN it would rule the point out, for good
+        cause = f"is {quote(cell)}, which is a spreadsheet's error"
+    elif kind(cell) == "missing":
         return math.nan
-    cause = (
-        "is empty"
-        if cell == ""
-        else f"is {quote(cell)}, which is not a plain number with the decimal mark '{mark}'"
-    )
+    else:
+        cause = f"is {quote(cell)}, which is not a plain number with the decimal mark '{mark}'"
     raise InputError(
         f"line {row.line}: {name} {cause}. Correct it, write NaN for an output that is missing, or "
-        'give the row the status "failed".'
+        'give the row the status "failed". If the column is no output, remove it or name it '
+        '"notes".'
     )
 
 

@@ -45,6 +45,8 @@ def tell(file: str, table: str, quiet: bool, **reading: Any) -> None:
             f"Recorded {count(new, 'new run')}; {len(study.pending):,} of the round remain."
             + f" Left out {count(answers.num_blank, 'row')} with no outputs."
             * bool(answers.num_blank)
+            + f" An output is missing in {count(answers.num_with_nan, 'row')}."
+            * bool(answers.num_with_nan)
         )
 
 
