@@ -129,10 +129,16 @@ def test_a_bad_template_is_an_error_before_any_run(command, template, cause):
         model(command(template=template))
 
 
+def test_an_input_that_reaches_no_template_is_a_warning(command):
+    with pytest.warns(smc.SmcWarning, match=r"never gets rates, since .* has \{\{rates\}\}"):
+        model(command(template="{{level}} {rates}"))
+
+
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
         ({"arguments": "./solver input.txt"}, "There is no shell"),
+        ({"arguments": ["solver"]}, "Write ./solver"),
         ({"arguments": ["./missing"]}, "not an executable file"),
         ({"templates": ["../input.txt"]}, "within folder="),
         ({"templates": ["missing.txt"]}, "Cannot read the template"),

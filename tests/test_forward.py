@@ -116,6 +116,11 @@ def test_a_nan_output_is_a_silent_wall():
     assert_within_error((result.log_evidence - decay.exact()[0] - np.log(share)) / error, 1)
 
 
+def test_outputs_that_never_change_are_a_warning():
+    with pytest.warns(smc.SmcWarning, match="same outputs in all"):
+        smc.sample(boxed(lambda p, d: np.ones(8)), 200, budget=100, progress=False)
+
+
 def test_many_outputs_are_compressed():
     grid = np.linspace(0, 1, 3000)
     design = np.column_stack([np.ones(3000), 1e6 * grid * (grid > 0.5)])
@@ -172,6 +177,11 @@ def test_rows_are_found_exactly(pairs):
         (partial(boxed, decay.curve, lambda params, data: 0), r"\(params, output, data\)"),
         (partial(boxed, lambda p, d: np.ones(8 + (p["size"] > 1))), r"shape \(\d,\), and of shape"),
         (partial(boxed, lambda p, d: None), "`return` missing"),
+        (partial(boxed, lambda p, d: np.ones(5)), r"misfit raised.*output with shape \(5,\)"),
+        (
+            partial(boxed, decay.Counted(), lambda p, y, d: np.exp(y).sum()),
+            "cannot trace the misfit.*jax.numpy",
+        ),
         (partial(boxed, lambda p, d: {"a": {"b": 1.0}}), "flat dict"),
         (
             partial(boxed, decay.Counted(), coarse=smc.BlackBox(lambda p, d: np.ones(3))),

@@ -96,11 +96,10 @@ class Definition:
                 "and not from_transform."
             )
         shapes = space.shapes | {key: np.shape(value) for key, value in space.fixed.items()}
-        call.check(
-            self.forward.read_from(shapes)
-            if self.forward and name in ("forward", "coarse")
-            else shapes
-        )
+        if self.forward and name in ("forward", "coarse"):
+            shapes = self.forward.read_from(shapes)
+        # A cheap model may well ignore a parameter.
+        call.check(shapes, () if name in ("coarse", "surrogate") else space.free_shapes)
 
     def _check_adjoint(self, adjoint: Any, name: str, arguments: list[str]) -> None:
         if name != "log_likelihood" or self.forward or isinstance(self.prior, UnitCube):

@@ -58,8 +58,22 @@ def diagnose_evaluations(run: Run) -> Iterator[str]:
             f"{account.codec.error:.0e} of their size. The likelihood saw them whole. Return fewer."
         )
     if isinstance(run.context.ledger, ForwardLedger):
+        yield from _diagnose_sameness(run.context.ledger)
         yield from _diagnose_missing(run.context.ledger)
     yield from _diagnose_cost_ratio(run)
+
+
+def _diagnose_sameness(ledger: ForwardLedger) -> Iterator[str]:
+    if ledger.account.runs is None:
+        return
+    runs = ledger.runs_of(0)
+    codes = np.nan_to_num(runs.codes[np.isfinite(runs.values)])
+    if len(codes) > 1 and (codes == codes[0]).all():
+        yield (
+            f"The model gave the same outputs in all {len(codes):,} runs, so the data said nothing "
+            "about its inputs. Check that it reads them. If it is a program, remove any old output "
+            "files from its folder."
+        )
 
 
 def _diagnose_missing(ledger: ForwardLedger) -> Iterator[str]:

@@ -39,6 +39,7 @@ def trace_function(
     `arguments` turns a vector of this size into those that come before the data.
     """
     shapes: dict[str, Any] = {}
+    output_shapes: list[Any] = []  # of a misfit's second argument
 
     def attempt(extra: Callable[[Sequence[Any]], tuple[Any, ...]], arrays: list[Any]) -> Program:
         narrow: list[str] = []
@@ -47,6 +48,7 @@ def trace_function(
         def columns(traced: Sequence[Any], row: jax.Array) -> list[jax.Array]:
             params, *others = arguments(row)
             shapes.update({key: np.shape(value) for key, value in params.items()})
+            output_shapes[:] = jax.tree.map(np.shape, others)
             try:
                 main, named = split_return(function(params, *others, *extra(traced)), role)
             except BadReturn as error:
@@ -85,6 +87,8 @@ def trace_function(
             errors.append(error)
     # An AttributeError on converted data only says that the function wanted them as given.
     telling = errors[1] if errors[1:] and not isinstance(errors[1], AttributeError) else errors[-1]
+    if output_shapes:
+        raise _explain_misfit(telling, shapes, output_shapes[0]) from telling
     raise _explain(telling, name, shapes) from telling
 
 
@@ -100,7 +104,7 @@ def needs_concrete_values(error: BaseException | None) -> bool:
 
 
 def headline(error: BaseException) -> str:
-    return f"{type(error).__name__}: " + str(error).strip().partition("\n")[0][:300]
+    return f"{type(error).__name__}: " + str(error).strip().partition("\n")[0][:300].rstrip(".")
 
 
 def _explain(error: Exception, name: str, shapes: Mapping[str, tuple[int, ...]]) -> ModelError:
@@ -114,6 +118,22 @@ def _explain(error: Exception, name: str, shapes: Mapping[str, tuple[int, ...]])
         f"{name} raised {headline(error)}. Its traceback is above. It was given a dict of JAX "
         f"arrays with shapes {dict(shapes)}; if it needs NumPy values, wrap it in smc.BlackBox. "
         + VECTOR_HINT
+    )
+
+
+def _explain_misfit(
+    error: Exception, shapes: Mapping[str, tuple[int, ...]], output_shape: Any
+) -> ModelError:
+    if needs_concrete_values(error):
+        return Untraceable(
+            f"JAX cannot trace the misfit ({headline(error)}). It seems to use NumPy, SciPy, "
+            "float() or a Python `if` on a parameter or an output. Write it with jax.numpy. "
+            "smc.BlackBox(misfit) takes any Python function, but is far slower."
+        )
+    return ModelError(
+        f"The misfit raised {headline(error)}. Its traceback is above. It was given parameters "
+        f"with shapes {dict(shapes)}, and an output with shape {output_shape}. Check that the "
+        "forward model returns what the misfit expects."
     )
 
 

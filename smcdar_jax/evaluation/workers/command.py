@@ -7,13 +7,14 @@ import stat
 import subprocess
 import tempfile
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from smcdar_jax.errors import ModelError, SettingsError
+from smcdar_jax.errors import ModelError, SettingsError, SmcWarning
 from smcdar_jax.evaluation.workers.blackbox import BlackBox, check_timeout
 from smcdar_jax.evaluation.workers.templates import check_places, filled
 from smcdar_jax.evaluation.workers.worker import family
@@ -48,8 +49,8 @@ class Command(BlackBox):
         keep_failed: The most folders of failed calls that are kept there.
 
     Example:
-        >>> Command(["./solver", "input.txt"], folder="case", templates=["input.txt"],
-        ...         read=lambda folder: np.loadtxt(folder / "out.txt"))  # doctest: +SKIP
+        >>> smc.Command(["./solver", "input.txt"], folder="case", templates=["input.txt"],
+        ...             read=lambda folder: np.loadtxt(folder / "out.txt"))  # doctest: +SKIP
     """
 
     def __init__(
@@ -113,13 +114,23 @@ class Call:
     failures: str  # the name of the folder for failed calls
     keep_failed: int
 
-    def check(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    def check(self, shapes: Mapping[str, tuple[int, ...]], sampled: Collection[str]) -> None:
+        """`shapes` are those of the parameters that it is given, sampled or fixed."""
         texts = [(f"The template {name}", text) for name, (text, _) in self.templates.items()]
         texts += [("An argument of the command", text) for text in self.arguments]
-        if not sum([check_places(text, where, shapes) for where, text in texts]):
+        placed = {name for where, text in texts for name in check_places(text, where, shapes)}
+        if not placed:
             raise ModelError(
                 "No parameter reaches the program. Write {{name}} where each belongs, and list "
                 "that file in templates=."
+            )
+        if absent := [name for name in shapes if name in sampled and name not in placed]:
+            warnings.warn(
+                f"The program never gets {', '.join(absent)}, since no template or argument has "
+                f"{{{{{absent[0]}}}}}. Write that where it belongs, with two braces on each side. "
+                "If only the misfit reads it, leave it out of the inputs= of Model.from_forward.",
+                SmcWarning,
+                stacklevel=2,
             )
 
     def __call__(self, params: Mapping[str, Any], *_: Any) -> Any:
@@ -231,7 +242,12 @@ def _template(source: Path | None, name: PathLike) -> tuple[str, str]:
 
 def _check_program(program: str, source: Path | None) -> None:
     """One on the search path is left alone, since it may be installed only on the workers."""
-    if os.path.dirname(program) and not os.path.isabs(program):
+    if not os.path.dirname(program):
+        if source is not None and (source / program).is_file() and not shutil.which(program):
+            raise SettingsError(
+                f"{program} is in folder=, which is not on the search path. Write ./{program}."
+            )
+    elif not os.path.isabs(program):
         is_inside = source is not None and ".." not in Path(program).parts
         if not (is_inside and source and shutil.which(source / program)):
             raise SettingsError(

@@ -24,8 +24,8 @@ def filled(text: str, params: Mapping[str, Any]) -> str:
     return _PLACE.sub(written, text)
 
 
-def check_places(text: str, where: str, shapes: Mapping[str, tuple[int, ...]]) -> int:
-    """Raise for one that these parameters cannot fill. Returns how many there are."""
+def check_places(text: str, where: str, shapes: Mapping[str, tuple[int, ...]]) -> set[str]:
+    """Raise for one that these parameters cannot fill. Returns the names in them."""
     matches = list(_PLACE.finditer(text))
     for match in matches:
         line = f", line {text.count(chr(10), 0, match.start()) + 1}," * ("\n" in text)
@@ -48,7 +48,7 @@ def check_places(text: str, where: str, shapes: Mapping[str, tuple[int, ...]]) -
                 f"{subject}, whose format is not one of Python's for a number, such as .6e or "
                 "12.4f."
             ) from None
-    return len(matches)
+    return {match[1] for match in matches}
 
 
 def _indices(text: str) -> tuple[int, ...]:
