@@ -10,24 +10,51 @@ from smcdar_jax.errors import SettingsError
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """How to sample. The defaults are `"auto"`; `Method.preset` starts from any other.
+    """How to sample. Most runs need none of these settings.
 
-    Most runs need none of these. Those that matter most to "auto" are:
+    `Method()` is the preset "auto", which learns an emulator of the likelihood and weights that
+    one's draws. `Method.preset` starts from one of the paper's methods instead. "mh" is plain SMC,
+    "da" screens its proposals with the surrogate, "+t" calibrates that, and "sfa" anneals on the
+    surrogate first. They combine as "da+t", "da+sfa" and "da+t+sfa".
 
-    Args:
+    Settings of any method:
+        kernel: "subchain" for "auto", and "mh" or "delayed" for the paper's methods.
+        cost_ratio: The cost of the likelihood over that of its surrogate, or "measure".
+        initial: Distributions by name, or an earlier `Result`, to start from in place of the prior.
+        surrogate_temperature: The highest power of the surrogate or emulator, before the
+            likelihood takes over. 0 skips that.
+        surrogate_only: Whether to stop there, with an approximate result.
+        ess_fraction: The share of effective particles that a stage keeps. More gives more stages.
+        resampling, num_strata: The resampling scheme, and the strata of "stratified".
+        max_stages: The number of stages that counts as a stall.
+        max_cycles: The most steps at one temperature. Raise it if the particles did not move.
+        screen_bound: How far the surrogate is trusted. Its ratio is clipped to [b, 1 / b].
+
+    Settings of "auto", where None lets the sampler choose:
         gradients: True for Hamiltonian steps, and False never to take the likelihood's gradient.
         search_draws: The draws of the prior that look for modes. Raise it for a very wide prior.
         round_size: Evaluations come in multiples of this, to keep as many workers busy.
-        cost_ratio: The cost of the likelihood over that of its surrogate.
-        working_particles: The real particles that move where the emulator cannot lead.
-        max_cycles: The most steps of those at one temperature. Raise it if they did not move.
+        working_particles: If no emulator can be learnt, so many particles take Markov steps on the
+            likelihood itself.
+        moved_share: How much of its starting point such a particle must forget at each stage.
+        subchain_length: The most cheap steps that are taken to make one draw.
+        gradient_steps: Whether those cheap steps use the emulator's gradient.
 
-    docs/method.md describes every field, with the paper's name for it.
+    Settings of the paper's methods:
+        step_sizes: The steps that a pilot run chooses from.
+        criterion: When a particle has moved enough: by its total "jump", or after "one_move".
+        jump_threshold, min_probability: That total, and the share of particles that must reach it.
+        tuning_rule: How the pilot predicts the number of steps: "median", "gamma" or "bootstrap".
+        stopping: Whether to "monitor" the criterion, or to take the "predicted" number of steps.
+        max_modes: The most modes that get a step covariance of their own.
+        calibrate_shift, calibrate_weights: The two parts of the surrogate's calibration.
 
-    >>> Method(search_draws=5000, gradients=False).name
-    'custom'
-    >>> Method.preset("da+t+sfa", tuning_rule="gamma").surrogate_temperature
-    0.1
+    Example:
+        >>> import smcdar_jax as smc
+        >>> smc.Method(search_draws=5000, gradients=False).name  # pass it to sample as method=
+        'custom'
+        >>> smc.Method.preset("da+t+sfa", tuning_rule="gamma").surrogate_temperature
+        0.1
     """
 
     kernel: Literal["subchain", "delayed", "mh"] = "subchain"

@@ -1,5 +1,6 @@
 """The Python blocks of the README and of each page of the manual run, from top to bottom."""
 
+import doctest
 import re
 import shutil
 import subprocess
@@ -8,6 +9,8 @@ import textwrap
 from pathlib import Path
 
 import pytest
+
+import smcdar_jax as smc
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(
@@ -34,6 +37,8 @@ SCRIPTS = {
 RUNNER = """
 import sys, warnings, smcdar_jax
 warnings.simplefilter("error", smcdar_jax.SmcWarning)
+# The tutorial explains this one. Under a small budget, rounding decides whether it comes.
+warnings.filterwarnings("ignore", "The search had not settled: its best optimum was reached only")
 exec(compile(sys.stdin.buffer.read(), sys.argv.pop(), "exec"))
 """
 
@@ -49,6 +54,14 @@ def test_the_readme_runs(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", sorted(SCRIPTS.keys() - {"README.md", *NEEDS_INTEGRATIONS}))
 def test_page_runs(name, tmp_path, monkeypatch):
     run_page(name, tmp_path, monkeypatch)
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("name", ["sample", "Model", "Method", "Result", "Evaluations"])
+def test_a_docstrings_example_runs_as_pasted(name):
+    example = doctest.DocTestParser().get_doctest(getattr(smc, name).__doc__, {}, name, None, 0)
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed
 
 
 def run_page(name, tmp_path, monkeypatch):

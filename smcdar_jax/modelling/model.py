@@ -39,7 +39,8 @@ class Model:
 
     Example:
         >>> import numpyro.distributions as dist
-        >>> Model({"mean": dist.Normal(0, 1)}, lambda params: -((params["mean"] - 1) ** 2))
+        >>> import smcdar_jax as smc
+        >>> smc.Model({"mean": dist.Normal(0, 1)}, lambda params: -((params["mean"] - 1) ** 2))
         Model(mean)
     """
 

@@ -25,18 +25,29 @@ class Result(RunRecord):
 
     Attributes:
         samples: Equally weighted draws by name, with a row for each.
-        status: "complete" for the exact posterior, and "emulated" for a tested approximation.
+        status: "complete" is the exact posterior, and "emulated" a tested approximation of it.
+            "approximate" is a surrogate's posterior. "budget_exhausted" was stopped by
+            `max_evaluations`, and "failed" raised within `sample_many`; those have no posterior.
+        emulation_test: For emulated draws, whether the emulator `passed`, and its `error` in
+            log-likelihood at evaluations that it had not seen.
         diagnostics: The run's warnings. Each says what to change.
         log_evidence, log_evidence_se: For comparing models, with its error bar.
         num_full_evaluations, num_rounds: What it cost, in runs and in batches of them.
         outputs: A forward model's predictions at the samples.
         optima: Where the search's climbs ended.
 
+    `plot_pairs`, `plot_marginals` and `plot_outputs` return Matplotlib figures. `save` writes a
+    file that `smc.load` reads, and `to_dataframe` and `to_arviz` convert the draws.
+
     Example:
-        >>> result = sample(model)  # doctest: +SKIP
-        >>> result.summary_dataframe()  # doctest: +SKIP
-        >>> result.plot_pairs().savefig("pairs.png")  # doctest: +SKIP
-        >>> result.save("run.nc")  # and later: load("run.nc")  # doctest: +SKIP
+        >>> import numpyro.distributions as dist
+        >>> import smcdar_jax as smc
+        >>> model = smc.Model({"x": dist.Normal(0, 1)}, lambda params: -((params["x"] - 3) ** 2))
+        >>> result = smc.sample(model, num_particles=500, progress=False)
+        >>> result.samples["x"].shape, result.diagnostics
+        ((500,), ())
+        >>> round(result.log_evidence, 1)
+        -3.5
     """
 
     @property
@@ -119,7 +130,7 @@ class Result(RunRecord):
         return plot_run(self)
 
     def plot_search(self) -> "Figure":
-        """Each climb's last log-likelihood, the best first. A long top step is a settled search."""
+        """How far below the best each climb ended. A long first step is a settled search."""
         from smcdar_jax.results.plots import plot_search
 
         return plot_search(self)

@@ -23,7 +23,8 @@ class Evaluations:
         log_likelihood: For any other model, in place of `outputs`. A run that failed is -inf.
 
     Example:
-        >>> Evaluations({"k": [0.1, 0.5]}, outputs=[[1.0, 0.9], [1.0, 0.6]])
+        >>> import smcdar_jax as smc
+        >>> smc.Evaluations({"k": [0.1, 0.5]}, outputs=[[1.0, 0.9], [1.0, 0.6]])
         Evaluations(2 runs)
     """
 

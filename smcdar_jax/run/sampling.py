@@ -51,7 +51,8 @@ def sample(
 
     With no `budget`, the likelihood weights or accepts every draw, which takes a few evaluations
     for each. With a small one, the draws come from a tested emulator. Print the result to see which
-    it is, and any warnings.
+    it is, and any warnings. A "full evaluation" is one call of the likelihood, or of a forward
+    model.
 
     Args:
         model: The prior, the likelihood and, if there is one, the surrogate.
@@ -66,8 +67,8 @@ def sample(
             or of a checkpoint, or `Evaluations`.
         round_size: Evaluations come in multiples of this, to keep as many workers busy. It
             overrides the method's.
-        max_evaluations: A hard stop. A run that would pass it ends with status
-            "budget_exhausted".
+        max_evaluations: A hard stop, which the run does not plan for. One that would pass it ends
+            with status "budget_exhausted", and has no posterior until it is resumed.
         batch_size: The most points at which a JAX function runs at once. It bounds memory.
         cost_ratio: The cost of the likelihood over that of the surrogate, or "measure" to time
             them, which makes the run depend on the clock. It overrides the method's.
@@ -83,10 +84,22 @@ def sample(
 
     Example:
         >>> import numpyro.distributions as dist
-        >>> model = Model({"x": dist.Normal(0, 1)}, lambda params: -((params["x"] - 3) ** 2))
-        >>> result = sample(model, num_particles=500, progress=False)
+        >>> import smcdar_jax as smc
+        >>> prior = {"x": dist.Normal(0, 1)}
+        >>> model = smc.Model(prior, lambda params: -((params["x"] - 3) ** 2))
+        >>> result = smc.sample(model, num_particles=500, progress=False)
         >>> result.status, round(float(result.samples["x"].mean()))
         ('complete', 2)
+
+        A simulator in any Python, with the log-likelihood of its output, on a budget:
+
+        >>> simulator = smc.BlackBox(lambda params: [params["x"], 2 * params["x"]])
+        >>> model = smc.Model.from_forward(
+        ...     prior, simulator, lambda params, output: dist.Normal(output, 0.2).log_prob(1).sum()
+        ... )
+        >>> result = smc.sample(model, budget=100, progress=False)
+        >>> result.status, result.num_full_evaluations, result.emulation_test.passed
+        ('emulated', 100, True)
     """
     request = checked_request(
         model,

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -72,6 +73,8 @@ def _panels(outputs: Any, observed: Any) -> Iterator[tuple[str, np.ndarray, np.n
 
 def _bands(axes: Axes, x: np.ndarray, draws: np.ndarray, seen: np.ndarray | None) -> None:
     tidy(axes)
+    if x.dtype.kind in "iuf" and len(x) > 1 and (x == x.round()).all():  # years, or indices
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     draws = np.where(np.isfinite(draws), draws, np.nan)
     for share, opacity in _BANDS.items():
         low, high = np.quantile(draws, [(1 - share) / 2, (1 + share) / 2], axis=0)

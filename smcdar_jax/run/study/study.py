@@ -37,8 +37,8 @@ class Study:
         settings: Any arguments of `sample`, such as `budget` and `round_size`.
 
     Example:
-        >>> model = Model.from_forward(prior, None, misfit)  # doctest: +SKIP
-        >>> study = Study(model, "run", budget=512, round_size=64)  # doctest: +SKIP
+        >>> model = smc.Model.from_forward(prior, None, misfit)  # doctest: +SKIP
+        >>> study = smc.Study(model, "run", budget=512, round_size=64)  # doctest: +SKIP
         >>> while (points := study.ask()) is not None:  # doctest: +SKIP
         ...     study.tell(points.index, [simulate(row) for _, row in points.iterrows()])
         >>> study.result  # doctest: +SKIP
