@@ -140,7 +140,7 @@ def save_plot(found: dict[str, list[list[Record]]], path: Path) -> None:
         xscale="log",
         yscale="log",
         xlim=(80, 130_000),
-        ylim=(0.002, 100),
+        ylim=(0.0005, 100),
         xlabel="Solves of the ODE",
     )
     axes.set(ylabel="RMS error of the means, in posterior sds", title="Lotka-Volterra")
