@@ -10,6 +10,9 @@ from scipy import stats
 
 import smcdar_jax as smc
 from benchmarks import targets
+from smcdar_jax.auto import phases
+from smcdar_jax.auto.explore.effort import SKETCH
+from smcdar_jax.core.particles import POSTERIOR
 from tests.monte_carlo import assert_within_error
 
 PROMISED_ESS = 1000  # of 2,000 particles
@@ -108,6 +111,26 @@ def test_a_mode_of_twenty_explorers_keeps_its_share():
     result = smc.sample(model, progress=False)
     assert_right(target, result)
     assert_within_error((np.mean(result.samples["x"][:, 0] < 0) - 0.01) / 0.0995, 2000)
+
+
+def test_a_small_mode_whose_few_explorers_are_bunched_gets_its_whole_width(monkeypatch):
+    target, widths, confirm = targets.modes(small=0.01), [], phases.confirm
+
+    def bunch_and_confirm(learner, patience):
+        position = np.array(learner.state.explorers.position)
+        rows = position[:, 0] < 0
+        position[rows] = -1.5 + (position[rows] + 1.5) / 10
+        learner.state.explorers = learner.state.explorers._replace(position=position)
+        mixture = learner.refit(POSTERIOR, SKETCH).proposal.mixture
+        small = np.argmax(mixture.weights * (mixture.means[:, 0] < 0))
+        widths.extend(np.linalg.norm(mixture.choleskys[small], axis=1))
+        return confirm(learner, patience)
+
+    monkeypatch.setattr(phases, "confirm", bunch_and_confirm)
+    model = target.with_surrogate(lambda x: 0.8 * target.function(x)).model()
+    assert_right(target, smc.sample(model, progress=False))
+    # Draws of a normal that is under 1/√2 as wide have weights of infinite variance.
+    assert min(widths) > 0.15 / np.sqrt(2)
 
 
 def test_a_surrogate_keeps_its_lead_if_it_fails_only_far_away_or_in_pinholes():

@@ -12,6 +12,7 @@ from smcdar_jax.auto.find.coverage import Coverage
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.learn.envelope import REFERENCE_POINTS, enveloped, withheld_mass
 from smcdar_jax.auto.learn.referees import Referee, log_weights
+from smcdar_jax.auto.learn.small_modes import with_small_modes
 from smcdar_jax.auto.learn.trainers import Subject, TrainerState, trainer_for
 from smcdar_jax.auto.learn.training import Training, recall, split_into_modes
 from smcdar_jax.auto.learn.weights import Weights
@@ -214,6 +215,9 @@ class Learner:
             expected = np.append(expected, log_target(real, powers, real.log_likelihood))
         rows = draw_rows(cloud.weights, self._num_references, self.context.generator)
         whole = self.trainer.cloud_for_mixture(cloud, powers, expected)
+        if (proposal := self.state.proposal) is not None:
+            position = np.asarray(self.state.explorers.position)
+            whole = with_small_modes(self.explorer, proposal, position, whole)
         return whole, cloud.position[rows], expected[rows]
 
     def _enveloped(self, proposal: Proposal, reference: np.ndarray) -> Proposal:
