@@ -53,7 +53,8 @@ class Counted:
 @cache
 def exact(seed=0):
     """The log evidence; and for each parameter's log, its mean, sd, and 2% and 98% points."""
-    axes = [np.linspace(mean - 5, mean + 5, 140) for mean in (0.0, -1.0)] + [
+    # At 200 points the log evidence is within 2e-5 of a far finer grid's; at 140 it is 0.002 off.
+    axes = [np.linspace(mean - 5, mean + 5, 200) for mean in (0.0, -1.0)] + [
         np.linspace(-4.5, 0.5, 70)
     ]
     size, rate, noise = np.meshgrid(*axes, indexing="ij", sparse=True)

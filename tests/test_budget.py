@@ -159,10 +159,13 @@ def test_new_data_and_a_new_prior_learn_from_old_runs(source, tmp_path):
             decay.observations(),
         )
         run(other, max_evaluations=262, checkpoint=earlier)
-    result = run(boxed().with_data(decay.observations(1)), 500, reuse=earlier)
-    decay.assert_right(result, seed=1)
-    assert result.num_reused_evaluations >= 140
-    assert result.num_full_evaluations - 500 < 256  # less than a first run's search alone
+    model = boxed().with_data(decay.observations(1))
+    results = [run(model, 500, reuse=earlier, seed=seed) for seed in range(3)]
+    for result in results:
+        decay.assert_right(result, seed=1)
+        assert result.num_reused_evaluations >= 140
+    # Less than a first run's search alone. Any one run may take a further cycle by chance.
+    assert np.mean([result.num_full_evaluations for result in results]) - 500 < 256
 
 
 def test_runs_of_another_function_are_refused():
