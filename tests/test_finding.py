@@ -185,6 +185,14 @@ def test_progress_names_the_phase_the_best_so_far_and_the_wait(capsys, monkeypat
     assert float(best) == pytest.approx(result.optima.log_likelihood[0], abs=0.2)
 
 
+def test_progress_speaks_of_no_surrogate_when_there_is_none(capsys):
+    model = smc.Model({"x": dist.Normal().expand([2])}, lambda p: -20 * jnp.sum(p["x"] ** 2))
+    smc.sample(model, 300, budget=200)
+    log = capsys.readouterr().err
+    assert "emulator temperature 1," in log
+    assert "surrogate" not in log
+
+
 @pytest.mark.long
 def test_a_search_that_max_evaluations_ends_still_reports_its_optima():
     prior = {"x": dist.Uniform(-5.0, 5.0).expand([6])}

@@ -31,8 +31,9 @@ def shown_acceptance(stage: Stage) -> float:
 class Progress:
     """Shows a run's temperature, evaluations and acceptance. It never makes the run fail."""
 
-    def __init__(self, enabled: bool) -> None:
+    def __init__(self, enabled: bool, has_surrogate: bool = True) -> None:
         self._enabled = enabled
+        self._stand_in = "surrogate" if has_surrogate else "emulator"
         self._display: _Bar | _Log | None = None
         self._shown_at = 0.0
         self._temperature = 0.0
@@ -109,7 +110,7 @@ class Progress:
         if self._display is None:
             return
         on_surrogate = self._temperature == 0 and self._surrogate_temperature > 0
-        name = "surrogate temperature" if on_surrogate else "temperature"
+        name = f"{self._stand_in} temperature" if on_surrogate else "temperature"
         temperature = float(self._surrogate_temperature if on_surrogate else self._temperature)
         text = f"{name} {_below_one(temperature)}, {self._num_full_evaluations:,} evaluations"
         if self.describe is not None:

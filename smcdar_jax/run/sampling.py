@@ -125,7 +125,7 @@ def sample(
     with ExitStack() as resources:
         resources.enter_context(jax.enable_x64(True))
         resources.enter_context(terminate_on_sigterm())
-        bar = resources.enter_context(Progress(progress))
+        bar = resources.enter_context(Progress(progress, model.definition.has_surrogate))
         bar.begin()
         file = None if checkpoint is None else resources.enter_context(CheckpointFile(checkpoint))
         run = resources.enter_context(open_run(model, request, warn))
