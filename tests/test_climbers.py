@@ -98,6 +98,20 @@ def test_a_noise_level_is_found_with_no_runs_and_a_failed_run_spoils_nothing():
     assert np.abs(np.array(calls) - fit[::-1]).sum(axis=1).min() < 0.005
 
 
+@pytest.mark.parametrize("factor", [1.0, 0.0, np.nan])
+def test_a_climber_is_told_the_outputs_that_its_own_batch_pushed_out(monkeypatch, factor):
+    monkeypatch.setattr("smcdar_jax.evaluation.forward_ledger._SLICE_NUMBERS", 1)
+    monkeypatch.setattr("smcdar_jax.evaluation.forward_ledger._LEAST_SLICE", 20)
+    matrix = factor * np.random.default_rng(0).normal(size=(3, 3000))
+    model = smc.Model.from_forward(WIDE, lambda p: p["x"] @ matrix, lambda _, y: -y @ y / 2)
+    with finder_of(model) as (finder, draws):
+        position, before = draws[[0, 20, 21]], finder.ledger.num_full  # 0 is the oldest run
+        finder.ledger.likelihood_evaluator.cost = lambda count: count  # with no padding
+        outputs = finder.ledger.probe(position, np.ones(3, bool))[1]
+        assert finder.ledger.num_full == before + 2
+    np.testing.assert_allclose(outputs, position @ matrix, atol=1e-6)
+
+
 def test_a_climber_gets_off_a_plateau_that_has_no_slope():
     def rates(params):
         return 10.0 ** jnp.maximum(params["x"], -1.0)

@@ -31,7 +31,8 @@ class Codec(NamedTuple):
         """The linear part of decoding."""
         if self.basis is None:
             return codes
-        rows = codes @ self.basis
+        # Rows of zeros or of NaN add no direction, but they have the first column of codes.
+        rows = codes @ (self.basis if len(self.basis) else _with_zeros(self.basis))
         rows *= self.scale
         return rows
 

@@ -164,6 +164,10 @@ class ForwardLedger(Ledger):
         known, table = self._at_hand(position)
         outputs = np.full((len(position), width(codec.layout)), np.nan)
         outputs[known >= 0] = table[known[known >= 0]].reshape(-1, outputs.shape[1])
+        # A batch's later runs can push out its first, whose codes are then the best that is left.
+        if (runs := self.account.runs) is not None and len(gone := np.flatnonzero(known < 0)):
+            rows = self._find_runs(position[gone])
+            outputs[gone[rows >= 0]] = codec.decode(runs.codes[rows[rows >= 0]])
         return outputs
 
     def _find_runs(self, position: np.ndarray) -> np.ndarray:
