@@ -1,7 +1,7 @@
 """What the user gave a `Model`, and the checks that need no call of it."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -46,6 +46,8 @@ class Definition:
     constraint: Any = None
     forward: Forward | None = None
     notes: tuple[str, ...] = ()
+    # A front door's check of a finished run's result. It raises, or gives warnings.
+    review: Callable[[Any], Iterable[str]] | None = None
 
     @property
     def has_surrogate(self) -> bool:

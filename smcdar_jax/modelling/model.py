@@ -193,19 +193,27 @@ class Model:
         cls,
         path: str | os.PathLike[str],
         *,
+        rtol: float | None = None,
+        atol: float | None = None,
         workers: int = 1,
         executor: Any = None,
         timeout: float | None = None,
     ) -> "Model":
         """The PEtab problem in this YAML file, as a forward model that libroadrunner simulates.
 
-        The samples are on the parameter table's scales, which the summary states. The other
-        arguments say where the solves run, as for a `BlackBox`. For the table's nominal values and
-        a plot of the fit, see `smcdar_jax.integrations.petab.Problem`.
+        The samples are on the parameter table's scales, which the summary states. For the table's
+        nominal values and a plot of the fit, see `smcdar_jax.integrations.petab.Problem`.
+
+        Args:
+            path: The YAML file, of version 1 or 2.
+            rtol: The solver's relative tolerance. The default is 1e-8.
+            atol: Its absolute tolerance, in each quantity's own unit. The default follows the size
+                that each has in the model. Both are tightened if a finer simulation disagrees.
+            workers, executor, timeout: Where the solves run, as for a `BlackBox`.
         """
         from smcdar_jax.integrations.petab import Problem
 
-        return Problem(path).model(workers=workers, executor=executor, timeout=timeout)
+        return Problem(path, rtol, atol).model(workers=workers, executor=executor, timeout=timeout)
 
     def with_notes(self, *notes: str) -> "Model":
         """The same model, whose results have these lines in their summaries."""

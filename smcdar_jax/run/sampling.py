@@ -4,6 +4,7 @@ import os
 import time
 import warnings
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -16,6 +17,7 @@ from smcdar_jax.evaluation.ledger import BudgetExhausted
 from smcdar_jax.evaluation.replay import Diverged
 from smcdar_jax.methods import Method
 from smcdar_jax.modelling.model import Model
+from smcdar_jax.results.records import UNFINISHED
 from smcdar_jax.results.result import Result
 from smcdar_jax.run.assembly import open_run
 from smcdar_jax.run.checkpoints.file import CheckpointFile
@@ -139,11 +141,19 @@ def sample(
                     adopt_evaluations(model, run.context, read_source(reuse))
                 _advance(run, bar, saver)
             result = build_result(run, request, time.perf_counter() - began)
+            result = _reviewed(model, result)
             if saver is not None and result.status != "budget_exhausted":
                 saver.save(result)
     for message in result.diagnostics:
         warn(message)
     return result
+
+
+def _reviewed(model: Model, result: Result) -> Result:
+    review = model.definition.review
+    if review is None or result.status in UNFINISHED:
+        return result
+    return replace(result, diagnostics=(*result.diagnostics, *review(result)))
 
 
 def _doing(run: Run) -> Doing:

@@ -38,19 +38,29 @@ class Measurement(NamedTuple):
 
 
 class Design:
-    """`aliases` are the model's names for the tables'."""
+    """`aliases` are the model's names for the tables'. `local` adds to the mapping table's."""
 
-    def __init__(self, files: Files) -> None:
+    def __init__(self, files: Files, local: dict[str, str] | None = None) -> None:
         self.version, tables = files.version, files.tables
         pairs = (
             (name, row.text("modelEntityId", ""))
             for name, row in by_id(tables["mapping"], "petabEntityId").items()
         )
-        self.aliases = {name: other for name, other in pairs if other}
+        self.aliases = (local or {}) | {name: other for name, other in pairs if other}
         self.observables = by_id(tables["observable"], "observableId")
         self.conditions = self._conditions(tables["condition"])
         self.experiments: dict[str, list[Period]] = self._experiments(tables["experiment"])
         self.measurements = [self._measurement(row) for row in tables["measurement"]]
+
+    @property
+    def mentioned(self) -> set[str]:
+        """The names that any formula of the tables reads, whether it is measured or not."""
+        formulas = [c.value for each in self.conditions.values() for c in each.values()]
+        formulas += [f for each in self.measurements for f in (each.formula, each.noise)]
+        for row in self.observables.values():
+            texts = (row.text(f"{kind}Formula", "0") for kind in ("observable", "noise"))
+            formulas += re.findall(r"[^\W\d]\w*", " ".join(texts))
+        return set().union(*map(names_in, formulas))
 
     def _formula(self, row: Row, column: str, text: str | None = None) -> Formula:
         return substituted(row.formula(column, text), self.aliases)
@@ -59,7 +69,7 @@ class Design:
         if self.version == 1:
             return {
                 name: {
-                    column: Change(self._formula(row, column), row)
+                    self.aliases.get(column, column): Change(self._formula(row, column), row)
                     for column in row.cells
                     if column.lower() not in ("conditionid", "conditionname")
                     and row.text(column, "")

@@ -13,7 +13,7 @@ Formula = Any
 TIME = "time"
 FUNCTIONS = (  # which have these names in NumPy
     *("exp", "log", "abs", "sign", "floor", "ceil", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
-    *("asin", "acos", "atan", "asinh", "acosh", "atanh", "logical_not", "power", "fmod"),
+    *("asin", "acos", "atan", "asinh", "acosh", "atanh", "logical_not", "power", "trunc"),
     *("less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "where"),
 )
 _CHAINS = {"+": operator.add, "*": operator.mul, "/": operator.truediv}

@@ -20,7 +20,7 @@ _SYMPY = {
     **{"And": "logical_and", "Or": "logical_or", "ITE": "where"},
 }
 _MATHML = {
-    **{"plus": "+", "times": "*", "divide": "/", "ln": "log", "ceiling": "ceil", "rem": "fmod"},
+    **{"plus": "+", "times": "*", "divide": "/", "ln": "log", "ceiling": "ceil"},
     **{"max": "maximum", "min": "minimum", "eq": "equal", "neq": "not_equal", "lt": "less"},
     **{"leq": "less_equal", "gt": "greater", "geq": "greater_equal", "not": "logical_not"},
     **{"and": "logical_and", "or": "logical_or", "xor": "logical_xor"},
@@ -91,12 +91,18 @@ def of_mathml(node: Any) -> Formula:
             return ("*", -1.0, only)
         case "minus", [first, second]:
             return ("+", first, ("*", -1.0, second))
-        case "plus" | "times", []:
-            return float(name == "times")
+        case "plus" | "times" | "and" | "or" | "xor", []:
+            return float(name in ("times", "and"))
         case "root", [*degree, radicand]:
             return ("power", radicand, ("/", 1.0, *(degree or [2.0])))
         case "log", [*base, argument]:
             return ("/", ("log", argument), ("log", *(base or [10.0])))
+        case "quotient", [first, second]:
+            return ("trunc", ("/", first, second))
+        case "rem", [first, second]:
+            return ("+", first, ("*", -1.0, second, ("trunc", ("/", first, second))))
+        case "implies", [first, second]:
+            return ("logical_or", ("logical_not", first), second)
         case "piecewise", _:
             return _piecewise(parts)
     if node.isRelational() and len(parts) > 2:

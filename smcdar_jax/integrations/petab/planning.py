@@ -1,5 +1,6 @@
 """Dividing a problem into what needs a solve, the forward model, and what does not, the misfit."""
 
+import difflib
 import graphlib
 import math
 from collections import defaultdict
@@ -19,7 +20,12 @@ from smcdar_jax.integrations.petab.tables import Row
 
 
 class Division:
-    """In a misfit's formula, a whole number stands for that output."""
+    """In a misfit's formula, a whole number stands for that output.
+
+    Attributes:
+        inputs: The estimated parameters that the simulator reads.
+        unread: Those that the model declares, and nothing reads.
+    """
 
     def __init__(self, sbml: Sbml, design: Design, parameters: dict[str, Parameter]) -> None:
         self.sbml, self.design = sbml, design
@@ -56,14 +62,11 @@ class Division:
         watched = set().union(*(names_in(formula) for _, formula, _ in self._outputs))
         selections = {n: s for n, s in sbml.selections.items() if n in self.simulated}
         selections |= {name: name for name in sbml.reactions}
-        has_periods = any(len(self.design.experiments[name]) > 1 for name in self.used)
         return Simulator(
-            sbml.text,
+            sbml.dynamics(),
             selections,
             [name for name in sbml.concentrations if name in symbols],
-            sorted(sbml.states),
             sorted(watched & selections.keys()),
-            sbml.events() if has_periods else [],
             self.fixed,
             {self.names[name]: (name, LOG_BASES[self.table[name].scale]) for name in self.inputs},
             [
@@ -82,6 +85,14 @@ class Division:
                     f"{name} changes in the model, so it cannot be a parameter. Set its first "
                     "value in the condition table."
                 )
+        read = sbml.mentioned | {*sbml.compartments} | self.design.mentioned
+        unread = [name for name in self.table if name not in read]
+        for name in unread:
+            if name in sbml.local or name not in sbml.selections:
+                raise self.table[name].row.fault(
+                    f"{name!r} would not reach the model or any formula. {self._hint(name)}"
+                )
+        self.unread = [self.names[name] for name in unread if name not in self.fixed]
         observed = {
             name
             for each in self.design.measurements
@@ -99,10 +110,21 @@ class Division:
                 target not in observed or names_in(value) - self.table.keys()
             ):
                 raise row.fault(
-                    f"{target} is not a species, compartment or parameter of the model. Check its "
-                    "spelling."
+                    f"{target} is not a species, compartment or parameter of the model. "
+                    + self._hint(target)
                 )
             self._require_known(names_in(value), sbml.selections, row)
+
+    def _hint(self, name: str) -> str:
+        """For a name that the model's equations do not know."""
+        if name in self.sbml.local:
+            return (
+                f"Reactions have parameters of their own by that name. Write "
+                f"{' or '.join(self.sbml.local[name])}, or make it a global parameter alone."
+            )
+        known = {each.lower(): each for each in (*self.sbml.selections, *self.design.mentioned)}
+        near = difflib.get_close_matches(name.lower(), known, 1)
+        return f"Did you mean {known[near[0]]}?" if near else "Check its spelling, or remove it."
 
     def _require_known(self, names: set[str], others: Iterable[str], row: Row) -> None:
         if unknown := names - {TIME, *self.table, *others}:
@@ -130,7 +152,7 @@ class Division:
         periods = [each for each in periods if each.start <= measurement.time]
         in_force = periods[-1:] if self.design.version == 1 else periods
         changes = {t: c.value for each in in_force for t, c in each.changes.items()}
-        for _ in range(len(sbml.ruled) + 2):
+        for _ in range(len(sbml.selections) + 2):
             names = names_in(formula) - self.simulated - self.table.keys() - {TIME, *sbml.reactions}
             if not names:
                 return substituted(formula, {TIME: measurement.time})
@@ -138,7 +160,7 @@ class Division:
             given = {name: changes[name] if name in changes else self._own(name) for name in names}
             self._require_values(given)
             formula = substituted(formula, given)
-        raise InputError(f"{sbml.path}: its assignment rules go round in a circle.")
+        raise InputError(f"{sbml.path}: its first values go round in a circle. Break it.")
 
     def _own(self, name: str) -> Formula:
         """What the model itself gives a symbol."""

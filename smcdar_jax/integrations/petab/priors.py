@@ -1,6 +1,7 @@
 """The parameter table: fixed values, and a prior for each estimated parameter on its scale."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -33,6 +34,7 @@ class Parameter(NamedTuple):
     prior: Any  # on that scale; None if it is fixed
     nominal: float  # in natural units; NaN if there is none
     row: Row
+    quantile: Callable[[np.ndarray], np.ndarray] | None = None  # of the prior, with no need of JAX
 
 
 def to_scale(value: Any, scale: str, xp: Any = np) -> Any:
@@ -79,18 +81,14 @@ def _parameter(row: Row, version: int) -> Parameter:
     if len(given) != (count := 1 if family in _ONE_NUMBER else 2):
         raise row.fault(f"a {name} prior takes {count} in {numbers}, and there are {len(given)}.")
     ends = to_scale(bounds if space == "lin" else bounds.clip(0), space)
-    return Parameter(
-        scale,
-        _prior(row, family, given, space, scale, ends),
-        row.number("nominalValue", "nan"),
-        row,
-    )
+    prior, quantile = _prior(row, family, given, space, scale, ends)
+    return Parameter(scale, prior, row.number("nominalValue", "nan"), row, quantile)
 
 
 def _prior(
     row: Row, family: str, given: list[float], space: str, scale: str, ends: np.ndarray
-) -> Any:
-    """`ends` are the bounds, in the prior's `space`."""
+) -> tuple[Any, Callable[[np.ndarray], np.ndarray]]:
+    """With its quantile function. `ends` are the bounds, in the prior's `space`."""
     with np.errstate(invalid="ignore"):
         name, arguments = _in_scipy(family, given)
         whole = getattr(stats, name)(*arguments)
@@ -103,10 +101,17 @@ def _prior(
             "its prior is not a proper distribution with mass between its bounds. Give finite "
             "bounds, above 0 for a logarithm, and a prior with a positive width that meets them."
         )
-    low, high = ends if space == scale else to_scale(from_scale(ends, space), scale)
+
+    def on_scale(values: np.ndarray) -> np.ndarray:
+        return values if space == scale else to_scale(from_scale(values, space), scale)
+
+    def quantile(levels: np.ndarray) -> np.ndarray:
+        return on_scale(whole.ppf(shares[0] + levels * (shares[1] - shares[0])))
+
+    low, high = on_scale(ends)
     if family == "uniform" and (space == "lin") == (scale == "lin"):
-        return dist.Uniform(low, high)
-    return Restricted(name, arguments, space, scale, (low, high), tuple(shares))
+        return dist.Uniform(low, high), quantile
+    return Restricted(name, arguments, space, scale, (low, high), tuple(shares)), quantile
 
 
 def _in_scipy(family: str, given: list[float]) -> tuple[str, tuple[float, ...]]:

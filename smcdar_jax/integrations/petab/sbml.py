@@ -3,6 +3,7 @@
 Initial assignments are taken out and done by us, since the simulator compiles again for each.
 """
 
+import graphlib
 import math
 import re
 from collections.abc import Iterator
@@ -12,9 +13,11 @@ from typing import Any
 import libsbml
 
 from smcdar_jax.errors import InputError
+from smcdar_jax.integrations.petab.dynamics import Dynamics
 from smcdar_jax.integrations.petab.formulas import Formula, names_in
+from smcdar_jax.integrations.petab.mathml import built, names, nodes, with_math
 from smcdar_jax.integrations.petab.parsing import of_mathml
-from smcdar_jax.integrations.petab.simulator import ORIGIN, Event
+from smcdar_jax.integrations.petab.rewriting import Rewriter
 from smcdar_jax.integrations.petab.tables import read_text
 
 
@@ -27,6 +30,8 @@ class Sbml:
         ruled: Those that an assignment rule sets at all times.
         states: Those that change as time goes on.
         driving: Those that the dynamics read or set.
+        mentioned: Those that any of its mathematics reads.
+        local: For the name of a reaction's own parameter, the symbols that those of that name are.
     """
 
     def __init__(self, path: Path) -> None:
@@ -37,6 +42,8 @@ class Sbml:
                 f"{path} has {' and '.join(lacking)}, which cannot be simulated. Rewrite the model "
                 "without."
             )
+        self.local = _make_parameters_global(model)
+        _make_stoichiometries_parameters(model)
         self.concentrations = [
             s.getId() for s in model.getListOfSpecies() if not s.getHasOnlySubstanceUnits()
         ]
@@ -52,6 +59,7 @@ class Sbml:
         rules = list(model.getListOfRules())
         self._rules = {each.getVariable(): each for each in rules if each.isAssignment()}
         self.ruled = set(self._rules)
+        self._refuse_circles()
         changes = [
             each for event in model.getListOfEvents() for each in event.getListOfEventAssignments()
         ]
@@ -60,61 +68,54 @@ class Sbml:
         for each in model.getListOfInitialAssignments():
             if each.getSymbol() not in self.selections:
                 raise InputError(
-                    f"{path} assigns the stoichiometry {each.getSymbol()}, which is not supported. "
-                    "Write it as a number."
+                    f"{path} has an initial assignment to {each.getSymbol()}, which is not a "
+                    "species, compartment or parameter. Check its spelling."
                 )
             self.initial[each.getSymbol()] = self._formula(
                 each, f"the initial assignment of {each.getSymbol()}"
             )
         laws = [
             each
-            for each in _with_math(model)
+            for each in with_math(model)
             if not isinstance(each, libsbml.AssignmentRule | libsbml.InitialAssignment)
         ]
-        read = {name for each in laws for name in _names(each.getMath())}
+        read = {name for each in laws for name in names(each.getMath())}
         stoichiometries = {
             name
             for v, r in self._rules.items()
             if v not in self.selections
-            for name in _names(r.getMath())
+            for name in names(r.getMath())
         }
         self.driving = (
             read | stoichiometries | self.states | self._factors() | {*self.compartments}
         ) & {*symbols}
-        self.text = self._for_simulator()
+        self.mentioned = self._factors().union(*(names(e.getMath()) for e in with_math(model)))
 
     def rule(self, name: str) -> Formula:
         return self._formula(self._rules[name], f"the rule for {name}")
 
-    def events(self) -> list[Event]:
-        """For the moments between periods, when we fire them ourselves."""
-        found = []
-        for each in self._model.getListOfEvents():
-            what = f"the event {each.getId()}".strip()
-            if each.isSetDelay() or each.isSetPriority():
-                raise InputError(
-                    f"{self.path}: {what} has a delay or a priority, which is not supported in an "
-                    "experiment of several periods. Rewrite it without."
-                )
-            changes = {
-                a.getVariable(): self._formula(a, what) for a in each.getListOfEventAssignments()
-            }
-            trigger = self._formula(each.getTrigger(), what)
-            found.append(Event(trigger, changes, each.getUseValuesFromTriggerTime()))
-        return found
-
-    def needed_by(self, names: set[str]) -> set[str]:
+    def needed_by(self, symbols: set[str]) -> set[str]:
         """These symbols, and all that their rules and first values read."""
-        found, waiting = set[str](), list(names)
+        found, waiting = set[str](), list(symbols)
         while waiting:
             if (name := waiting.pop()) in self.selections and name not in found:
                 found.add(name)
                 waiting += (
-                    _names(self._rules[name].getMath())
+                    names(self._rules[name].getMath())
                     if name in self.ruled
                     else names_in(self.initial[name])
                 )
         return found
+
+    def _refuse_circles(self) -> None:
+        graph = {name: names(rule.getMath()) for name, rule in self._rules.items()}
+        try:
+            graphlib.TopologicalSorter(graph).prepare()
+        except graphlib.CycleError as error:
+            raise InputError(
+                f"{self.path}: the assignment rules of {', '.join(error.args[1][1:])} go round in "
+                "a circle. Break it."
+            ) from None
 
     def _default(self, name: str) -> Formula:
         element = self._model.getElementBySId(name)
@@ -156,20 +157,22 @@ class Sbml:
             yield "constraints"
         if any(
             node.getType() == libsbml.AST_FUNCTION_DELAY
-            for e in _with_math(model)
-            for node in _nodes(e.getMath())
+            for e in with_math(model)
+            for node in nodes(e.getMath())
         ):
             yield "the delay function"
+        used = {each.getPackageName() for each in document.getListOfAllElements()}
         for plugin in map(document.getPlugin, range(document.getNumPlugins())):
             name = plugin.getPackageName()
             if (
                 document.getLevel() > 2
                 and name != "l3v2extendedmath"
                 and document.getPackageRequired(name)
+                and name in used
             ):
                 yield f"the SBML package {name}"
 
-    def _for_simulator(self) -> str:
+    def dynamics(self) -> Dynamics:
         """The simulator wants a value for every symbol, though we will set them all."""
         document = self._document.clone()
         model = document.getModel()
@@ -181,13 +184,10 @@ class Sbml:
         for each in model.getListOfSpecies():
             if not (each.isSetInitialAmount() or each.isSetInitialConcentration()):
                 each.setInitialAmount(1.0)
-        origin = model.createParameter()
-        origin.setId(ORIGIN)
-        origin.setValue(0.0)
-        origin.setConstant(True)
-        for each in _with_math(model):
-            each.setMath(_from_origin(each.getMath().deepCopy()))
-        return libsbml.writeSBMLToString(document)
+        try:
+            return Rewriter(document).dynamics()
+        except ValueError as error:
+            raise InputError(f"{self.path}: {error}.") from None
 
 
 def _read(path: Path) -> Any:
@@ -203,30 +203,51 @@ def _read(path: Path) -> Any:
         options.addOption("expandFunctionDefinitions", True)
         document.setApplicableValidators(0)
         document.convert(options)
+    model = document.getModel()
+    for listed in (model.getListOfRules(), model.getListOfInitialAssignments()):
+        for index in reversed(range(len(listed))):
+            if not listed[index].isSetMath():  # which does nothing
+                listed.remove(index)
     return document
 
 
-def _with_math(model: Any) -> list[Any]:
-    return [e for e in model.getListOfAllElements() if hasattr(e, "getMath") and e.isSetMath()]
+def _make_parameters_global(model: Any) -> dict[str, list[str]]:
+    """A reaction's own parameter k becomes reaction_k, so that the tables can set it."""
+    found: dict[str, list[str]] = {}
+    for reaction in model.getListOfReactions():
+        law = reaction.getKineticLaw()
+        while law is not None and law.getNumParameters():
+            own = law.getParameter(0)
+            old = own.getId()
+            new = _new_parameter(model, f"{reaction.getId()}_{old}", own.getValue())
+            (law.removeLocalParameter if model.getLevel() > 2 else law.removeParameter)(0)
+            law.renameSIdRefs(old, new)
+            found.setdefault(old, []).append(new)
+    return found
 
 
-def _from_origin(node: Any) -> Any:
-    """With the time less our origin, wherever it has the time."""
-    if node.getType() == libsbml.AST_NAME_TIME:
-        difference = libsbml.parseL3Formula(f"time - {ORIGIN}")
-        difference.getChild(0).setType(libsbml.AST_NAME_TIME)
-        return difference
-    for index in range(node.getNumChildren()):
-        if any(each.getType() == libsbml.AST_NAME_TIME for each in _nodes(node.getChild(index))):
-            node.replaceChild(index, _from_origin(node.getChild(index).deepCopy()).deepCopy(), True)
-    return node
+def _make_stoichiometries_parameters(model: Any) -> None:
+    """One that is named gives its name to a parameter, which it follows by a rule."""
+    targets = [*model.getListOfRules(), *model.getListOfInitialAssignments()]
+    targets += [a for each in model.getListOfEvents() for a in each.getListOfEventAssignments()]
+    used = {e.getSymbol() if hasattr(e, "getSymbol") else e.getVariable() for e in targets}
+    used = used.union(*(names(each.getMath()) for each in with_math(model)))
+    for reaction in model.getListOfReactions():
+        for part in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
+            name = part.getId()
+            if name in used and model.getLevel() > 2:
+                part.setId(f"smcdar_{name}")
+                part.setConstant(False)
+                rule = model.createAssignmentRule()
+                rule.setVariable(part.getId())
+                rule.setMath(built(_new_parameter(model, name, part.getStoichiometry())))
 
 
-def _nodes(node: Any) -> Iterator[Any]:
-    yield node
-    for index in range(node.getNumChildren()):
-        yield from _nodes(node.getChild(index))
-
-
-def _names(math_: Any) -> list[str]:
-    return [node.getName() for node in _nodes(math_) if node.getType() == libsbml.AST_NAME]
+def _new_parameter(model: Any, name: str, value: float) -> str:
+    while model.getElementBySId(name) is not None:
+        name += "_"
+    parameter = model.createParameter()
+    parameter.setId(name)
+    parameter.setValue(value)
+    parameter.setConstant(False)
+    return name
