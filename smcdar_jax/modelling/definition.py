@@ -10,7 +10,8 @@ import numpy as np
 from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.returns import VECTOR_HINT
 from smcdar_jax.evaluation.workers.blackbox import BlackBox
-from smcdar_jax.evaluation.workers.command import Call
+from smcdar_jax.evaluation.workers.call import Call
+from smcdar_jax.modelling.commands import check_command
 from smcdar_jax.modelling.priors.angles import listed
 from smcdar_jax.modelling.priors.space import ParameterSpace
 from smcdar_jax.modelling.priors.unit_cube import UnitCube
@@ -100,8 +101,7 @@ class Definition:
         shapes = space.shapes | {key: np.shape(value) for key, value in space.fixed.items()}
         if self.forward and name in ("forward", "coarse"):
             shapes = self.forward.read_from(shapes)
-        # A cheap model may well ignore a parameter.
-        call.check(shapes, () if name in ("coarse", "surrogate") else space.free_shapes)
+        check_command(call, space, shapes, is_cheap=name in ("coarse", "surrogate"))
 
     def _check_adjoint(self, adjoint: Any, name: str, arguments: list[str]) -> None:
         if name != "log_likelihood" or self.forward or isinstance(self.prior, UnitCube):

@@ -10,18 +10,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcdar_jax.errors import LikelihoodError, ModelError
 from smcdar_jax.evaluation.compiled.data import SplitData
 from smcdar_jax.evaluation.compiled.evaluator import CompiledEvaluator
 from smcdar_jax.evaluation.compiled.precision import warn_of_rounding
 from smcdar_jax.evaluation.compiled.program import Program
-from smcdar_jax.evaluation.compiled.tracing import Untraceable, trace_function
+from smcdar_jax.evaluation.compiled.staging import all_equations, stage, vector
+from smcdar_jax.evaluation.compiled.tracing import Untraceable, headline, trace_function
 from smcdar_jax.evaluation.evaluator import Evaluator, Gradient
 from smcdar_jax.evaluation.layout import Layout, unpack, width
 from smcdar_jax.evaluation.ledger import NoGradient
+from smcdar_jax.evaluation.misfit import FILL
 from smcdar_jax.evaluation.returns import Role
 from smcdar_jax.evaluation.workers.blackbox import BlackBox, Remote
-from smcdar_jax.evaluation.workers.evaluator import HIDDEN, VECTOR, BlackBoxEvaluator
+from smcdar_jax.evaluation.workers.call import Call
+from smcdar_jax.evaluation.workers.command_evaluator import CommandEvaluator
+from smcdar_jax.evaluation.workers.evaluator import VECTOR, BlackBoxEvaluator
+from smcdar_jax.evaluation.workers.job import HIDDEN
 from smcdar_jax.evaluation.workers.private_data import PrivateData
+from smcdar_jax.evaluation.workers.shapes import Critic
 from smcdar_jax.evaluation.workers.tables import is_read_by_name
 from smcdar_jax.modelling.definition import is_black_box
 from smcdar_jax.modelling.gradients import AdjointEvaluator, chain_rule_program, gradient_program
@@ -220,18 +227,51 @@ class Evaluators:
         is_dear: bool | None = None,
         is_lenient: bool = False,
     ) -> Evaluator:
-        evaluator = BlackBoxEvaluator(
-            box,
-            decode,
-            self.model.data,
-            role=role,
-            name=name,
-            is_dear=is_dear,
-            reject_errors=self._reject_errors or is_lenient,
-            reads_by_name=self._reads_by_name,
-        )
+        options: dict[str, Any] = {
+            "name": name,
+            "is_dear": is_dear,
+            "reject_errors": self._reject_errors or is_lenient,
+            "reads_by_name": self._reads_by_name,
+        }
+        evaluator: Evaluator
+        if isinstance(box.fn, Call):
+            critic = Critic(self._objection, self._may_broadcast) if role == "forward" else None
+            evaluator = CommandEvaluator(box, decode, critic, role=role, **options)
+        else:
+            evaluator = BlackBoxEvaluator(box, decode, self.model.data, role=role, **options)
         self._opened.append(evaluator)
         return evaluator
+
+    def _objection(self, position: np.ndarray, outputs: np.ndarray, layout: Layout) -> str | None:
+        """Why the misfit cannot take outputs of this layout, if it cannot."""
+        function = self.model.log_likelihood
+        try:
+            if not is_black_box(function):
+                self._misfit_program(layout)
+                return None
+            here = BlackBox(_WithOutput(function.fn, layout), vectorized=function.vectorized)
+            batch = self.parameters.at(position[None])
+            batch[_OUTPUT] = np.where(np.isnan(outputs), FILL, outputs)[None]
+            BlackBoxEvaluator(here, lambda _: batch, self.model.data, role="likelihood")(
+                batch[_OUTPUT]
+            )
+        except Untraceable:  # no shape would mend that
+            raise
+        except (LikelihoodError, ModelError) as error:
+            return headline(error.__cause__) if error.__cause__ else str(error)
+        return None
+
+    def _may_broadcast(self, layout: Layout) -> bool:
+        """Whether the misfit has an array of which one of these could be a single row."""
+        if is_black_box(self.model.log_likelihood):
+            return True
+        misfit = self._misfit_program(layout).at_one(self._data)
+        staged = stage(
+            lambda row: [misfit(row)], vector(self.model.space.dimension + width(layout))
+        )
+        results = [var for each in all_equations(staged.jaxpr) for var in each.outvars]
+        rows = [list(getattr(var.aval, "shape", ())[1:]) for var in results]
+        return any(field.shape in rows for field in layout)
 
     def _reads_by_name(self, table: np.ndarray) -> bool:
         """Whether the misfit takes a forward model's table by its columns' names."""

@@ -12,6 +12,7 @@ from smcdar_jax.core.particles import distinct_rows
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.evaluation.layout import unpack
 from smcdar_jax.kernels.stage import Conclusion
+from smcdar_jax.modelling.commands import diagnose_formats
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.modelling.parameters import Parameters
 from smcdar_jax.results.records import Climbs, Status, SurrogateFit
@@ -42,6 +43,7 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
     if is_posterior:
         messages += diagnostics.diagnose_ends(model, position)
         messages += resolution.diagnose_parameters(model, position, particles, distinct)
+        messages += diagnose_formats(model.definition.expensive, model.space, particles)
     if is_exact:
         messages += resolution.diagnose_values(np.asarray(population.log_likelihood)[distinct])
     fit = _surrogate_fit(run, conclusion.calibrated) if is_exact else None

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,16 @@ from smcdar_jax.evaluation.returns import KEEP_TERMS_HINT, VECTOR_HINT, Role
 from smcdar_jax.evaluation.workers.array_pool import ArrayPool
 from smcdar_jax.evaluation.workers.blackbox import BlackBox
 from smcdar_jax.evaluation.workers.borrowed_pool import BorrowedPool
-from smcdar_jax.evaluation.workers.job import Batch, Failure, Job, layout_of
+from smcdar_jax.evaluation.workers.job import HIDDEN, Batch, Failure, Job, Receipt, layout_of
 from smcdar_jax.evaluation.workers.map_pool import MapPool
 from smcdar_jax.evaluation.workers.pools import InlinePool, Pool
 from smcdar_jax.evaluation.workers.private_data import PrivateData
 from smcdar_jax.evaluation.workers.process_pool import ProcessPool, is_process_pool
-from smcdar_jax.evaluation.workers.scheduler import Scheduler
+from smcdar_jax.evaluation.workers.scheduler import Arrival, Scheduler
 from smcdar_jax.evaluation.workers.tables import is_table, repacked
 
 _DEAR_PIECE, _CHEAP_PIECE = 32, 256  # points in a call of a vectorized function
 _NEAR_SECONDS, _REMOTE_SECONDS = 0.01, 0.05  # of cheap calls that make one task
-HIDDEN = "\0"  # begins the name of a column that messages leave out
 VECTOR = "the vector x"  # the only column for a function of a plain vector
 
 
@@ -45,6 +44,7 @@ class BlackBoxEvaluator:
         is_dear: bool | None = None,
         reject_errors: bool = False,
         reads_by_name: Callable[[np.ndarray], bool] = lambda table: True,
+        one_by_one: bool = False,
     ) -> None:
         self._reads_by_name = reads_by_name
         self._decode, self._reject_errors, self._role = decode, reject_errors, role
@@ -58,7 +58,7 @@ class BlackBoxEvaluator:
         self._pool = _open_pool(box, Job(box.fn, private, box.vectorized, box.timeout, role))
         seconds = _REMOTE_SECONDS if self._pool.is_remote else _NEAR_SECONDS
         # A timeout is for one call, and a likelihood's value should reach the checkpoint at once.
-        if box.timeout is not None or (is_dear and not self._pool.is_remote):
+        if one_by_one or box.timeout is not None or (is_dear and not self._pool.is_remote):
             seconds = 0.0
         usual = _DEAR_PIECE if is_dear else _CHEAP_PIECE
         piece = int(box.batch_size or usual) if box.vectorized else None
@@ -66,7 +66,7 @@ class BlackBoxEvaluator:
 
     def __call__(self, positions: np.ndarray, on_values: OnValues | None = None) -> np.ndarray:
         try:
-            blocks = self._evaluate(self._decode(positions), len(positions), on_values)
+            blocks = self._evaluate(positions, on_values)
         except BaseException:
             self._pool.close()  # calls under way must not run on, or answer a later batch
             raise
@@ -88,14 +88,18 @@ class BlackBoxEvaluator:
     def close(self) -> None:
         self._pool.close()
 
+    def _arrivals(self, batch: Batch, positions: np.ndarray) -> Iterator[list[Arrival]]:
+        return self._scheduler.run(batch, len(positions))
+
     def _evaluate(
-        self, batch: Batch, count: int, on_values: OnValues | None
+        self, positions: np.ndarray, on_values: OnValues | None
     ) -> list[tuple[range, np.ndarray]]:
-        blocks, rejected = [], {}
-        for arrivals in self._scheduler.run(batch, count):
+        batch, blocks, rejected = self._decode(positions), [], {}
+        for arrivals in self._arrivals(batch, positions):
             fatal = {}
             for rows, outcome in arrivals:
-                block = outcome if isinstance(outcome, Failure) else self._shaped(outcome)
+                block = self._shaped(outcome) if isinstance(outcome, np.ndarray) else outcome
+                assert not isinstance(block, Receipt)
                 failed = isinstance(block, Failure)
                 if isinstance(block, Failure):
                     if block.is_misuse or not self._reject_errors:
@@ -112,16 +116,21 @@ class BlackBoxEvaluator:
             self.first_failure = self._describe(batch, *min(rejected.items()))
         return blocks
 
-    def _shaped(self, values: np.ndarray) -> np.ndarray | Failure:
-        """`(points, components)`, or one column if the values are bare infinities or NaN."""
+    def _flat(self, values: np.ndarray) -> tuple[np.ndarray, Layout]:
+        """`(points, components)`, and the named parts of a row."""
         if is_table(values):
             values = repacked(values, self._reads_by_name(values))
-        layout, shape = layout_of(values), values.shape[1:]
-        block = (np.ascontiguousarray(values).view(float) if layout else values).reshape(
-            len(values), -1
-        )
-        width, role = block.shape[1], self._role
-        if width == 1 and not layout and not np.isfinite(block).any():
+        layout = layout_of(values)
+        if not values.dtype.itemsize:
+            return np.empty((len(values), 0)), layout
+        numbers = np.ascontiguousarray(values).view(float) if layout else values
+        return numbers.reshape(len(values), -1), layout
+
+    def _shaped(self, values: np.ndarray) -> np.ndarray | Failure:
+        """`(points, components)`, or one column if the values are bare infinities or NaN."""
+        block, layout = self._flat(values)
+        shape, width, role = values.shape[1:], block.shape[1], self._role
+        if is_bare(block, layout):
             return block
         if role == "constraint":
             return block.min(axis=1, keepdims=True)
@@ -169,6 +178,11 @@ class BlackBoxEvaluator:
             f'{message}\nMend the function, or pass on_error="reject" to treat such points as '
             "impossible."
         )
+
+
+def is_bare(block: np.ndarray, layout: Layout) -> bool:
+    """Whether these are lone infinities or NaN, which may stand for values of any shape."""
+    return block.shape[1] == 1 and not layout and not np.isfinite(block).any()
 
 
 def _open_pool(box: BlackBox, job: Job) -> Pool:

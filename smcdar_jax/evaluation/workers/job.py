@@ -1,12 +1,14 @@
 """Calling the user's function, here or in a worker. It imports no JAX, so workers start fast."""
 
 import math
+import os
 import sys
 import threading
 import time
 import traceback
 from collections.abc import Callable
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from smcdar_jax.evaluation.workers.private_data import PrivateData
 from smcdar_jax.evaluation.workers.tables import marked_columns
 
 Batch = dict[str, np.ndarray]  # with the points on the leading axis
+HIDDEN = "\0"  # begins the name of a column that messages leave out
 _MAIN = "value"  # the field of a likelihood's own value; the others begin with a dot
 
 
@@ -29,10 +32,24 @@ class Failure(NamedTuple):
     is_misuse: bool = False  # a fault of the function as a whole, which rejecting cannot cure
 
 
+class Receipt(NamedTuple):
+    """What a program's run gave, and what is needed if that turns out to be a failure."""
+
+    value: Any
+    folder: Path
+    stderr: str  # its end
+    retries: int  # that are left
+    replaced: set[Path]  # files that came with the copy, and that the run wrote
+    trusted: set[Path]  # and those that it did not write, and that were read as inputs
+
+
+Outcome = np.ndarray | Failure | Receipt
+
+
 class Reply(NamedTuple):
     """The outcomes of a task's leading rows: arrays with a row a point, and failed calls."""
 
-    outcomes: list[np.ndarray | Failure]
+    outcomes: list[Outcome]
     seconds: float = 0.0
 
 
@@ -47,6 +64,8 @@ class Job(NamedTuple):
         """Call the function at one point or more, until one fails or `seconds` have passed."""
         began = time.perf_counter()
         # A function that uses JAX inside must round alike in the sampler's thread and elsewhere.
+        if "jax" not in sys.modules:  # so this is a worker, where the function may import it yet
+            os.environ["JAX_ENABLE_X64"] = "1"
         x64 = getattr(sys.modules.get("jax"), "enable_x64", None)
         with (
             nullcontext() if x64 is None or x64.value else x64(True),
@@ -81,28 +100,28 @@ class Job(NamedTuple):
     def timed_out(self) -> Reply:
         return Reply([Failure(f"did not return within timeout={self.timeout:g} s.")])
 
-    def _together(self, batch: Batch, count: int) -> np.ndarray | Failure:
+    def _together(self, batch: Batch, count: int) -> Outcome:
         values = self._call({name: column.copy() for name, column in batch.items()}, (count,))
-        if isinstance(values, Failure) or values.shape[:1] == (count,):
+        if not isinstance(values, np.ndarray) or values.shape[:1] == (count,):
             return values
         return Failure(_not_a_row_a_point(values, count), is_misuse=True)
 
-    def _one_by_one(self, batch: Batch, count: int, end: float) -> list[np.ndarray | Failure]:
+    def _one_by_one(self, batch: Batch, count: int, end: float) -> list[Outcome]:
         columns = [(name, column.copy()) for name, column in batch.items()]
-        values, failures = [], []
+        values, last = [], []
         for row in range(count):
             value = self._call({name: column[row] for name, column in columns})
-            if isinstance(value, Failure):
-                failures.append(value)
+            if not isinstance(value, np.ndarray):
+                last.append(value)
                 break
             values.append(value)
             if time.perf_counter() >= end:
                 break
         if len({(value.shape, value.dtype) for value in values}) == 1:
-            return [np.array(values), *failures]
-        return [*(value[None] for value in values), *failures]
+            return [np.array(values), *last]
+        return [*(value[None] for value in values), *last]
 
-    def _call(self, params: dict[str, Any], leading: tuple[int, ...] = ()) -> np.ndarray | Failure:
+    def _call(self, params: dict[str, Any], leading: tuple[int, ...] = ()) -> Outcome:
         arguments = (params,) if self.data is None else (params, self.data.for_one_call())
         try:
             value = self.function(*arguments)
@@ -117,10 +136,15 @@ class Job(NamedTuple):
         stop_if_interrupted()  # or a value made up by `except:` would enter the checkpoint
         if isinstance(value, float) and self.role in ("likelihood", "surrogate"):
             return np.array(value)
-        try:
-            return _packed(value, self.role, leading)
-        except BadReturn as error:
-            return Failure(str(error), is_misuse=True)
+        return value if isinstance(value, Receipt) else packed(value, self.role, leading)
+
+
+def packed(value: Any, role: Role, leading: tuple[int, ...] = ()) -> np.ndarray | Failure:
+    """What a function returned, as one array."""
+    try:
+        return _packed(value, role, leading)
+    except BadReturn as error:
+        return Failure(str(error), is_misuse=True)
 
 
 def layout_of(values: np.ndarray) -> Layout:

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from smcdar_jax.evaluation.interrupts import stop_if_interrupted
-from smcdar_jax.evaluation.workers.job import Batch, Failure, Reply
+from smcdar_jax.evaluation.workers.job import Batch, Failure, Outcome, Reply
 from smcdar_jax.evaluation.workers.pools import Crash, Pool, Task
 
 _ATTEMPTS = 3  # for a point whose worker dies
 
-Arrival = tuple[range, np.ndarray | Failure]
+Arrival = tuple[range, Outcome]
 
 
 class _Backlog:
@@ -83,11 +83,10 @@ class Scheduler:
             backlog.suspects.remove(rows)
         arrivals: list[Arrival] = []
         for outcome in reply.outcomes:
-            is_failure = isinstance(outcome, Failure)
             if self._piece and len(rows) > 1 and _is_rejectable(outcome):
                 backlog.split(rows)  # to find which points are at fault
                 return []
-            size = 1 if is_failure else len(outcome)
+            size = len(outcome) if isinstance(outcome, np.ndarray) else 1
             arrivals.append((rows[:size], outcome))
             rows = rows[size:]
         if arrivals and reply.seconds:
@@ -114,5 +113,5 @@ class Scheduler:
         return []
 
 
-def _is_rejectable(outcome: np.ndarray | Failure) -> bool:
+def _is_rejectable(outcome: Outcome) -> bool:
     return isinstance(outcome, Failure) and not outcome.is_misuse

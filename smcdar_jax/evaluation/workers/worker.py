@@ -10,7 +10,10 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
+import psutil
+
 from smcdar_jax.evaluation.workers.job import Batch, Failure, Job, Reply
+from smcdar_jax.evaluation.workers.program import WATCHER
 
 _MAX_JOBS = 16  # that a borrowed worker remembers
 
@@ -22,8 +25,6 @@ def serve(connection: Connection) -> None:
         connection.send(None)
         job = _load(connection.recv_bytes())
         connection.send(job if isinstance(job, Failure) else None)
-        if "jax" not in sys.modules:  # in case the function imports it in its first call
-            os.environ["JAX_ENABLE_X64"] = "1"
         while isinstance(job, Job):
             reply = job.run(*connection.recv())
             for stream in (sys.stdout, sys.stderr):  # a killed worker would lose what it printed
@@ -48,20 +49,19 @@ def guard(connection: Connection) -> None:
 
 
 def family(pid: int) -> list[Any]:
-    """A process and its descendants, or nothing if it has gone."""
-    import psutil
-
-    try:
+    """A process and its descendants, but for watchers, which end what a `Command` left."""
+    members = []
+    with suppress(psutil.Error):
         process = psutil.Process(pid)
-        return [*process.children(recursive=True), process]
-    except psutil.Error:
-        return []
+        for member in (*process.children(recursive=True), process):
+            with suppress(psutil.Error):
+                if member.cmdline()[: len(WATCHER)] != WATCHER:
+                    members.append(member)
+    return members
 
 
 def kill_family(pid: int, members: list[Any]) -> None:
     """A worker's group holds its orphans too; `members` adds the rest. Windows has no groups."""
-    import psutil
-
     if hasattr(os, "killpg"):
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(pid, signal.SIGKILL)
