@@ -7,6 +7,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from tests.commands import Case
+
 # Compiling is half of the tests' time. XLA aborts on a flag that it does not know.
 if jax.__version__.startswith("0.10."):
     os.environ.setdefault(
@@ -57,3 +59,8 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput") and find_spec("arviz"):
         with warnings.catch_warnings(action="ignore"):
             import_module("arviz")
+
+
+@pytest.fixture
+def command(tmp_path):
+    return Case(tmp_path)

@@ -186,3 +186,16 @@ def test_calls_that_disturb_each_other_are_told_from_harmless_ones(kind):
     assert len([w for w in heard if "workers probably share" in str(w.message)]) == (
         kind == "shared file"
     )
+
+
+@pytest.mark.parametrize("kind", ["executor", "pool"])
+def test_a_function_that_imports_jax_has_float64_from_its_first_call(kind):
+    def third(params):
+        import jax.numpy as jnp
+
+        return float(jnp.asarray(1.0) / 3)
+
+    context = get_context("spawn")
+    with ProcessPoolExecutor(1, context) if kind == "executor" else context.Pool(1) as pool:
+        assert evaluate(third, POINTS[:1], executor=pool).item() == 1 / 3
+    assert "JAX_ENABLE_X64" not in os.environ

@@ -1,14 +1,20 @@
 """Other people's pools, and MPI under a real mpiexec."""
 
 import importlib.util
+import os
 import shutil
+import signal
 import subprocess
 import sys
+import time
+from contextlib import closing
 from pathlib import Path
 
+import numpyro.distributions as dist
 import pytest
 
 import smcdar_jax as smc
+from smcdar_jax.modelling.evaluators import Evaluators
 from tests.black_boxes import POINTS, evaluate
 
 SCRIPT = """
@@ -80,3 +86,56 @@ def test_a_round_of_commands_is_one_job_array(tmp_path, monkeypatch):
     )
     assert evaluate(command.fn, POINTS[:4], executor=executor)[:, 0].tolist() == [0, 1, 2, 3]
     assert arrays == [4]
+
+
+def preempting(log, times, number):
+    """A function that swallows every exception, and whose first calls get the cluster's signal."""
+
+    def function(params):
+        with log.open("a") as file:
+            file.write(".")
+        try:
+            if log.stat().st_size <= times:
+                os.kill(os.getpid(), number)
+                time.sleep(60 * (number != signal.SIGTERM))
+                raise RuntimeError("the signal has killed the solver")
+        except BaseException:
+            return -float("inf")
+        return 7.0
+
+    return function
+
+
+@pytest.mark.parametrize(
+    ("number", "minutes", "timeout"),
+    [
+        (signal.SIGUSR2, 240, None),
+        (signal.SIGUSR2, 240, 500),
+        (signal.SIGUSR2, 5, None),  # submitit takes any stop of so short a job for its time limit
+        (signal.SIGTERM, 240, None),
+    ],
+)
+def test_a_preempted_job_runs_again(tmp_path, number, minutes, timeout):
+    executor = pytest.importorskip("submitit").LocalExecutor(tmp_path)
+    executor.update_parameters(timeout_min=minutes)
+    function = preempting(tmp_path / "log", 4, number)
+    assert evaluate(function, POINTS[:1], reject=True, executor=executor, timeout=timeout) == 7
+
+
+def test_a_job_that_is_always_stopped_is_an_error_but_an_exit_is_a_failed_call(tmp_path):
+    options = {"reject": True, "executor": pytest.importorskip("submitit").LocalExecutor(tmp_path)}
+    with pytest.raises(smc.SmcError, match="Raise the executor's timeout_min"):
+        evaluate(preempting(tmp_path / "log", 99, signal.SIGUSR2), POINTS[:1], **options)
+    assert evaluate(lambda p: sys.exit(3), POINTS[:1], **options) == -float("inf")
+
+
+def test_a_preempted_command_runs_again(command, tmp_path):
+    executor = pytest.importorskip("submitit").LocalExecutor(tmp_path)
+    executor.update_parameters(timeout_min=240)
+    script = f"mkdir {tmp_path}/once && kill -USR2 $PPID && sleep 500; cat input.txt > out.txt"
+    box = command(
+        script, "{{a}}", executor=executor, read=lambda f: float((f / "out.txt").read_text())
+    )
+    with closing(Evaluators(smc.Model({"a": dist.Normal()}, box), reject_errors=True)) as opened:
+        assert opened.scalar("likelihood", 1)(POINTS[3:4]) == 3
+    assert not list(command.scratch.iterdir())
