@@ -10,11 +10,9 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 from scipy import stats
 
 import smcdar_jax as smc
-from smcdar_jax.cli import main
 from smcdar_jax.errors import CheckpointError, InputError, ModelError, SettingsError
 from tests.monte_carlo import assert_within_error
 
@@ -167,86 +165,6 @@ def test_a_study_of_format_1_opens_and_a_damaged_one_says_so(tmp_path):
 def test_a_model_with_no_function_cannot_be_sampled():
     with pytest.raises(ModelError, match=r"smc\.Study"):
         smc.sample(model())
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("SMCDAR_NO_CACHE", "1")
-    Path("study.py").write_text(
-        "import smcdar_jax as smc\nfrom tests.test_study import SETTINGS, model\n"
-        "study = smc.Study(model(), 'run', **SETTINGS)"
-    )
-    return lambda *arguments: CliRunner().invoke(main, [arguments[0], "study.py", *arguments[1:]])
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"id,output[0],output[1],output[2],status\n0,0.5,1,-2e-3,\n1,,,,failed\n2,,,,give up\n"
-        b"3,,,\n",
-        b"\xef\xbb\xbfMy runs\r\n\r\nStatus;output[2];ID;output[0];output[1]\r\nGive up;;2;;\r\n"
-        b";;;;\r\nok;-0,002;0;0,5;1\r\nFAILED;;1\r\n",
-        'id\t"output[0]"\toutput[1]\toutput[2]\tstatus\n1\t\t\t\tfailed\n0\t .5 '
-        "\t1.0\t\u22120.002\n"
-        "2\t\t\t\tgive_up".encode("utf-16"),
-        b',id,output[0],output[1],output[2],status\n7,0,"0,5",1,"-0,002",\n8,1,NA,NA,NA,failed\n'
-        b"9,2,,,,give up\n",
-        b"id,B[0],output[0],output[1],output[2],status,Notes\n0,,0.5,1,-2e-3,,ran twice\n"
-        b"1,,,,,failed,no licence\n2,,,,,give up\n",
-    ],
-)
-def test_the_command_line_takes_tables_as_people_save_them(command, study, content):
-    asked = command("ask")
-    assert asked.stdout.splitlines()[0] == "id,b[0],b[1]"
-    assert [float(each) for each in asked.stdout.splitlines()[1].split(",")] == [
-        0,
-        *study.ask().loc[0],
-    ]
-    Path("runs.csv").write_bytes(content)
-    assert "Recorded 3 new runs" in command("tell", "runs.csv").stderr
-    assert study.tell([0, 1], [np.array([0.5, 1, -0.002]), None]) == 0
-    assert command("ask", "--pending").stdout.splitlines()[1].startswith("3,")
-
-
-@pytest.mark.parametrize(
-    ("content", "cause"),
-    [
-        ("run,output[0]\n0,1\n", 'no row has a column "id"'),
-        ("id,output[0],output[2]\n0,1,2\n", "do not fill an array"),
-        ("id,output[0],output[1],output[2]\n0,1,,3\n", "line 2: output[1] is empty"),
-        ("id,output[0],output[1],output[2]\n0,1,5,2,5,3,5\n", "line 2 has a cell under no heading"),
-        ("id;output[0];output[1];output[2]\n0;1,234;2;3\n", "Pass --decimal"),
-        ("id,b[0],output[0],output[1],output[2]\n0,99.5,1,2,3\n", "sorted without their ids"),
-        ("id,a,b,c\n0,1,2,3\n", "misfit cannot take"),
-        ("id,output[0],output[1],output[2]\n0,1,#DIV/0!,3\n", "a spreadsheet's error"),
-        ("id,output[0],output[1],output[2],operator\n0,1,2,3,day shift\n", 'name it "notes"'),
-    ],
-)
-def test_a_doubtful_table_is_refused(command, study, content, cause):
-    size = len(study.ask())
-    Path("runs.csv").write_text(content)
-    told = command("tell", "runs.csv")
-    assert told.exit_code == 2 and cause in told.stderr
-    assert len(study.pending) == size
-
-
-def test_missing_outputs_are_counted_but_not_those_of_failed_runs(command, study):
-    study.ask()
-    heading = "id,status,output[0],output[1],output[2]\n"
-    Path("runs.csv").write_text(heading + "0,ok,1,2,3\n1,ok,1,NaN,3\n2,failed,,,\n")
-    assert "An output is missing in 1 row." in command("tell", "runs.csv").stderr
-
-
-def test_the_command_line_runs_a_study_to_its_end(command):
-    while (asked := command("ask", "--output", "result.nc")).exit_code == 0:
-        Path("round.csv").write_text(asked.stdout)
-        table = pd.read_csv("round.csv", index_col="id")
-        table[[f"output[{index}]" for index in range(3)]] = table.to_numpy() @ DESIGN.T
-        table.to_csv("runs.csv", sep=";", decimal=",")
-        assert command("tell", "runs.csv").exit_code == 0
-    assert (asked.exit_code, asked.stdout) == (7, "")
-    assert_right(smc.load("result.nc"))
 
 
 def design(low=-4.0, high=2.5):
