@@ -11,8 +11,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smcdar_jax.cli.series import Options, read_series, table
+from smcdar_jax.cli.series import Options, read_series
 from smcdar_jax.errors import InputError
+from smcdar_jax.tables.rows import MAX_LINES
+from smcdar_jax.tables.text import MAX_CELLS
 
 VALUES = np.round(np.random.default_rng(0).normal(900, 700, 30), 2)
 COUNTS = np.round(VALUES)
@@ -33,6 +35,7 @@ FIELDS = {
     "month": pd.date_range("1967-10-01", periods=30, freq="MS"),
     "hour": pd.date_range("2020-01-20", periods=30, freq="h"),
     "quarter": pd.period_range("1990Q1", periods=30, freq="Q"),
+    "week": [day.isocalendar() for day in pd.date_range("2020-11-02", periods=30, freq="7D")],
     "fraction": [1990 + k / 12 for k in range(30)],
 }
 
@@ -119,6 +122,8 @@ def read(tmp_path_factory):
         ("year,month,flow", "{month:%Y},{month:%b},{v}"),
         ("time,flow", "{hour:%Y-%m-%d %H:%M:%S},{v}"),
         ("date time flow", "{hour:%Y-%m-%d %H:%M} {v}"),
+        ("year,week,flow", "{week.year},{week.week},{v}"),
+        ("day,month,year,flow", "{day.day},{day.month},{day.year},{v}"),
         ("index,time", "{i},{v}"),
     ],
 )
@@ -144,6 +149,15 @@ def test_encodings_and_line_ends(read, encoding, name, newline):
     assert series.column == name
 
 
+def test_utf_8_is_never_taken_for_a_code_page(read):
+    assert read(text("site,débit", "Baë Düsü-Soçmînô,{v}")).column == "débit"
+
+
+def test_a_stretch_far_down_a_file_has_its_own_delimiter(read):
+    series = read("filler\n" * 30_000 + text("year;flow", "{year};{comma}"), first_line=30_001)
+    np.testing.assert_array_equal(series.values, VALUES)
+
+
 def test_description_says_what_was_read(read):
     description = read(text("Title\nyear,flow", "{year},{v}")).description
     assert description.startswith("30 values from column 'flow' of ")
@@ -164,7 +178,9 @@ def test_description_says_what_was_read(read):
         (edited("d,x", "{workday:%F},{v}", 4, None), np.delete(VALUES, 2), "holidays"),
         ("\n".join(f'"{count:,.0f}"' for count in COUNTS), COUNTS, "--decimal"),
         ("x\n1.5\n2.5\n-999\n3.5", [1.5, 2.5, -999, 3.5], "code for a missing value"),
-        ("1,5\n7,25\n3,5\n2,75", [1.5, 7.25, 3.5, 2.75], "one number"),
+        (text("year,flow", "{year},{v}", "\nSource: NOAA, 2020"), VALUES, "line 33 as a total"),
+        ("\n".join(["day,flow", *lines("{i},{v}")[::-1]]), VALUES, "reversed"),
+        ("t\tx\n1\t2.400\n2\t1.600\n3\t1.900", [2.4, 1.6, 1.9], "--decimal"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
 )
@@ -186,7 +202,12 @@ def test_what_is_assumed_or_left_out_is_noted(read, content, expected, note):
         ("flow", "{v}", 9, "12%", "line 9: .* same unit"),
         ("flow", "{v}", 3, "oops", "line 3: .* not a number: 'oops'"),
         ("flow", "{v}", 2, "1.2.", "line 2: .* not a number"),
-        ("flow", "{v}", 2, "about 988.5", "above line 3, is not a number"),
+        ("flow", "{v}", 2, "about 988.5", "line 2: .* not a number.*--header"),
+        ("flow", "{v}", 31, "********", "line 31: .* not a number"),
+        ("year,flow,remark", "{year},{v}", 9, "1997,12,5", "line 9 has 3 cells"),
+        ("flow,remark", '{v},"', 2, '1.5,"', "line 2 opens a quote"),
+        ("day,flow", "{i},{v}", 9, None, "line 9: .* rows are missing"),
+        ("year,week,x", "{week.year},{week.week},{v}", 9, None, "line 9: .* rows are missing"),
         ("flow", "{v}", 31, "<0.5", "line 31: .* not a number"),
         ("year,flow", "{year},{v}", 9, "1997,", "line 9: .* missing"),
         ("year,flow", "{year},{v}", 2, "1990,abc", "line 2: .* not a number"),
@@ -217,7 +238,7 @@ THREE_DIGITS = "x\n1,234\n5,678\n2,500\n"
     ("content", "message", "options", "expected"),
     [
         (THREE_DIGITS, "line 2.*--decimal", {"decimal": ","}, [1.234, 5.678, 2.5]),
-        (THREE_DIGITS, "1.234 or 1234", {"decimal": "."}, [1234, 5678, 2500]),
+        (THREE_DIGITS, "1234 or 1.234", {"decimal": "."}, [1234, 5678, 2500]),
         ("x\n987\n1.002\n950\n", "line 3.*--decimal", {"decimal": ","}, [987, 1002, 950]),
         (text("a,b", "{v},{fortran}"), "'a', 'b'.*--column", {"column": " B"}, VALUES),
         (text("", "{v},{fortran}"), "line 1.*--column", {"column": "2"}, VALUES),
@@ -225,7 +246,9 @@ THREE_DIGITS = "x\n1,234\n5,678\n2,500\n"
         (text("0,1", "{i},{v}"), "line 1.*--header", {"header": True}, VALUES),
         (text("30", "{v}"), "--no-header", {"header": False}, [30, *VALUES]),
         (text("x", "{v}", f"{VALUES.sum():.2f}"), "--lines :31", {"last_line": 31}, VALUES),
-        (text("", "Week {i},7"), "--delimiter", {"delimiter": ","}, [7] * 30),
+        (text("", "Week 1,7"), "line 8: '1,7'.*--delimiter", {"delimiter": ","}, [7] * 30),
+        ("1,5\n7,25\n3,5\n2,75", "--delimiter none", {"decimal": ","}, [1.5, 7.25, 3.5, 2.75]),
+        ("A 0,43\nA 0,46\nA 0,7", "--delimiter", {"delimiter": "space"}, [0.43, 0.46, 0.7]),
         ("1,5\n1,7\n4,2\n9,1", "--delimiter none", {"delimiter": "none"}, [1.5, 1.7, 4.2, 9.1]),
         ("year,x\n1,5\n2,3\n4,8", "--ignore-times", {"ignore_times": True}, [5, 3, 8]),
     ],
@@ -287,7 +310,7 @@ def test_workbooks(read):
         read(both)
     np.testing.assert_array_equal(read(both, sheet="old").values, COUNTS)
     np.testing.assert_array_equal(read(both, column="flow").values, VALUES)
-    with pytest.raises(InputError, match="row 3 is empty"):
+    with pytest.raises(InputError, match="line 3 is empty"):
         read(workbook(Data=[[1.5], [2.5], [], [3.5]]))
 
 
@@ -297,7 +320,7 @@ def test_arrays(read):
     for array in (VALUES, VALUES[:, None], VALUES[None], VALUES.astype(">f8"), indexed, records):
         np.testing.assert_array_equal(read(npy(array)).values, VALUES)
     for array, message in [
-        (np.array([1, np.nan, 2]), "row 2: .* missing"),
+        (np.array([1, np.nan, 2]), "line 2: .* missing"),
         (VALUES.astype(object), "pickled"),
         (VALUES + 1j, "real numbers"),
     ]:
@@ -314,16 +337,18 @@ def test_standard_input_gzip_and_a_single_line(read, monkeypatch):
 
 def test_size_limits(read, monkeypatch):
     with pytest.raises(InputError, match="limit is 1,000,000 rows"):
-        read("1\n" * (table.MAX_LINES + 1))
-    with pytest.raises(InputError, match="line 1 has too many cells"):
-        read("1 " * (table.MAX_ROWS + 1))
+        read("1\n" * (MAX_LINES + 1))
+    with pytest.raises(InputError, match="too many cells"):
+        read("1," * (MAX_CELLS + 1), delimiter=",")
+    with pytest.raises(InputError, match="limit of 20,000 columns"):
+        read(("1.5," * 20_001 + "\n") * 2)
     claim = io.BytesIO()
     header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
     np.lib.format.write_array_header_1_0(claim, header)
     with pytest.raises(InputError, match="limit"):
         read(claim.getvalue())
-    for module in ("source", "binary"):
-        monkeypatch.setattr(f"smcdar_jax.cli.series.{module}.MAX_BYTES", 1000)
+    for module in ("text", "rows"):
+        monkeypatch.setattr(f"smcdar_jax.tables.{module}.MAX_BYTES", 1000)
     large, packed = b"1\n" * 2000, io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", large)

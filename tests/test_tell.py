@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from click.testing import CliRunner
@@ -14,6 +15,8 @@ from tests.test_study import DESIGN, SETTINGS, assert_right, model
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The log-likelihood failed at|The search had not settled"
 )
+HEADING = "id,output[0],output[1],output[2]"
+TABS = HEADING.replace(",", "\t") + "\n"
 
 
 @pytest.fixture
@@ -72,6 +75,26 @@ def test_the_command_line_takes_tables_as_people_save_them(command, study, conte
         ("id,b[0],output[0],output[1],output[2]\n0,99.5,1,2,3\n", "sorted without their ids"),
         ("id,a,b,c\n0,1,2,3\n", "misfit cannot take"),
         ("id,output[0],output[1],output[2]\n0,1,#DIV/0!,3\n", "a spreadsheet's error"),
+        (f"{TABS}0\t2.400\t1.600\t900\n", "line 2: '2.400' can mean 2.4 or 2400"),
+        (f"{TABS}0\t2.400\t1.600\t900\n".replace("\t", "|"), "Pass --decimal"),
+        (f"b[0]\t{TABS}0.12345\t0\t2.400\t1.600\t900\n", "Pass --decimal"),
+        (f"{TABS}1.000\t1\t2\t3\n", "'1.000' can mean 1 or 1000"),
+        (f'{HEADING}\n0,2.400,"1,600",900\n', "'1,600' can mean"),
+        *(
+            (f"{HEADING}\n0,1,{cell},3\n", f"line 2: output[1] is {cell!r}, which is not a plain")
+            for cell in ("********", "-", "?", "...", "NA", "none", "5%", "10²", "1_0", "1.2-105")
+        ),
+        (f'{HEADING},notes\n0,1,2,3,a\n1,1,2,3,"\n2,1,2,3,b\n', "line 3 opens a quote"),
+        (f'{HEADING},notes\n0,1,2,3,"\n1,1,2,3,"\n', "line 2 opens a quote"),
+        (f'notes,{HEADING}\n",0,1,2,3\n",1,1,2,3\n', "line 2 opens a quote"),
+        (f'{HEADING},notes,status\n0,1,2,3,"odd,failed', "line 2 opens a quote"),
+        (f'notes,remarks,{HEADING}\n",",0,1,2,3\n', "line 2 opens a quote"),
+        (f"{HEADING},notes\n0,1,5,2,3,\n", "'1,5' may be one number"),
+        (f"0,1,2,3\n{HEADING}\n1,1,2,3\n", "line 1, '0 | 1 | 2 | 3', looks like a run"),
+        (f"{HEADING}\n0,1,2,3\n1,1,2,3\n0,1,2,4\n", "lines 2 and 4 both have the id 0"),
+        (f"{HEADING}\n#REF!,1,2,3\n1,1,2,3\n", "line 2: the id is '#REF!'"),
+        (f"{HEADING},Output [ 02 ]\n0,1,2,3,4\n", "the column 'output[2]' twice"),
+        (f"{HEADING},ID\n0,1,2,3,4\n", "the column 'id' twice"),
         ("id,output[0],output[1],output[2],operator\n0,1,2,3,day shift\n", 'name it "notes"'),
     ],
 )
@@ -81,6 +104,52 @@ def test_a_doubtful_table_is_refused(command, study, content, cause):
     told = command("tell", "runs.csv")
     assert told.exit_code == 2 and cause in told.stderr
     assert len(study.pending) == size
+
+
+@pytest.mark.parametrize(
+    ("content", "flags"),
+    [
+        (f"{TABS}0\t2.400\t1,5\t900\n", []),
+        (f"{TABS}0\t2.400\t1,500\t900\n", ["--decimal", ","]),
+        (f"{TABS}0\t2,400\t1.5\t900\n", []),
+        (f"{HEADING}\n0,2400,1.500,900\n", []),
+        ("ID,Output[0],OUTPUT[1],out\u200bput [2]\n0,2400,1.5,900\n", []),
+        ("# id output[0] output[1] output[2]\n0.0e+00 2.4e+03 1.5e+00 9.0e+02\n", []),
+        (f"Runs by id\nID,42\n{HEADING}\n0,2400,1.5,900\n{HEADING}\n0,2400,1.5,900\n", []),
+        (f"notes,{HEADING}\n#2 on node7,0,2400,1.5,900\n", []),
+        (f'{HEADING},notes\n0,2400,1.5,900,"slow,\nthen fast"\n', []),
+        (f'{HEADING},notes\n0,2400,1.5,900,a 5" pipe\n', []),
+    ],
+)
+def test_cells_and_headings_are_read_as_they_were_meant(command, study, content, flags):
+    study.ask()
+    Path("runs.csv").write_text(content, encoding="utf-8")
+    assert "Recorded 1 new run" in command("tell", "runs.csv", *flags).stderr
+    assert study.tell([0], [[2400, 1.5, 900]]) == 0
+
+
+def test_a_workbook_is_read_and_two_sheets_of_runs_need_a_choice(command, study):
+    study.ask()
+    book = openpyxl.Workbook()
+    book.active.append(["Made in", 2020])
+    for title, run in (("First", 0), ("Second", 1)):
+        sheet = book.create_sheet(title)
+        sheet.append(HEADING.split(","))
+        sheet.append([run, 2.125, 1.375, 900])
+        book.save(f"{title}.xlsx")
+    assert "Recorded 1 new run" in command("tell", "First.xlsx").stderr
+    assert "Choose one with --sheet" in command("tell", "Second.xlsx").stderr
+    assert "Recorded 1 new run" in command("tell", "Second.xlsx", "--sheet", "second").stderr
+    assert study.tell([0, 1], [[2.125, 1.375, 900]] * 2) == 0
+
+
+def test_rows_that_are_left_out_are_named(command, study):
+    study.ask()
+    Path("runs.csv").write_text(f"My runs\n{HEADING}\n0,1,2,3\n#1,1,2,3\n% 2,1,2,3\n")
+    said = command("tell", "runs.csv", "--quiet").stderr
+    assert "line 1 above the heading: 'My runs'" in said
+    assert "line 4 as a comment: '#1 | 1 | 2 | 3'. And 1 more, up to line 5" in said
+    assert study.pending.index[0] == 1
 
 
 def test_missing_outputs_are_counted_but_not_those_of_failed_runs(command, study):

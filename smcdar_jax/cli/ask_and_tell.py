@@ -6,7 +6,6 @@ from smcdar_jax.cli.answer_table import read_answers
 from smcdar_jax.cli.cache import enable_compilation_cache
 from smcdar_jax.cli.job import Exit, Job
 from smcdar_jax.cli.model_file import loaded_study
-from smcdar_jax.cli.series.table import Options
 from smcdar_jax.results.reporting.text import count
 
 _UNUSED: dict[str, Any] = {"checkpoint": None, "as_json": False, "no_cache": False}
@@ -34,13 +33,14 @@ def ask(file: str, only_pending: bool, no_cache: bool, **flags: Any) -> None:
         job.finish(Exit.BUDGET_EXHAUSTED if result.status == "budget_exhausted" else Exit.FINISHED)
 
 
-def tell(file: str, table: str, quiet: bool, **reading: Any) -> None:
+def tell(file: str, table: str, quiet: bool, replace: bool, **reading: Any) -> None:
     flags: dict[str, Any] = _UNUSED | {"output": None, "plot": None, "quiet": quiet}
     with Job(source=file, **flags) as job, loaded_study(file) as study:
-        answers = read_answers(table, Options(**reading), study.asked)
-        new = study.tell(
-            answers.outputs.index, answers.outputs, answers.is_failed, give_up=answers.given_up
-        )
+        answers = read_answers(table, study.asked, **reading)
+        how: dict[str, Any] = {"give_up": answers.given_up} | ({"replace": True} if replace else {})
+        new = study.tell(answers.outputs.index, answers.outputs, answers.is_failed, **how)
+        for note in answers.notes:
+            job.console.say(f"Note: {note}")
         job.console.inform(
             f"Recorded {count(new, 'new run')}; {len(study.pending):,} of the round remain."
             + f" Left out {count(answers.num_blank, 'row')} with no outputs."

@@ -15,6 +15,7 @@ from smcdar_jax.cli.options import (
     petab_options,
     quiet_option,
     run_options,
+    sheet_option,
     text_options,
 )
 
@@ -128,13 +129,15 @@ def ask(**flags: Any) -> None:
 @main.command()
 @click.argument("file", metavar="STUDY.py")
 @click.argument("table", metavar="RUNS.csv")
+@click.option("--replace", is_flag=True, help="Correct runs that were told before.")
+@sheet_option
 @text_options("One character, tab or space.")
 @quiet_option
 def tell(**flags: Any) -> None:
     """Record finished runs in the `study` that a Python file defines.
 
-    The table has a column "id", and one for each output, such as output[0]; - is standard input.
-    A column "status" may say "failed" or "give up".
+    The table is text or xlsx; - is standard input. It has a column "id", and one for each output,
+    such as output[0]. A column "status" may say "failed" or "give up".
     """
     from smcdar_jax.cli import ask_and_tell
 

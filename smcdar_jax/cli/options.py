@@ -75,9 +75,13 @@ cache_option = click.option(
     help="Do not keep compiled code for the next run.",
 )
 
+sheet_option = click.option(
+    "--sheet", metavar="NAME", help="A workbook's sheet, by name or position from 1."
+)
+
 file_options = _group(
     click.option("--column", metavar="NAME", help="The column to fit, by name or position from 1."),
-    click.option("--sheet", metavar="NAME", help="A workbook's sheet, by name or position from 1."),
+    sheet_option,
     click.option("--lines", metavar="FIRST:LAST", callback=_lines, help="Read only these lines."),
     click.option("--header/--no-header", default=None, help="Whether the first row holds names."),
     text_options("One character, tab, space or none."),

@@ -1,108 +1,105 @@
-"""Bytes from a file or standard input, within the size limit, and the text that they spell."""
+"""The rows of a series file, whatever its format."""
 
-import codecs
-import gzip
 import io
-import os
+import itertools
 import re
-import sys
-import zlib
-from contextlib import suppress
+from typing import NamedTuple
 
-from smcdar_jax.cli.series.table import MAX_BYTES, Options, too_large
+import numpy as np
+
 from smcdar_jax.errors import InputError
+from smcdar_jax.tables.numbers import is_number, number
+from smcdar_jax.tables.rows import Row, lines_of, named_delimiter, row_of, sniff, split
+from smcdar_jax.tables.text import MAX_CELLS, MAX_ROWS, decode, too_large
 
-_MARKS = (  # UTF-32's begins with UTF-16's
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-)
-_CODE_PAGES = (
-    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
-    *("cp932", "gb18030", "cp949", "cp950", "cp874", "mac_roman", "cp850", "cp866", "koi8_r"),
-)
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
-    b"\x89HDF": "an HDF5 or netCDF file",
-    b"CDF\x01": "a netCDF file",
-    b"PAR1": "a Parquet file",
-    b"%PDF": "a PDF document",
-}
-SAVE_AS = "Save the series as CSV, xlsx or npy."
+# A spreadsheet's "#N/A" or "####" stands for a value, so it is no comment.
+COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?]|#{2,}\s*$)|//|%)")
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
-    try:
-        if path == "-":
-            if sys.stdin is None or sys.stdin.isatty():
-                raise InputError("nothing is piped in. Pipe a series in, or give a file's name.")
-            content = sys.stdin.buffer.read(MAX_BYTES + 1)
-        else:
-            with open(os.path.expanduser(path), "rb") as file:
-                if (size := os.fstat(file.fileno()).st_size) > MAX_BYTES:
-                    raise too_large(f"it has {size / 1e6:,.0f} MB")
-                content = file.read(MAX_BYTES + 1)  # a pipe has no size
-    except OSError as error:
-        raise InputError(f"{error.strerror or error}. Give the path of a series file.") from error
-    if len(content) <= MAX_BYTES and content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise InputError(f"it is a damaged gzip file ({error}). Copy it again.") from error
-    if len(content) > MAX_BYTES:
-        raise too_large("it is too large")
-    return content
+class Options(NamedTuple):
+    """Each settles something that a file may leave open. Messages name them as flags."""
+
+    column: str | None = None  # a name, or a position from 1
+    sheet: str | None = None  # likewise
+    delimiter: str | None = None  # one character, "tab", "space" or "none"
+    decimal: str | None = None  # "." or ","
+    encoding: str | None = None
+    header: bool | None = None
+    first_line: int | None = None
+    last_line: int | None = None
+    ignore_times: bool = False
+
+    def includes(self, line: int) -> bool:
+        return (self.first_line or 1) <= line <= (self.last_line or line)
 
 
-def decode(content: bytes, options: Options) -> tuple[str, list[str]]:
-    """The text, and a note if its encoding is a guess."""
-    for magic, name in _OTHER_FORMATS.items():
-        if content.startswith(magic):
-            raise InputError(f"it is {name}, which cannot be read. {SAVE_AS}")
-    encoding, notes = options.encoding or _marked_encoding(content), []
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError as error:
+def text_rows(content: bytes, options: Options) -> tuple[list[Row], str]:
+    """The rows that `content` spells, and their delimiter."""
+    lines = lines_of(decode(content, options.encoding, (options.column or "").strip()))
+    lines = [line if options.includes(at) else "" for at, line in enumerate(lines, 1)]
+    if options.delimiter is not None:
+        delimiter = named_delimiter(options.delimiter)
+        return split(lines, delimiter), delimiter
+    filled = ((at, line[:1000].strip(" ")) for at, line in enumerate(lines, 1) if line.strip())
+    top = [(at, line) for at, line in itertools.islice(filled, 1000) if not COMMENT.match(line)]
+    sample = [(at, line) for at, line in top if re.search(r"\d", line)]
+    sample = sample[len(sample) // 4 :][:100]  # titles have digits too
+    above = [line for at, line in top if sample and at < sample[0][0]]
+    titles = [line for line in above if re.match(r'(?!.*\d[, ]\d)[\s",]*[^\W\d]', line)]
+    heading = titles[-1] if titles else ""
+    delimiter = sniff([line for _, line in sample])
+    if delimiter == "," and not _divides(",", sample, heading, options.decimal):
+        delimiter = sniff([line.replace(",", "") for _, line in sample])
+    if delimiter == " " and not _divides(" ", sample, heading, options.decimal):
+        delimiter = ""
+    return split(lines, delimiter), delimiter
+
+
+def _divides(sign: str, sample: list[tuple[int, str]], heading: str, decimal: str | None) -> bool:
+    """Whether the sign is between columns, or inside 12,5 or 1 250. No sniffer can tell."""
+    parts = [(at, w) for at, line in sample for w in (line.split() if sign == "," else [line])]
+    words = [(at, word) for at, word in parts if sign in word[:-1]]
+    doubtful = [(at, word) for at, word in words if is_number(word)]
+    if 2 * len(doubtful) <= len(words):
+        return True
+    if sign == decimal:
+        return False
+    steps = np.diff([number(word.partition(sign)[0], ".") or 0 for _, word in words])
+    has_index = len(steps) > 0 and steps[0] != 0 and np.mean(steps == steps[0]) > 0.9
+    is_two = has_index or bool(sign == "," and re.search(r",\S", heading))
+    has_zero = any(re.search(rf"{sign}0\d", word) for _, word in words)  # nobody writes 5 as 05
+    has_whole = any(sign not in line and is_number(line.split()[-1]) for _, line in sample)
+    is_one = has_zero or bool(heading and sign not in heading) or (has_whole and not is_two)
+    if is_one == is_two:
         raise InputError(
-            f"there is no text encoding {encoding!r}. Give --encoding a name such as cp1252."
+            f"line {doubtful[0][0]}: {doubtful[0][1]!r} can be one number or two columns. Pass "
+            f"--delimiter {sign.strip() or 'space'} for two. For one, pass --delimiter none, or "
+            "space if blanks divide the columns."
+        )
+    return is_two
+
+
+def array_rows(content: bytes) -> list[Row]:
+    """The rows of the npy file in `content`. The names of records are on line 0."""
+    try:
+        file = io.BytesIO(content)
+        is_first = np.lib.format.read_magic(file) == (1, 0)
+        shape = getattr(np.lib.format, f"read_array_header_{2 - is_first}_0")(file)[0]
+        is_large = np.prod(shape, dtype=float) > MAX_CELLS or max(shape, default=0) > MAX_ROWS
+        array = None if is_large else np.load(io.BytesIO(content), allow_pickle=False)
+    except Exception as error:  # a damaged header fails in NumPy or in Python's own parser
+        raise InputError(
+            f"it is a damaged npy file, or one of pickled objects ({error}). Save "
+            "numpy.asarray(series, dtype=float)."
         ) from error
-    except UnicodeError as error:
-        if encoding is not None:
-            raise InputError(
-                f"it is not valid {encoding} ({error}). Name its encoding with --encoding."
-            ) from error
-        encoding = _guess_code_page(content, options.column)
-        text = content.decode(encoding, errors="replace")
-        notes.append(f"The file is not UTF-8 and was read as {encoding}; --encoding names another.")
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")  # DOS ends a file with Ctrl-Z
-    if re.search(r"[\x00-\x08]", text[:4096]):
-        raise InputError(f"it is not text, a workbook or a NumPy array. {SAVE_AS}")
-    return text, notes
-
-
-def _marked_encoding(content: bytes) -> str | None:
-    for marks, encoding in _MARKS:
-        if content.startswith(marks):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero in every other byte of its digits.
-    start = content[:4096]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
-def _guess_code_page(content: bytes, column: str | None) -> str:
-    """Digits are the same in all of them, so a wrong guess can only garble names."""
-    words = b"\n".join([line for line in content[:100_000].splitlines() if not line.isascii()][:50])
-    if column is not None and not column.isascii():
-        for encoding in _CODE_PAGES:
-            with suppress(UnicodeError):
-                if column.strip().casefold() in words.decode(encoding).casefold():
-                    return encoding
-    # Western text has its accents one or two at a time, too few for statistics.
-    if re.search(rb"[\x80-\xff]{3}", words):
-        from charset_normalizer import from_bytes
-
-        if best := from_bytes(words, cp_isolation=list(_CODE_PAGES)).best():
-            return best.encoding
-    return "cp1252"
+    if array is None:
+        raise too_large(f"its shape is {shape}")
+    names, array = array.dtype.names, np.atleast_1d(array.squeeze())
+    if array.ndim > 2 or array.shape[0] < array.shape[-1] or array.dtype.kind in "cmb":
+        raise InputError(
+            f"it holds {array.dtype} in the shape {shape}. Save real numbers, with time running "
+            "down the rows."
+        )
+    if names:
+        return [row_of(line, each) for line, each in enumerate([names, *array.tolist()])]
+    return [row_of(line, each) for line, each in enumerate(np.c_[array].tolist(), 1)]
