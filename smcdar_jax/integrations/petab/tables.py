@@ -1,23 +1,19 @@
-"""A problem's YAML file and its tables, as rows that know where they came from."""
+"""A problem's tables, as rows that know where they came from."""
 
-import codecs
-import csv
-import io
-import re
-from collections.abc import Iterator
+import statistics
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jsonschema
-import yaml
-from petab.v1.yaml import validate_yaml_syntax
-
 from smcdar_jax.errors import InputError
 from smcdar_jax.integrations.petab.formulas import Formula
+from smcdar_jax.integrations.petab.headings import mistake, standard_names
+from smcdar_jax.integrations.petab.index import read_index
 from smcdar_jax.integrations.petab.parsing import parsed
-
-_KINDS = ("parameter", "observable", "measurement", "condition", "experiment", "mapping")
+from smcdar_jax.tables import rows as plain
+from smcdar_jax.tables.numbers import is_number, split_number
+from smcdar_jax.tables.text import MAX_CELLS, decode, read_bytes, too_large
 
 
 @dataclass(frozen=True)
@@ -31,18 +27,13 @@ class Row:
 
     def text(self, column: str, default: str | None = None) -> str:
         """A cell that is empty, or is NaN, takes the default if there is one."""
-        heading = self._heading(column)
-        if (cell := self.cells.get(heading, "")).lower() not in ("", "nan"):
+        cell = self.cells.get(column, "")
+        if cell.lower() not in ("", "nan"):
             return cell
         if default is None:
-            state = "is empty" if heading in self.cells else "is not among the columns"
+            state = "is empty" if column in self.cells else "is not among the columns"
             raise self.fault(f"{column} {state}. Add it.")
         return default
-
-    def _heading(self, column: str) -> str:
-        """As the table spells it. An optional column in other letter case must not be missed."""
-        alike = (each for each in self.cells if each.lower() == column.lower())
-        return column if column in self.cells else next(alike, column)
 
     def number(self, column: str, default: str | None = None) -> float:
         return self._number(column, self.text(column, default))
@@ -82,91 +73,100 @@ class Files(NamedTuple):
 
 
 def read_files(path: Path) -> Files:
-    try:
-        index = yaml.safe_load(read_text(path))
-    except yaml.YAMLError as error:
-        raise InputError(f"{path} is not YAML: {error}") from None
-    if not isinstance(index, dict) or "format_version" not in index:
-        raise InputError(f"{path} has no format_version. Give the YAML file of a PEtab problem.")
-    if (version := str(index["format_version"]).partition(".")[0]) not in ("1", "2"):
-        raise InputError(f"{path} has format_version {version}. Versions 1 and 2 can be read.")
-    if index.get("extensions"):
-        raise InputError(
-            f"{path} uses the extensions {list(index['extensions'])}, which are not supported."
-        )
-    try:
-        validate_yaml_syntax(index)
-    except jsonschema.ValidationError as error:
-        where = "/".join(map(str, error.absolute_path)) or "its top level"
-        raise InputError(f"{path} is not a PEtab problem: at {where}, {error.message}.") from None
-    names, models = _of_version_1(index) if version == "1" else _of_version_2(index, path)
-    if len(set(models)) != 1:
-        raise InputError(f"{path} has {len(models)} models. Only problems with one are supported.")
-    tables = {
-        k: [row for name in names[k] for row in read_table(path.parent / name)] for k in _KINDS
-    }
-    return Files(int(version), path.parent / models[0], tables)
-
-
-def _of_version_1(index: dict[str, Any]) -> tuple[dict[str, list[str]], list[str]]:
-    def listed(key: str) -> list[str]:
-        return list(dict.fromkeys(n for each in index["problems"] for n in each.get(key) or []))
-
-    given = index["parameter_file"]
-    own = {"parameter": [given] if isinstance(given, str) else given}
-    return {kind: listed(f"{kind}_files") for kind in _KINDS} | own, listed("sbml_files")
-
-
-def _of_version_2(index: dict[str, Any], path: Path) -> tuple[dict[str, list[str]], list[str]]:
-    models = index["model_files"].values()
-    if others := [each["language"] for each in models if each["language"].lower() != "sbml"]:
-        raise InputError(f"{path} has a model in {others[0]}. Only SBML is supported; export it.")
-    names = {kind: index.get(f"{kind}_files") or [] for kind in _KINDS}
-    return names, [each["location"] for each in models]
+    """The problem that the YAML file at `path` describes."""
+    index = read_index(path, read_text(path))
+    tables = {kind: _read_all(paths, kind, index.version) for kind, paths in index.tables.items()}
+    # These cells may be empty, so a column that is absent would pass for a model with no changes.
+    for kind, column in (("experiment", "conditionId"), ("measurement", "experimentId")):
+        for row in tables[kind] if index.version == 2 and tables["experiment"] else ():
+            if column not in row.cells:
+                raise row.fault(f"{column} is not among the columns. Add it.")
+    return Files(index.version, index.model, tables)
 
 
 def read_text(path: Path) -> str:
+    """The text of a problem's file at `path`, in whatever encoding it has."""
     try:
-        content = path.read_bytes()
-    except OSError as error:
+        return decode(read_bytes(path))
+    except InputError as error:
         raise InputError(
-            f"Cannot read {path}: {error.strerror}. A problem's files must be on this machine, and "
-            "their paths are taken from the folder of its YAML file."
+            f"Cannot read {path}: {error} A problem's files must be on this machine, and their "
+            "paths are taken from the folder of its YAML file."
         ) from None
-    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return content.decode("utf-16" if is_wide else "utf-8-sig")
-    except UnicodeError:  # all that matters is ASCII, so a wrong guess can garble only a remark
-        return content.decode("cp1252", errors="replace")
 
 
-def read_table(path: Path) -> Iterator[Row]:
-    text = re.sub(r"\r+\n?", "\n", read_text(path)).rstrip("\x1a\0")
-    first = next((line for line in text.splitlines() if line.strip(' \t,;"')), "")
-    delimiter = next((each for each in "\t;," if each in first), "\t")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    header: list[str] = []
+def _read_all(paths: list[Path], kind: str, version: int) -> list[Row]:
+    """A file counts once, however often it is listed."""
+    seen: dict[str, Path] = {}
+    found = []
+    for path in dict.fromkeys(paths):
+        text = read_text(path)
+        if text not in seen:
+            seen[text] = path
+            found += _read_table(path, text, kind, version)
+        elif not path.samefile(seen[text]) and any(row.path == seen[text] for row in found):
+            raise InputError(f"{path} is a copy of {seen[text]}. List only one in the YAML file.")
+    return found
+
+
+def _read_table(path: Path, text: str, kind: str, version: int) -> list[Row]:
     try:
-        for cells in reader:
-            if not any(cells := [cell.strip() for cell in cells]):
-                continue
-            row = Row(
-                path,
-                reader.line_num,
-                dict(zip(header, [*cells, *[""] * len(header)], strict=False)),
+        lines = plain.lines_of(text)
+        first = next((line for line in lines if line.strip(' \t,;"')), "")
+        delimiter = plain.sniff([first]).strip(" ") or "\t"
+        table = [row for row in plain.split(lines, delimiter) if row.cells]
+        if not table:
+            return []
+        if len(table) * len(table[0].cells) > MAX_CELLS:
+            raise too_large("it has too many cells")
+        names = _names(table[0], table[1:], kind, version)
+        _check_shifts(table[0], table[1:], delimiter)
+    except InputError as error:
+        raise InputError(f"{path}, {error}") from None
+    return [
+        Row(path, row.line, {name: row.at(at) for at, name in enumerate(names) if name})
+        for row in table[1:]
+    ]
+
+
+def _names(heading: plain.Row, body: list[plain.Row], kind: str, version: int) -> list[str]:
+    names = standard_names(heading.cells, kind, version)
+    for name, count in Counter(filter(None, names)).items():
+        if count > 1:
+            raise InputError(f"line {heading.line}: the column {name} stands twice. Remove one.")
+    # "lin" asks for nothing that leaving its column out would not give.
+    filled = {
+        name
+        for row in body
+        for name, cell in zip(names, row.cells, strict=False)
+        if cell.lower() not in ("", "nan") and (cell != "lin" or name == "parameterScale")
+    }
+    for name in filter(filled.__contains__, names):
+        cause = mistake(name, filled, kind, version)
+        if cause:
+            raise InputError(f"line {heading.line}: {cause}")
+    return names
+
+
+def _check_shifts(heading: plain.Row, body: list[plain.Row], delimiter: str) -> None:
+    """A decimal comma moves the later cells along, and an empty one or a note may take the last."""
+    usual = statistics.mode([row.width for row in body] or [0])
+    remarks = [at for at, name in enumerate(heading.cells) if plain.REMARKS.fullmatch(name)]
+    for row in body:
+        if any(cell and not heading.at(at) for at, cell in enumerate(row.cells)):
+            raise InputError(
+                f"line {row.line}: it has a cell with no heading above it. Look for a stray "
+                "separator or a decimal comma."
             )
-            if not header:
-                header = cells
-                if twice := [name for name in header if name and header.count(name) > 1]:
-                    raise row.fault(f"the column {twice[0]} stands twice. Remove one.")
-            elif any(cells[len(header) :]) or row.cells.pop("", ""):
-                raise row.fault(
-                    "it has a cell with no heading above it. Look for a stray separator."
-                )
-            else:
-                yield row
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}. Save it as TSV.") from None
+        is_long = row.width > min(heading.width, usual)
+        has_spilt = is_long or any(is_number(row.at(at)) for at in remarks)
+        halves = delimiter == "," and has_spilt and split_number(row.cells)
+        if halves:
+            raise InputError(
+                f"line {row.line}: {halves!r} may hold a decimal comma, which would shift the "
+                "cells after it. Write a decimal point, or if they are two numbers, save the "
+                "table with tabs."
+            )
 
 
 def by_id(rows: list[Row], column: str) -> dict[str, Row]:
