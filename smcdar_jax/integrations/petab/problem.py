@@ -147,7 +147,7 @@ def _accuracy(rtol: Any, atol: Any) -> Accuracy:
         raise SettingsError(f"rtol must be None or a number from 1e-14 to below 1, not {rtol!r}.")
     if atol is not None and not (isinstance(atol, Real) and 0 < float(atol) < np.inf):
         raise SettingsError(f"atol must be None or a number above 0, not {atol!r}.")
-    return Accuracy(float(rtol or USUAL_RTOL), atol and float(atol))
+    return Accuracy(float(rtol or USUAL_RTOL), None if atol is None else float(atol))
 
 
 def _design(files: Files, sbml: Sbml) -> Design:

@@ -61,6 +61,7 @@ class Solver:
         count = self.model.getNumRateRules() + len({*self.model.getFloatingSpeciesIds()} - ruled)
         self.states: list[str] = [self.model.getStateVectorId(index) for index in range(count)]
         self.peaks: np.ndarray | None = None
+        self._is_due, self._next_jump = False, math.inf
         levels = (each.level for each in dynamics.scheduled)
         self._constants = sorted(set().union(*map(names_in, levels)) - {TIME})
 
