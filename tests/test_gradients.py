@@ -108,6 +108,112 @@ def test_a_wrong_gradient_is_set_aside(spoil, cause):
     assert_right(result)
 
 
+NOISE, WIDTH = 0.1, 2.0
+SD = (NOISE**-2 + WIDTH**-2) ** -0.5
+
+
+def scores(x):
+    """Under the posterior of `spoilt`, whose data are all 1."""
+    return (x - (SD / NOISE) ** 2) / SD
+
+
+def normal(params):
+    return -((params["x"] - 1) ** 2).sum() / (2 * NOISE**2)
+
+
+def spoilt(spoil, size=24):
+    """With an adjoint that is right at every draw of the prior, and spoilt near the posterior."""
+
+    def value_and_grad(params):
+        found, z = (normal(params), (1 - params["x"]) / NOISE**2), scores(params["x"])
+        value, slopes = spoil(*found, z) if np.mean(z**2) < 4 else found
+        return value, {"x": slopes}
+
+    box = smc.BlackBox(normal, value_and_grad=value_and_grad)
+    return smc.Model({"x": dist.Normal(0, WIDTH).expand([size])}, box)
+
+
+def assert_is_normal(result):
+    assert result.status == "complete"
+    z = scores(result.samples["x"])
+    assert_within_error([z.mean(axis=0), (np.mean(z**2, axis=0) - 1) / 2**0.5], 150)
+
+
+def offset(value, slopes, z):
+    return value, slopes + (np.arange(len(z)) == 2) / SD
+
+
+def in_band(z):
+    return -0.5 < z[0] < 1
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (offset, r"its slope for x\[2\]"),
+        (lambda v, g, z: (v, np.r_[g[:-1], 4 * g[-1]]), r"its slope for x\[23\]"),
+        (lambda v, g, z: (v, g * np.nan if in_band(z) else g), r"it is NaN or infinite for x\[0\]"),
+        (lambda v, g, z: (-np.inf if in_band(z) else v, g), "its value is -inf"),
+        (lambda v, g, z: (v + 2 * in_band(z), g), "its value is"),
+    ],
+    ids=["offset", "factor", "NaN", "false wall", "false value"],
+)
+def test_a_gradient_that_fails_the_paths_later_is_named_and_set_aside(spoil, cause):
+    with pytest.warns(smc.SmcWarning, match=f"from evaluation .* on, since {cause}.* at x="):
+        result = run(spoilt(spoil), max_evaluations=15_000)
+    assert_is_normal(result)
+
+
+def test_a_where_over_a_square_root_is_set_aside():
+    def log_likelihood(params):
+        outside = jnp.mean(scores(params["x"]) ** 2) - 4
+        return normal(params) - jnp.where(outside > 0, jnp.sqrt(outside), 0.0)
+
+    subject = smc.Model({"x": dist.Normal(0, WIDTH).expand([24])}, log_likelihood)
+    with pytest.warns(smc.SmcWarning, match="from evaluation .* NaN or infinite"):
+        assert_is_normal(run(subject, max_evaluations=15_000))
+
+
+def test_climbers_go_on_without_a_gradient_that_fails_near_the_top():
+    with pytest.warns(smc.SmcWarning, match=r"from evaluation .* its slope for x\[2\]"):
+        result = run(spoilt(lambda v, g, z: (v, g + 2 * (offset(v, g, z)[1] - g)), size=6))
+    assert_is_normal(result)
+    assert result.optima.log_likelihood[0] == pytest.approx(0, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::smcdar_jax.SmcWarning")
+def test_a_stopped_run_resumes_through_the_loss_of_its_gradient(tmp_path):
+    calls = []
+    subject = spoilt(lambda *found: calls.append(1) or offset(*found))
+    whole, paid = run(subject), len(calls)
+    switch = int(whole.gradient_fault.split()[2].replace(",", ""))
+    for limit in (switch - 60, switch - 5, switch + 5, switch + 1000, None):
+        result = run(subject, checkpoint=tmp_path / "run", max_evaluations=limit)
+    np.testing.assert_array_equal(result.samples["x"], whole.samples["x"])
+    assert len(calls) == 2 * paid
+    assert (result.gradient_fault, result.diagnostics) == (whole.gradient_fault, whole.diagnostics)
+
+
+@pytest.mark.parametrize(
+    "log_likelihood",
+    [
+        lambda x: dist.Normal(0, jnp.exp(x[0] / 2)).log_prob(x[1:]).sum(),
+        lambda x: jnp.where((x[:4] > 0).all(), -5 * jnp.sum(x**2), -jnp.inf),
+        lambda x: -3 * abs(x - 0.3).sum(),
+        lambda x: -5 * jnp.sum(x**2) + jax.lax.stop_gradient(1e-4 * jnp.sin(1e9 * x.sum())),
+    ],
+    ids=["funnel", "wall", "kinks", "a solver's errors"],
+)
+@pytest.mark.filterwarnings("ignore::smcdar_jax.SmcWarning")
+@pytest.mark.long
+def test_a_right_gradient_passes_every_check(log_likelihood, monkeypatch):
+    monkeypatch.setattr("smcdar_jax.auto.move.hamiltonian.paths._SMALL_STEP", np.inf)
+    subject = smc.Model({"x": dist.Normal(0, 1.5).expand([8])}, lambda p: log_likelihood(p["x"]))
+    for method in (HAMILTONIAN, "auto"):
+        result = run(subject, method, max_evaluations=10_000)
+        assert result.num_gradient_evaluations > 50 and not result.gradient_fault
+
+
 def test_a_while_loop_gets_a_note_and_a_warning_only_if_gradients_were_asked_for():
     def looped(params):
         return -jax.lax.while_loop(lambda x: x > 100, lambda x: x / 2, jnp.sum(params["x"] ** 2))

@@ -1,12 +1,9 @@
 """Whether a run takes the likelihood's gradient, and whether its particles move by it."""
 
-import numpy as np
-
 from smcdar_jax.auto.explore.runner import Runner
+from smcdar_jax.auto.gradient_watch import GradientWatch
 from smcdar_jax.auto.plan import MANY_PARAMETERS, Plan
-from smcdar_jax.core.covariance import robust_spread
 from smcdar_jax.core.particles import Population
-from smcdar_jax.evaluation.gradient_check import NUM_POINTS, fault_of_gradient
 
 
 class GradientUse:
@@ -45,21 +42,5 @@ class GradientUse:
         if self.wanted is False or not (self.plan.offers_gradient or self.wanted):
             return False
         if account.gradient_fault is None:
-            position = np.asarray(self.draws.position)
-            values = np.asarray(self.draws.log_likelihood)
-            best = np.argsort(-values)[: min(NUM_POINTS, np.isfinite(values).sum())]
-            spread, generator = robust_spread(position), self.context.generator
-            fault = fault_of_gradient(self.context.ledger, position[best], spread, generator)
-            account.gradient_fault = fault or ""
-            if fault and self._is_missed:
-                self.context.alert(
-                    f"The gradient was not used: {fault}. That costs evaluations and time, but "
-                    "not accuracy. Mend it, or pass method=smc.Method(gradients=False)."
-                )
+            GradientWatch(self.runner, self.plan).check_first(self.draws)
         return account.has_gradient
-
-    @property
-    def _is_missed(self) -> bool:
-        """If the user neither gave it nor asked for it, a small problem gets only a note."""
-        is_given = self.context.ledger.likelihood_evaluator.traced is None
-        return is_given or bool(self.wanted) or self.plan.dimension > MANY_PARAMETERS

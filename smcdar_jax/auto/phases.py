@@ -18,6 +18,7 @@ from smcdar_jax.auto.find.outset import Outset
 from smcdar_jax.auto.find.search import WIDE_SEARCH, Search, search
 from smcdar_jax.auto.find.surface import Extent
 from smcdar_jax.auto.gradient_use import GradientUse
+from smcdar_jax.auto.gradient_watch import GradientWatch
 from smcdar_jax.auto.learn import tempering
 from smcdar_jax.auto.learn.learner import Learner, LearnerState
 from smcdar_jax.auto.move.emulator_mover import EmulatorMover, first_particles
@@ -95,7 +96,7 @@ class Phases:
         self.learner.adopt(draws, np.asarray(draws.log_prior), powers)
         self.state.tempering.begin_at(powers, np.asarray(found.place.population.log_likelihood))
         self.measure_noise()
-        return Next("scout" if self._gradient.scouts_at_once(found.surrogate_agrees) else "climb")
+        return self._scout_if(self._gradient.scouts_at_once(found.surrogate_agrees), "climb")
 
     def climb(self) -> Next:
         """From the user's points; and from the search's, unless something else shows the way."""
@@ -135,7 +136,7 @@ class Phases:
     def temper(self) -> Next:
         stage = self._stage(_FIRST_PATIENCE)
         if not stage.has_passed:
-            return Next("scout" if self._gradient.scouts_after_stall() else "climb_after_stall")
+            return self._scout_if(self._gradient.scouts_after_stall(), "climb_after_stall")
         return self._after(stage, "temper", at_posterior="climb_after_tempering")
 
     def climb_after_tempering(self) -> Next:
@@ -158,7 +159,7 @@ class Phases:
     def start_moving(self) -> Next:
         """From the last proposal that could be trusted, or else from the search's draws."""
         if self._gradient.scouts_after_stall():
-            return Next("scout")
+            return self._scout_if(True, "start_moving")
         state, trusted = self.state, self.state.tempering.trusted
         state.move, state.tuning, state.learner.subject = MoveState(), Tuning(), "model"
         if trusted is None:
@@ -190,6 +191,8 @@ class Phases:
         state = self.state
         if self.hints is not None and not state.find.optima:
             starts.climb_from_hints(self.finder, self.context.wrap(self.hints))
+        if not self.context.ledger.account.has_gradient:  # those climbs found fault with it
+            return self.without_gradient()
         state.move, state.bridge = MoveState(), bridge.BridgeState()
         tops = [each.position for each in state.find.optima]
         given = self.runner.as_particles(np.array(tops)) if tops else None
@@ -213,6 +216,11 @@ class Phases:
             state.bridge = bridge.BridgeState()
             return Next("learn")
         return Next("bridge" if state.ending is None else "done", step)
+
+    def without_gradient(self) -> Next:
+        """As if there had been none, but with the evaluations and the optima so far."""
+        self.state.bridge = bridge.BridgeState()
+        return Next(self.state.instead_of_scouts)
 
     def widen_search(self) -> Next:
         """A run whose emulator passed its test goes on from here, under a larger budget."""
@@ -275,7 +283,8 @@ class Phases:
 
     @property
     def _paths(self) -> Paths:
-        return Paths(self.context, self.runner.space.hierarchy, self.state.bridge.pace)
+        watch = GradientWatch(self.runner, self.plan)
+        return Paths(self.context, self.runner.space.hierarchy, self.state.bridge.pace, watch)
 
     @property
     def _decisions(self) -> Decisions:
@@ -295,6 +304,10 @@ class Phases:
     def _must_hand_over(self) -> bool:
         is_due = self.state.tempering.powers.likelihood >= self.plan.handover_temperature
         return is_due and self.plan.can_start_moving
+
+    def _scout_if(self, is_wanted: bool, otherwise: Phase) -> Next:
+        self.state.instead_of_scouts = otherwise
+        return Next("scout" if is_wanted else otherwise)
 
     def _search(self, draws: Place) -> Search:
         least = self.plan.working_size if self._must_hand_over else 0

@@ -7,6 +7,7 @@ import numpy as np
 from smcdar_jax.auto import doubts
 from smcdar_jax.auto.explore.proposal import UNBOUNDED, Proposal
 from smcdar_jax.auto.explore.runner import Runner
+from smcdar_jax.auto.gradient_watch import WrongGradient
 from smcdar_jax.auto.learn.output_fits import gap_filler
 from smcdar_jax.auto.phases import PROGRESS_NAMES, Phases
 from smcdar_jax.auto.plan import Plan, least_budget
@@ -43,7 +44,10 @@ class AutoRoute:
         phases.measure_noise()
         while step is None:
             self.context.phase = PROGRESS_NAMES[self.state.phase]
-            self.state.phase, step = getattr(phases, self.state.phase)()
+            try:
+                self.state.phase, step = getattr(phases, self.state.phase)()
+            except WrongGradient:
+                self.state.phase, step = phases.without_gradient()
         ledger.top_up = None
         return step
 

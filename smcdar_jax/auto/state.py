@@ -49,4 +49,5 @@ class AutoState:
     move: MoveState = field(default_factory=MoveState)
     tuning: Tuning = field(default_factory=Tuning)
     bridge: BridgeState = field(default_factory=BridgeState)
+    instead_of_scouts: Phase = "climb"  # where the run goes on, if the gradient fails them
     ending: Ending | None = None

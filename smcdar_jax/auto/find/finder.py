@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from smcdar_jax.auto.explore.runner import Runner
 from smcdar_jax.auto.find import optima as judge
 from smcdar_jax.auto.find.climbers import Climber, advance, wanted_by
 from smcdar_jax.auto.find.optima import Optimum
-from smcdar_jax.auto.find.slopes import slopes_of
+from smcdar_jax.auto.find.slopes import GradientSlopes, slopes_of
 from smcdar_jax.auto.find.start_list import StartList
 from smcdar_jax.auto.find.surface import Extent
+from smcdar_jax.auto.gradient_watch import NUM_POINTS, GradientWatch
 from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.host_threads import one_blas_thread
@@ -19,6 +21,7 @@ from smcdar_jax.core.host_threads import one_blas_thread
 _LEAST_ROOM = 0.25  # of a usual climb, for a lone one to be started
 _BEATEN = 1.0  # in log-likelihood
 _MEASURED_DROP = 12.0  # below the best, to which an optimum's curvature is worth evaluations
+_BESIDE = np.array([0.01, 1.0])  # an optimum, in its widths; the very top may be a kink
 
 Starts = Iterator[np.ndarray | None]  # None says that there is no start for now
 IsKnown = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of positions and log-likelihoods
@@ -61,10 +64,8 @@ class FindState:
 
 class Finder:
     def __init__(self, runner: Runner, plan: Plan, state: FindState) -> None:
-        assert state.prior is not None
         self.runner, self.ledger, self.plan, self.state = runner, runner.ledger, plan, state
-        self.slopes = slopes_of(runner)
-        self.surface = self.slopes.surface(runner, state.prior, keeps_nudges=plan.is_tight)
+        self._choose_slopes()
 
     @property
     def is_beaten(self) -> bool:
@@ -76,7 +77,14 @@ class Finder:
 
         One stops early at an optimum that is on record, and counts as having reached it.
         """
+        known, limit = [each.height for each in self.state.optima], self.ledger.num_full + most
         self._climb(starts, width, most, None)
+        new = [each for each in self.state.optima if each.height not in known]
+        if new and isinstance(self.slopes, GradientSlopes) and not self._is_gradient_sound(new):
+            # The climbers may have stopped short, so they go on from there without it.
+            ends, self.state.optima = [each.position for each in self.state.optima], []
+            self._choose_slopes()
+            self._climb(chain(ends, starts), width, limit - self.ledger.num_full, None)
         self.state.has_surveyed = bool(self.state.optima)
 
     def follow(self, starts: Starts, width: int, most: float, is_known: IsKnown) -> None:
@@ -85,6 +93,26 @@ class Finder:
         These starts lie beside the posterior, so a return there does not count.
         """
         self._climb(starts, width, most, is_known)
+
+    def _choose_slopes(self) -> None:
+        assert self.state.prior is not None
+        self.slopes = slopes_of(self.runner)
+        self.surface = self.slopes.surface(self.runner, self.state.prior, self.plan.is_tight)
+
+    def _is_gradient_sound(self, optima: list[Optimum]) -> bool:
+        """Beside the highest few, along random ways that take nothing from the run's generator."""
+        optima, surface = optima[:NUM_POINTS], self.surface
+        shape = len(optima), len(_BESIDE), self.plan.dimension
+        normals = np.random.default_rng(self.ledger.num_full).standard_normal(shape)
+        steps = normals @ np.array([each.root(1.0, 1.0).T for each in optima])
+        tops = surface.to_points(np.array([each.position for each in optima]))
+        points, ahead = (
+            surface.to_position(np.vstack(tops[:, None] + along[:, None] * steps))
+            for along in (_BESIDE, _BESIDE + _BESIDE[0])
+        )
+        ways = (ahead - points) / _BESIDE[0]
+        watch = GradientWatch(self.runner, self.plan)
+        return watch.check_around(points, ways, min(each.log_likelihood for each in optima))
 
     def _climb(self, starts: Starts, width: int, most: float, is_known: IsKnown | None) -> None:
         width = max(width, (self.plan.round_size or 0) // self.slopes.cost)

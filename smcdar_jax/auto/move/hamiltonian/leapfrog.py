@@ -35,6 +35,13 @@ class Landscape(NamedTuple):
     temperature: Any
 
 
+class Stumble(NamedTuple):
+    """The step of each path that changed its energy most, short of an impossible point."""
+
+    ends: Any  # (paths, 2, dimension): the positions before it and after
+    change: Any
+
+
 class Flight(NamedTuple):
     particles: Population  # whose surrogate is the mixture over the prior
     gradient: Any  # of the log-likelihood
@@ -45,6 +52,8 @@ class Flight(NamedTuple):
     step_sizes: Any
     first_energy: Any
     error: Any  # in the energy; infinite after an impossible point
+    behind: Any  # the position before the latest drift
+    stumble: Stumble
 
     @property
     def is_alive(self) -> Any:
@@ -113,7 +122,11 @@ def launch(
     points = to_points(landscape.hierarchy, frame.centring, particles.position)
     modes = jnp.argmax(frame.terms(points) + noise[:, dimension:], 1)
     momentum = noise[:, :dimension]
-    flight = Flight(particles, gradient, points, momentum, None, modes, step_sizes, None, None)
+    here = particles.position
+    stumble = Stumble(jnp.stack([here, here], axis=1), jnp.zeros_like(step_sizes))
+    flight = Flight(
+        particles, gradient, points, momentum, None, modes, step_sizes, None, None, here, stumble
+    )
     flight, potential = _felt(landscape, flight, particles.log_likelihood, gradient)
     energy = potential + (momentum**2).sum(axis=1) / 2
     return flight._replace(first_energy=energy, error=jnp.zeros_like(energy))
@@ -130,6 +143,7 @@ def _drift(landscape: Landscape, flight: Flight) -> Flight:
     particles = _cheap_terms(landscape, points, None)[1]
     is_possible = jnp.isfinite(particles.log_prior) & jnp.isfinite(particles.position).all(axis=1)
     error = jnp.where(is_possible, flight.error, jnp.inf)
+    flight = flight._replace(behind=flight.particles.position)
     return flight._replace(particles=particles, points=points, momentum=momentum, error=error)
 
 
@@ -139,7 +153,14 @@ def _kick(landscape: Landscape, flight: Flight, values: Array, gradient: Array) 
     momentum = new.momentum + new.step_sizes[:, None] / 2 * new.force
     error = potential + (momentum**2).sum(axis=1) / 2 - new.first_energy
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    return new._replace(momentum=momentum, error=jnp.where(flight.is_alive, error, flight.error))
+    error = jnp.where(flight.is_alive, error, flight.error)
+    change, ends = abs(error - flight.error), jnp.stack([new.behind, new.particles.position], 1)
+    is_worse = jnp.isfinite(change) & (change > flight.stumble.change)
+    stumble = Stumble(
+        jnp.where(is_worse[:, None, None], ends, flight.stumble.ends),
+        jnp.where(is_worse, change, flight.stumble.change),
+    )
+    return new._replace(momentum=momentum, error=error, stumble=stumble)
 
 
 drift, kick = _compiled(_drift), _compiled(_kick)

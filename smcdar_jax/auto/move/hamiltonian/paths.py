@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from smcdar_jax.auto.gradient_watch import GradientWatch
 from smcdar_jax.auto.move.hamiltonian import leapfrog
 from smcdar_jax.auto.move.hamiltonian.frame import Frame
 from smcdar_jax.auto.move.hamiltonian.leapfrog import Flight, Landscape, View
@@ -23,12 +24,16 @@ _WANTED_ACCEPTANCE = 0.78
 # seldom reaches Stan's 1,000.
 _DIVERGENT = 30.0
 _WALLED = 0.3  # the share of paths that may end at an impossible point, before they are shortened
+_SMALL_STEP = 0.25  # from which the gradient is suspected
+# Among the paths, from the worst. A fault in fewer than these costs less than having no gradient.
+_SUSPECTS = np.array([2, 3, 4]) / 32
 
 
 @dataclass
 class Pace:
     step_size: float = 0.3
     length: float = _QUARTER_TURN
+    checked_at: int = 0  # the run's gradients, when small steps last had them checked
 
     @property
     def num_steps(self) -> int:
@@ -64,9 +69,17 @@ class Outcome(NamedTuple):
 
 
 class Paths:
-    def __init__(self, context: Context, hierarchy: Hierarchy | None, pace: Pace) -> None:
+    """With a `watch`, a step raises `WrongGradient` if the gradient turns out to be at fault."""
+
+    def __init__(
+        self,
+        context: Context,
+        hierarchy: Hierarchy | None,
+        pace: Pace,
+        watch: GradientWatch | None = None,
+    ) -> None:
         self.context, self.ledger, self.hierarchy = context, context.ledger, hierarchy
-        self.pace = pace
+        self.pace, self.watch = pace, watch
 
     def landscape(self, frame: Frame, powers: Powers) -> Landscape:
         numbers = np.float64(powers.surrogate), np.float64(powers.likelihood)
@@ -89,7 +102,7 @@ class Paths:
     def step(self, landscape: Landscape, start: Sloped, shares: Any = 1.0) -> Outcome:
         """Each particle takes its share of the step size."""
         generator = self.context.generator
-        pace = self.pace
+        pace, before = self.pace, self.ledger.account.num_gradient
         count, dimension = start.gradient.shape
         normals = generator.standard_normal((count, dimension))
         noise = np.hstack([normals, generator.gumbel(size=(count, len(landscape.frame.modes)))])
@@ -103,6 +116,7 @@ class Paths:
             lambda new, old: np.where(is_accepted, new.T, old.T).T, Sloped(*ends), start
         )
         self._adapt(error)
+        self._check(landscape, start.particles, flight, before)
         return Outcome(
             chosen, is_accepted, error, size * steps, np.asarray(jitter < np.mean(_JITTER))
         )
@@ -126,6 +140,25 @@ class Paths:
         values, gradient = np.full(len(position), -np.inf), np.zeros(position.shape)
         values[rows], gradient[rows] = self.ledger.log_likelihood_and_gradient(position[rows])
         return values, np.where(np.isfinite(gradient), gradient, 0.0)
+
+    def _check(self, landscape: Landscape, start: Population, flight: Flight, before: int) -> None:
+        """Each time that the run's gradients have doubled, from `before` this flight."""
+        pace, spent = self.pace, self.ledger.account.num_gradient
+        has_doubled = spent.bit_length() > before.bit_length()
+        is_suspect = pace.step_size < _SMALL_STEP and spent >= 2 * pace.checked_at
+        if self.watch is None or not (has_doubled or is_suspect):
+            return
+        with crossing():
+            flight, temperature = jax.device_get((flight, landscape.temperature))
+        start, ranks = jax.device_get(start), (_SUSPECTS * len(flight.error)).astype(int)
+        rows = np.argsort(-flight.stumble.change)[ranks]
+        ends = flight.stumble.ends[rows]
+        if has_doubled:  # an adjoint's own value may have a jump or a wall that is not there
+            walls = flight.particles.position[np.isinf(flight.error)][ranks[0] :][:2]
+            self.watch.check_values(np.vstack([ends[0], walls]), start, temperature)
+        if is_suspect:
+            pace.checked_at = spent
+            self.watch.check_steps(ends, flight.step_sizes[rows], start, temperature)
 
     def _adapt(self, error: np.ndarray) -> None:
         """Smaller steps cure an error in the energy, but only shorter paths avoid a wall."""

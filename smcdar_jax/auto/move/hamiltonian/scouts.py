@@ -57,7 +57,9 @@ class Scouts:
         """From the better of the search's draws. Up to a quarter then go to these optima."""
         values = np.asarray(draws.log_likelihood)
         best = np.argsort(-values)[: min(4 * self.size, np.isfinite(values).sum())]
-        self.history = [self.paths.evaluated(take(draws, np.resize(np.sort(best), self.size)))]
+        first = self.paths.evaluated(take(draws, np.resize(np.sort(best), self.size)))
+        rows = np.flatnonzero(np.isfinite(first.particles.log_likelihood))  # an adjoint may fail
+        self.history = [first.rows(np.resize(rows, self.size))]
         spread = values[best[0]] - np.median(values[best])
         self.temperature = 1 / max(spread / self.plan.dimension**0.5, 1.0)
         while self.temperature < 1:
