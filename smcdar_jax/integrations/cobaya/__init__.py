@@ -16,6 +16,7 @@ from cobaya.sampler import Sampler
 import smcdar_jax as smc
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.integrations.cobaya import rows
+from smcdar_jax.integrations.cobaya.advice import reworded, rewording
 from smcdar_jax.integrations.cobaya.checks import check_division, check_translation
 from smcdar_jax.integrations.cobaya.division import Division
 from smcdar_jax.integrations.cobaya.posterior import PARTS, Posterior, lent
@@ -26,6 +27,11 @@ from smcdar_jax.run.checkpoints.saving import stored_seed
 
 _CHECKPOINT, _RESULT, _EVIDENCE = ".smcdar.checkpoint", ".smcdar.nc", ".logZ"
 _SURE = 4.0  # standard errors
+# Those of a `Method` that a warning may advise.
+_SETTINGS = (
+    *("max_cycles", "working_particles", "search_draws"),
+    *("moved_share", "jump_threshold", "tuning_rule"),
+)
 
 
 class Smcdar(Sampler):
@@ -39,13 +45,20 @@ class Smcdar(Sampler):
     emulate: list[str] | str | None = None
     budget: int | None = None
     on_error: Any = "raise"
+    on_nan: Any = "reject"
     workers: int = 1
     round_size: int | None = None
     max_evaluations: int | None = None
     progress: bool = True
+    max_cycles: int | None = None
+    working_particles: int | None = None
+    search_draws: int | None = None
+    moved_share: float | None = None
+    jump_threshold: float | None = None
+    tuning_rule: str | None = None
     _at_resume_prefer_new: ClassVar[list[str]] = [
         *Sampler._at_resume_prefer_new,
-        *("workers", "budget", "on_error", "max_evaluations", "progress"),
+        *("workers", "budget", "on_error", "on_nan", "max_evaluations", "progress", *_SETTINGS),
     ]
 
     def initialize(self) -> None:
@@ -57,7 +70,8 @@ class Smcdar(Sampler):
         token, cache_size = mpi.share_mpi(uuid.uuid4().hex), self._get_requested_cache_size()
         with lent(self.model, token, cache_size) as posterior, self._other_processes() as executor:
             if mpi.is_main_process():
-                self.result = self._sample(posterior, executor)
+                with rewording():
+                    self.result = self._sample(posterior, executor)
         if self.result is not None:
             self._write(self.result)
 
@@ -127,6 +141,7 @@ class Smcdar(Sampler):
                 smc.BlackBox(division.misfit),
                 division.inputs,
                 periodic=periodic,
+                unread_nan="ignore",  # as in Cobaya, only the likelihoods rule a point out
             )
         else:
             model = smc.Model.from_transform(
@@ -136,6 +151,7 @@ class Smcdar(Sampler):
                 periodic,
             )
         can_climb = isinstance(self.method, str) and smc.Method.preset(self.method).learns
+        settings = {name: vars(self)[name] for name in _SETTINGS if vars(self)[name] is not None}
         checkpoint, seed = self._path(_CHECKPOINT), self.seed
         if seed is None and checkpoint is not None:
             seed = stored_seed(checkpoint)
@@ -143,19 +159,19 @@ class Smcdar(Sampler):
             model,
             self.num_particles,
             int(self.random_state.integers(2**31)) if seed is None else seed,
-            self.method,
+            smc.Method.preset(self.method, **settings) if settings else self.method,
             self.progress,
             checkpoint=checkpoint,
             budget=budget,
             start=(can_climb and reference_point(self.model)) or None,
+            on_nan=self.on_nan,
             on_error=self.on_error,
             round_size=self.round_size,
             max_evaluations=self.max_evaluations,
         )
-        if result.status == "emulated" and result.output_codes is None:
-            particles = result.particles | rows.regressed_parts(division, result)
-            result = replace(result, particles=particles, notes=(rows.NOTE,))
-        return replace(result, diagnostics=(*doubts, *result.diagnostics))
+        if result.status == "emulated":
+            result = rows.with_rows(division, result)
+        return replace(result, diagnostics=(*doubts, *map(reworded, result.diagnostics)))
 
     def _evidence(self, result: "smc.Result") -> dict[str, float]:
         found = {"logZ": result.log_evidence, "logZstd": result.log_evidence_se}

@@ -20,6 +20,7 @@ from smcdar_jax.modelling.translation import require_agreement
 _POINTS, _TRIES = 8, 50
 _ROUNDING = 1e-11  # of a value's size: no more than a checkpoint forgives
 _THEORY_DRIFT = 1e-3  # between two runs of a code at one point
+_ASIDE = 0.1  # of the way from the ref to a draw of the prior
 _REMEDY = "Please report this, with the input, and use another sampler meanwhile."
 
 
@@ -41,39 +42,71 @@ def check_translation(
 def check_division(model: Any, transform: PriorTransform, division: Division) -> int:
     """Have it record the requests at a possible point, and repeat that. Returns the runs taken."""
     names, generator, ref = division.names, np.random.default_rng(1), reference_point(model)
-    cube = generator.random((_TRIES, len(names)))
-    cube[0] = 0.5
-    points = transform(cube)
-    points[0] = [ref.get(name, middle) for name, middle in zip(names, points[0], strict=True)]
+    draws = transform(generator.random((_TRIES, len(names))))
+    middle = transform(np.full((1, len(names)), 0.5))[0]
+    centre = np.array([ref.get(name, each) for name, each in zip(names, middle, strict=True)])
+    # At a round value, such as an amplitude of 0, a parameter may have no effect.
+    points = [centre + _ASIDE * (draws[0] - centre), centre, *draws[1:]]
     for count, point in enumerate(points, 1):
         value, outputs = division.record(point)
         if outputs is None:
             continue
-        params = dict(zip(names, point, strict=True))
-        again = division.forward({name: params[name] for name in division.inputs})
-        try:
-            found = division.misfit(params, again) if isinstance(again, dict) else -np.inf
-        except (
-            KeyError,
-            AttributeError,
-            TypeError,
-        ):  # from a code that was asked directly, and has not run
-            found = -np.inf
-        require_agreement(
-            "The log-likelihood of the recorded products",
-            "Cobaya",
-            [found[0] if isinstance(found, tuple) else found],
-            [value],
-            lambda _, point=point: described(names, point),  # type: ignore[misc]
-            "A component may be random, or may read a theory code other than through "
-            "self.provider. Change that, or leave out emulate.",
-            _THEORY_DRIFT,
-        )
+        others = [each for each in draws[::-1] if (each != point).all()]
+        other = next((each for each in others if log_external(model, each) > -np.inf), others[0])
+        _check_repeat(division, point, other, value, outputs)
         return count + 1
     raise ModelError(
         f"The model is impossible at its ref and at {_TRIES - 1} draws of the prior, so its "
         "products are not known. Give each parameter a ref at which it runs."
     )
+
+
+def _check_repeat(
+    division: Division,
+    point: np.ndarray,
+    other: np.ndarray,
+    value: float,
+    outputs: dict[str, np.ndarray],
+) -> None:
+    """The codes must give the same again, while all but their inputs is at the `other` point."""
+    names = division.names
+    params, elsewhere = (dict(zip(names, each, strict=True)) for each in (point, other))
+    _misfit(division, elsewhere, outputs)
+    again = division.forward(elsewhere | {name: params[name] for name in division.inputs})
+    if not (isinstance(again, dict) and all(_is_close(again[n], outputs[n]) for n in outputs)):
+        frozen = ", ".join(name for name in names if name not in division.inputs)
+        raise ModelError(
+            f"{', '.join(division.codes)} cannot be emulated: at {described(names, point)} the "
+            f"products changed, though their known inputs, {', '.join(division.inputs)}, did not. "
+            f"A code may be random, or may read {frozen or 'something'} or another component "
+            "without declaring it. List all that it reads in its get_requirements, or leave out "
+            "emulate."
+        )
+    require_agreement(
+        "The log-likelihood of the recorded products",
+        "Cobaya",
+        [_misfit(division, params, again)],
+        [value],
+        lambda _: described(names, point),
+        "A component may be random, or may read a parameter or a theory code other than through "
+        "self.provider. Change that, or leave out emulate.",
+        _THEORY_DRIFT,
+    )
+
+
+def _misfit(division: Division, params: dict[str, Any], outputs: dict[str, np.ndarray]) -> float:
+    try:
+        found = division.misfit(params, outputs)
+    except ModelError:
+        raise
+    except Exception:  # as from a code that was asked directly, and has not run
+        return -np.inf
+    return found[0] if isinstance(found, tuple) else found
+
+
+def _is_close(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    size = np.max(abs(theirs), where=np.isfinite(theirs), initial=0)
+    return np.allclose(ours, theirs, 0, _THEORY_DRIFT * size, equal_nan=True)
 
 
 def _check_prior(

@@ -16,6 +16,7 @@ from smcdar_jax.integrations.cobaya.posterior import Posterior, with_parts
 from smcdar_jax.integrations.cobaya.products import NotNumbers, flattened, is_same, rebuilt
 
 _DERIVED = "derived parameters"  # the request for those that a code gives to the chain
+_RAN = "ran"  # an output that is always 1
 
 
 class Request(NamedTuple):
@@ -68,6 +69,18 @@ class _StandIn:
         return lambda *args, **kwargs: self._answer(Request(self._code, method, args, kwargs))
 
 
+class _Watched(dict[str, Any]):
+    """Takes the place of the provider's parameters, and adds those that are read to `read`."""
+
+    def __init__(self, params: dict[str, Any], read: set[str]) -> None:
+        super().__init__(params)
+        self._read = read
+
+    def __getitem__(self, name: str) -> Any:
+        self._read.add(name)
+        return super().__getitem__(name)
+
+
 class Division:
     """It is pickled for workers, which build their own model through `posterior`."""
 
@@ -75,17 +88,22 @@ class Division:
         self.posterior, model = posterior, posterior.model
         self.codes = _codes(model, wanted)
         self.names = list(model.parameterization.sampled_params())
-        emulated = [_components(model)[name] for name in self.codes]
-        read = {p for code in emulated for p in (*code.input_params, *code._input_params_extra)}
-        leads_to = model.parameterization.sampled_input_dependence()
-        self.inputs = [name for name in self.names if read & {name, *leads_to[name]}]
-        if not self.inputs:
-            raise ModelError(
-                f"No sampled parameter reaches {', '.join(wanted)}, so it runs only once. Leave "
-                "out emulate."
-            )
+        self._leads_to = model.parameterization.sampled_input_dependence()
+        declared = set[str]()
+        for code, required in zip(
+            model._component_order, model._params_of_dependencies, strict=True
+        ):
+            if code.get_name() in self.codes:
+                declared.update(code.input_params, required)
+        self.inputs = self._behind(declared)
         self.products: list[Product] = []
         self.usual: dict[str, float] = {}  # values for the parameters that the codes do not read
+
+    @property
+    def derived_outputs(self) -> list[str]:
+        return [
+            each.name for each in self.products if each.name and each.request.method == _DERIVED
+        ]
 
     def record(self, point: np.ndarray) -> tuple[float, dict[str, np.ndarray] | None]:
         """Run the whole model. Returns its value, and the outputs if the point is possible."""
@@ -97,10 +115,17 @@ class Division:
                 asked.append(copy.deepcopy(request))
             return copy.deepcopy(found) if _has_numbers(found := request.put_to(model)) else found
 
-        with _standing_in(model, self.codes, answer, skips=False):
+        read = set(self.inputs)  # Cobaya lets a code read parameters that it never declared
+        with _standing_in(model, self.codes, answer, read):
             found = self.posterior(point)
+        self.inputs = self._behind(read)
         if not isinstance(found, tuple):
             return found, None
+        if not self.inputs:
+            raise ModelError(
+                f"No sampled parameter reaches {', '.join(self.codes)}, so it runs only once. "
+                "Leave out emulate."
+            )
         self.usual, self.products = dict(zip(self.names, point.tolist(), strict=True)), []
         for index, request in enumerate(asked):
             skeleton, arrays = _numbers(request, request.put_to(model))
@@ -118,10 +143,17 @@ class Division:
         given = model.parameterization.to_input(
             [float((self.usual | params)[n]) for n in self.names]
         )
-        model.provider.set_current_input_params(given)
         for code in map(_components(model).__getitem__, self.codes):
-            own = {name: given[name] for name in code.input_params}
-            if not code.check_cache_and_compute(own, want_derived=True, cached=False):
+            own, read = {name: given[name] for name in code.input_params}, set[str]()
+            model.provider.set_current_input_params(_Watched(given, read))
+            has_run = code.check_cache_and_compute(own, want_derived=True, cached=False)
+            if frozen := [name for name in self._behind(read) if name not in self.inputs]:
+                raise ModelError(
+                    f"{code.get_name()} reads {', '.join(frozen)} at some points only, and does "
+                    "not declare that, so it would see one value. List what it reads in its "
+                    "get_requirements, or leave out emulate."
+                )
+            if not has_run:
                 return np.nan
         return self._outputs(model)
 
@@ -134,12 +166,18 @@ class Division:
             raise _asks_anew(request)
 
         model, strays = self.posterior.model, list[Request]()
-        with _standing_in(model, self.codes, answer, skips=True):
+        with _standing_in(model, self.codes, answer, read=None):
             point = np.array([params[name] for name in self.names])
             found = model.logposterior(point, cached=False, _no_check=True)
         if strays:  # Cobaya takes a component's error for an impossible point
             raise _asks_anew(strays[0])
+        if np.isnan(found.logpost) and any(np.isnan(each).any() for each in output.values()):
+            return -np.inf  # a NaN here would have numbers tried in the product's place
         return with_parts(found)
+
+    def _behind(self, params: set[str]) -> list[str]:
+        """The sampled parameters that these are, or are defined by."""
+        return [name for name in self.names if params & {name, *self._leads_to[name]}]
 
     def _outputs(self, model: Any) -> dict[str, np.ndarray]:
         outputs = {}
@@ -153,6 +191,8 @@ class Division:
                 )
             if name:
                 outputs[name] = np.concatenate(arrays)
+        if list(outputs) == self.derived_outputs:  # nothing but NaNs would be an impossible point
+            outputs[_RAN] = np.ones(1)
         return outputs
 
 
@@ -213,9 +253,15 @@ def _codes(model: Any, wanted: list[str]) -> list[str]:
 
 @contextmanager
 def _standing_in(
-    model: Any, codes: list[str], answer: Callable[[Request], Any], skips: bool
+    model: Any,
+    codes: list[str],
+    answer: Callable[[Request], Any],
+    read: set[str] | None,
 ) -> Iterator[None]:
-    """The rest of the model gets its answers from this function. If it `skips`, the codes rest."""
+    """The rest of the model gets its answers from this function. With no `read`, the codes rest.
+
+    Otherwise they run, and the parameters that they take from the provider are added to it.
+    """
     components, providers = _components(model), model.provider.requirement_providers
     owners = {id(components[name].get_provider()): name for name in codes}
     stand_ins = {
@@ -226,7 +272,7 @@ def _standing_in(
 
     def in_place_of(code: Any) -> Callable[..., bool]:
         def compute(*args: Any, **kwargs: Any) -> bool:
-            if skips:
+            if read is None:
                 code._current_state = {
                     "derived": answer(Request(code.get_name(), _DERIVED, (), {}))
                 }
@@ -234,10 +280,13 @@ def _standing_in(
             model.provider.requirement_providers = (
                 providers  # what they ask of each other is theirs
             )
+            params = model.provider.params
+            model.provider.params = _Watched(params, read)
             try:
                 return type(code).check_cache_and_compute(code, *args, **kwargs)
             finally:
                 model.provider.requirement_providers = providers | stand_ins
+                model.provider.params = params
 
         return compute
 
