@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -81,6 +82,9 @@ def test_the_posterior_on_workers_is_that_of_quadrature(tmp_path):
         "low",
         "high",
     ]
+    with pytest.raises(smc.SmcError, match="stopped at max_evaluations"):
+        unfinished = replace(result, status="budget_exhausted", output_codes=None)
+        Problem(tmp_path / "problem.yaml").plot_fit(unfinished)
 
 
 def test_the_command_line_with_a_budget_counts_failed_solves(tmp_path):

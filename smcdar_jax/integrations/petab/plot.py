@@ -12,6 +12,7 @@ from smcdar_jax.errors import InputError
 from smcdar_jax.integrations.petab.design import Measurement
 from smcdar_jax.integrations.petab.priors import from_scale
 from smcdar_jax.results.plots.figure import LITERAL, add_note, new_figure, short_label, tidy
+from smcdar_jax.results.plots.outputs import no_outputs
 from smcdar_jax.results.result import Result
 
 _DRAWS = 400
@@ -41,11 +42,13 @@ def plot_fit(problem: Any, result: Result) -> Figure:
 def _bands(problem: Any, result: Result) -> np.ndarray:
     """(3, measurements), in the measurements' units."""
     outputs, is_forward = result.outputs, bool(problem.inputs and problem.simulator.num_outputs)
+    has_parameters = problem.scales.keys() <= result.particles.keys()
+    if has_parameters and is_forward and outputs is None:
+        raise no_outputs(result)
     is_ours = not is_forward or np.shape(outputs)[1:] == (problem.simulator.num_outputs,)
-    if not is_ours or problem.scales.keys() - result.particles.keys():
+    if not (is_ours and has_parameters):
         raise InputError(
-            f"This is not the result of a finished run on {problem.path}. Sample problem.model() "
-            "first."
+            f"This is not the result of a run on {problem.path}. Sample problem.model() first."
         )
     count = min(result.num_particles, _DRAWS)
     if not is_forward:

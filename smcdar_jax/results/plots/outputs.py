@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from smcdar_jax.errors import InputError
 from smcdar_jax.evaluation.layout import unpack
 from smcdar_jax.results.plots.figure import BLUE, LITERAL, add_note, new_figure, short_label, tidy
-from smcdar_jax.results.records import RunRecord
+from smcdar_jax.results.records import UNFINISHED, RunRecord
 
 _MOST_NUMBERS, _LEAST_DRAWS = 2**23, 200  # that the bands are made from
 _MOST_PANELS, _MOST_COLUMNS = 12, 6
@@ -21,16 +21,9 @@ _BANDS = {0.95: 0.2, 0.5: 0.35}  # and their opacity
 
 def plot_outputs(result: RunRecord, observed: Any = None, x: Any = None) -> Figure:
     """The median and bands of each output along its first axis."""
-    if (
-        result.output_codes is None
-        or result.evaluations is None
-        or result.evaluations.codec is None
-    ):
-        raise InputError(
-            "This result has no outputs to plot. They come with a finished run of a model from "
-            "Model.from_forward."
-        )
-    codec = result.evaluations.codec
+    codec = None if result.evaluations is None else result.evaluations.codec
+    if codec is None or result.output_codes is None:
+        raise no_outputs(result)
     size = codec.decode(result.output_codes[:1]).size
     codes = result.output_codes[: max(_MOST_NUMBERS // size, _LEAST_DRAWS)]
     panels = list(_panels(unpack(codec.decode(codes), codec.layout), observed))
@@ -47,6 +40,28 @@ def plot_outputs(result: RunRecord, observed: Any = None, x: Any = None) -> Figu
     note = "Median, with 50% and 95% bands of the model's output, before the observations' noise."
     add_note(figure, note + f" Showing {len(shown)} of {len(panels)}." * (len(shown) < len(panels)))
     return figure
+
+
+def no_outputs(result: RunRecord) -> InputError:
+    """Why a result has none at its samples, and what to do."""
+    test = result.emulation_test
+    if result.status in UNFINISHED:
+        reason = f"The run is unfinished: {UNFINISHED[result.status]}."
+    elif result.status == "approximate":
+        reason = (
+            "With surrogate_only, the model itself did not run at the samples. Pass this result "
+            "as initial= to a run of a forward model without that setting."
+        )
+    elif test is None or result.evaluations is None or result.evaluations.codec is None:
+        reason = "Its model gave only a log-likelihood. Write it with Model.from_forward."
+    else:
+        reason = (
+            "The run emulated the log-likelihood, since the outputs were too rough for so few runs"
+            + ("" if test.passed else ", and that emulator failed its test too")
+            + ". Go on with a larger budget, or with none, by a checkpoint or reuse=. The outputs "
+            "of the runs that were made are in result.evaluations.outputs."
+        )
+    return InputError(f"This result has no outputs to plot. {reason}")
 
 
 def _panels(outputs: Any, observed: Any) -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
