@@ -59,6 +59,12 @@ class Definition:
         """The function whose calls are the full evaluations. A `Study` may have None."""
         return self.log_likelihood if self.forward is None else self.forward.function
 
+    @property
+    def observations(self) -> Any:
+        """A NumPyro or PyMC model, if the likelihood is its own."""
+        is_own = getattr(self.prior, "log_likelihood", None) == self.log_likelihood
+        return self.prior if hasattr(self.prior, "pointwise") and is_own else None
+
     def space(self) -> ParameterSpace:
         if isinstance(self.prior, UnitCube):
             return self.prior.space(self.periodic)

@@ -72,13 +72,18 @@ class Combined:
             r_hat=self.r_hat
         )
 
-    def to_arviz(self) -> Any:
-        """One chain a run, each cut to the length of the shortest."""
+    def to_arviz(self, log_likelihood: bool | None = None) -> Any:
+        """One chain a run, each cut to the length of the shortest.
+
+        Args:
+            log_likelihood: As for `Result.to_arviz`.
+        """
         from smcdar_jax.results.files.arviz import runs_to_arviz
         from smcdar_jax.results.files.datasets import common_attributes
 
         evidence = {"log_evidence": self.log_evidence, "log_evidence_se": self.log_evidence_se}
-        return runs_to_arviz(self.runs, common_attributes(self.status, self.diagnostics) | evidence)
+        attributes = common_attributes(self.status, self.diagnostics) | evidence
+        return runs_to_arviz(self.runs, attributes, log_likelihood)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 
@@ -123,6 +123,19 @@ class KeptEvaluations:
         return unpack(self.codec.decode(codes), self.codec.layout)
 
 
+class Observations(Protocol):
+    """The observed sites of another package's model."""
+
+    @property
+    def dims(self) -> dict[str, list[Any]]:
+        """The names of their axes."""
+
+    def pointwise(
+        self, draws: dict[str, np.ndarray], totals: np.ndarray | None
+    ) -> dict[str, np.ndarray]:
+        """Each one's log-likelihood at draws, whose `totals` the run may have found."""
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RunRecord:
     """The contents of a `Result`, which is all that its tables, plots and files need."""
@@ -162,6 +175,11 @@ class RunRecord:
     evaluations: KeptEvaluations | None = None
     climbs: Climbs | None = None
     output_codes: np.ndarray | None = None  # at each particle, for the evaluations' codec
+    observations: Observations | None = None  # in this process only
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A model need not be picklable."""
+        return vars(self) | {"observations": None}
 
     @property
     def num_particles(self) -> int:

@@ -93,11 +93,17 @@ class Result(RunRecord):
         """One row a stage, numbered from 1."""
         return summary.stages_frame(self.stages, self.status)
 
-    def to_arviz(self) -> Any:
-        """One chain, as a DataTree for ArviZ 1.x or as InferenceData for ArviZ 0.23."""
+    def to_arviz(self, log_likelihood: bool | None = None) -> Any:
+        """One chain, as a DataTree for ArviZ 1.x or as InferenceData for ArviZ 0.23.
+
+        Args:
+            log_likelihood: Whether to give the group of pointwise terms that `az.loo` needs. A
+                NumPyro or PyMC model computes them now, at one evaluation a draw. By default it
+                does so for a complete run, if they fit in 1 GB.
+        """
         from smcdar_jax.results.files.arviz import result_to_arviz
 
-        return result_to_arviz(self)
+        return result_to_arviz(self, log_likelihood)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file for `load` or xarray. An older file is replaced only on success."""

@@ -83,6 +83,7 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         evaluations=kept_evaluations(model, ledger, population if is_exact else None),
         output_codes=codes,
         climbs=_climbs(run),
+        observations=model.definition.observations,
     )
 
 

@@ -220,3 +220,20 @@ def test_a_centred_hierarchy_is_decentred():
     result = smc.sample(model, 2000, method=HAMILTONIAN, progress=False)
     assert result.num_gradient_evaluations > result.num_full_evaluations / 2
     assert_is_schools(result)
+
+
+def test_arviz_gets_pymcs_own_pointwise_log_likelihood():
+    with pm.Model(coords={"site": ["north", "south"]}) as model:
+        mean, sd = pm.Normal("mean"), pm.HalfNormal("sd")
+        pm.Normal("y", mean, sd, observed=pm.Data("seen", [0.2, 1.0]), dims="site")
+        pm.MvNormal("z", mean * np.ones(2), np.eye(2), observed=np.arange(6.0).reshape(3, 2))
+        pm.Potential("penalty", -(mean**2))
+    result = smc.sample(smc.Model.from_pymc(model), 200, method="mh", progress=False)
+    plain = result.to_arviz(log_likelihood=False)
+    theirs = pm.compute_log_likelihood(plain, model=model, progressbar=False)["log_likelihood"]
+    pm.set_data({"seen": [5.0, 5.0]}, model=model)
+    ours = result.to_arviz()["log_likelihood"]
+    assert set(ours.data_vars) == {"y", "z"} and set(result.samples) == {"mean", "sd"}
+    assert list(ours["y"].site.values) == ["north", "south"]
+    for name in ours.data_vars:
+        np.testing.assert_allclose(ours[name], theirs[name], 1e-10)

@@ -49,6 +49,16 @@ class InPytensor:
         return (value, dict(zip(self._derived, others, strict=True))) if others else value
 
 
+def observed_terms(model: Any, names: list[str]) -> Any:
+    """A function of those free variables that gives each observed one's log-likelihood."""
+    with quiet_copying():
+        model = remove_value_transforms(model)
+    inputs = [model.rvs_to_values[model[name]] for name in names]
+    observed = [rv.name for rv in model.observed_RVs]
+    function = compiled(inputs, model.logp(model.observed_RVs, sum=False))
+    return lambda *values: dict(zip(observed, function(*values), strict=True))
+
+
 def likelihood_of(
     model: Any,
     shapes: Mapping[str, tuple[int, ...]],

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.compiled.tracing import headline
 from smcdar_jax.integrations.pymc.audit import Audit
 from smcdar_jax.integrations.pymc.checks import check
-from smcdar_jax.integrations.pymc.likelihood import InJax, likelihood_of
+from smcdar_jax.integrations.pymc.likelihood import InJax, likelihood_of, observed_terms
 from smcdar_jax.integrations.pymc.prior import Prior
 from smcdar_jax.integrations.pymc.snapshot import quiet_copying, snapshot
 from smcdar_jax.integrations.pymc.space import PymcSpace
@@ -48,6 +50,24 @@ class PymcModel:
                     f"{sorted(self.space.shapes)}. Declare the same in both."
                 )
             return likelihood_of(cheaper, self.space.shapes, as_surrogate=True)
+
+    @property
+    def dims(self) -> dict[str, list[Any]]:
+        return self.space.dims
+
+    def pointwise(
+        self, draws: dict[str, np.ndarray], totals: np.ndarray | None
+    ) -> dict[str, np.ndarray]:
+        """PyMC's own terms. The copy's data cannot have changed, so `totals` need no check."""
+        if not self._given[0].observed_RVs:
+            return {}
+        rows = zip(*(draws[name] for name in self.space.shapes), strict=True)
+        found = [self._observed_terms(*row) for row in rows]
+        return {name: np.array([each[name] for each in found]) for name in found[0]}
+
+    @cached_property
+    def _observed_terms(self) -> Any:
+        return observed_terms(self._given[0], list(self.space.shapes))
 
     def check_translation(self) -> list[str]:
         """Raise if it differs from PyMC's own. Returns any doubts about the prior."""

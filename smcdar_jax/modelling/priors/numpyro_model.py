@@ -8,11 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
-from numpyro.infer.util import log_density
+from numpyro.infer.util import log_density, log_likelihood
 
 from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.compiled.devices import crossing
-from smcdar_jax.evaluation.compiled.precision import describe_rounded, warn_of_rounding, widen
+from smcdar_jax.evaluation.compiled.precision import (
+    describe_rounded,
+    float64_tracing,
+    warn_of_rounding,
+    widen,
+)
 from smcdar_jax.evaluation.compiled.program import Program, jit_by_code
 from smcdar_jax.evaluation.compiled.staging import stage, vector
 from smcdar_jax.modelling.priors.checks import fixed_values
@@ -22,6 +27,7 @@ from smcdar_jax.modelling.priors.unconstrained import innermost
 from smcdar_jax.modelling.translation import require_agreement
 
 _CHECKED_POINTS = 2
+_CHANGED = 1e-5  # of a log-likelihood, which allows for parts in float32
 
 
 class NumpyroModel:
@@ -75,6 +81,27 @@ class NumpyroModel:
 
     def log_likelihood(self, params: Mapping[str, jax.Array]) -> jax.Array:
         return jnp.sum(self.components(params))
+
+    @property
+    def dims(self) -> dict[str, list[Any]]:
+        return self.space.dims
+
+    def pointwise(
+        self, draws: dict[str, np.ndarray], totals: np.ndarray | None
+    ) -> dict[str, np.ndarray]:
+        """NumPyro's own terms. The function runs anew, so its data may have changed since."""
+        latent = {name: draws[name] for name in self.space.shapes}
+        with jax.enable_x64(True), float64_tracing(), crossing():
+            first = {name: each[0] for name, each in latent.items()}
+            now = float(jax.jit(lambda params: self.log_likelihood(params))(first))
+            if totals is not None and not np.isclose(now, totals[0], _CHANGED, _CHANGED):
+                raise ModelError(
+                    f"The NumPyro model or its data have changed since the run: at one draw the "
+                    f"log-likelihood was {totals[0]:.10g}, and is now {now:.10g}. Put them back, "
+                    "or call to_arviz(log_likelihood=False)."
+                )
+            with jax.numpy_rank_promotion("allow"):
+                return jax.device_get(log_likelihood(self._run, latent))
 
     def check_translation(self) -> list[str]:
         """The joint density, against NumPyro's. Every prior's draws are checked elsewhere."""

@@ -1,25 +1,33 @@
 """Runs as chains for ArviZ, both 0.23 and 1.x."""
 
+import math
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from smcdar_jax.errors import InputError, MissingExtraError
+from smcdar_jax.errors import InputError, MissingExtraError, SmcWarning
 from smcdar_jax.results.files.datasets import draws_dataset, result_attributes
+from smcdar_jax.results.files.pointwise import observed_terms, partial_terms, whole_terms
 from smcdar_jax.results.records import UNFINISHED, RunRecord
 
+_MOST_NUMBERS = 2**27  # of a model's pointwise log-likelihood, unless it is asked for
 
-def result_to_arviz(result: RunRecord) -> Any:
+
+def result_to_arviz(result: RunRecord, log_likelihood: bool | None) -> Any:
     if result.status in UNFINISHED:
         raise InputError(
             "This run is unfinished, so its particles are not the posterior that ArviZ would take "
             f"them for: {UNFINISHED[result.status]}."
         )
-    return runs_to_arviz([result], result_attributes(result))
+    return runs_to_arviz([result], result_attributes(result), log_likelihood)
 
 
-def runs_to_arviz(runs: Sequence[RunRecord], attributes: dict[str, Any]) -> Any:
+def runs_to_arviz(
+    runs: Sequence[RunRecord], attributes: dict[str, Any], log_likelihood: bool | None
+) -> Any:
     """One chain a run. Longer runs are cut to the shortest, which is fair as draws are shuffled."""
     try:
         import arviz
@@ -34,11 +42,13 @@ def runs_to_arviz(runs: Sequence[RunRecord], attributes: dict[str, Any]) -> Any:
     chains = {
         name: np.stack([run.particles[name][:length] for run in runs]) for name in runs[0].particles
     }
-    terms = {name: chains.pop(name) for name in list(chains) if _is_pointwise(name, runs[0])}
+    terms = _terms(runs, chains, log_likelihood)
     # ArviZ stacks chain and draw into a dimension called "sample".
     groups: dict[str, Any] = {"posterior": draws_dataset(chains, ["sample"], runs[0])[0]}
     if terms:
-        groups["log_likelihood"] = draws_dataset(terms, reserved=["sample"])[0]
+        sites = runs[0].observations
+        like = runs[0] if sites is None else replace(runs[0], dims=sites.dims)
+        groups["log_likelihood"] = draws_dataset(terms, ["sample"], like)[0]
     totals = [run.log_likelihood[:length] for run in runs if run.log_likelihood is not None]
     if len(totals) == len(runs):
         # Not "log_likelihood": ArviZ would take it for one value an observation.
@@ -49,12 +59,30 @@ def runs_to_arviz(runs: Sequence[RunRecord], attributes: dict[str, Any]) -> Any:
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
 
 
-def _is_pointwise(name: str, run: RunRecord) -> bool:
-    """Whether a derived value has a term of the log-likelihood for each observation."""
-    values = run.particles[name]
-    if values.ndim < 2 or values.dtype.kind != "f" or values[0].size < 2:
-        return False
-    if name.removesuffix(" (derived)") in ("log_likelihood", "log_lik"):
-        return True
-    total = values.reshape(len(values), -1).sum(axis=1)
-    return run.log_likelihood is not None and np.allclose(total, run.log_likelihood, 1e-9, 1e-9)
+def _terms(
+    runs: Sequence[RunRecord], chains: dict[str, np.ndarray], is_wanted: bool | None
+) -> dict[str, np.ndarray]:
+    """The pointwise log-likelihood. Derived values that are its terms leave `chains`."""
+    if is_wanted is False:
+        return {}
+    names, has_model = whole_terms(runs[0]), all(run.observations is not None for run in runs)
+    # Emulated draws have cost no evaluation each, so their terms may cost far more than the run.
+    if has_model and not names and (is_wanted or runs[0].status == "complete"):
+        length = min(run.num_particles for run in runs)
+        terms = observed_terms(runs, length, math.inf if is_wanted else _MOST_NUMBERS)
+        if terms is None:
+            warnings.warn(
+                "The pointwise log-likelihood would take over 1 GB, so it was left out. Pass "
+                "log_likelihood=True to have it all the same, or False to be spared this warning.",
+                SmcWarning,
+                stacklevel=4,
+            )
+        return terms or {}
+    names += partial_terms(runs[0])
+    if is_wanted and not names:
+        raise InputError(
+            "This result has no pointwise log-likelihood. Return its terms as derived values. "
+            "Those of a NumPyro or PyMC model need the model, which a saved result lacks: call "
+            "to_arviz() on the result of smc.sample, which a checkpoint gives again at no cost."
+        )
+    return {name: chains.pop(name) for name in list(chains) if name in names}

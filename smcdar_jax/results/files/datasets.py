@@ -90,11 +90,11 @@ def result_attributes(result: RunRecord) -> dict[str, Any]:
 
 
 def _storable(draws: np.ndarray) -> np.ndarray:
-    """A copy in a type that netCDF has. Complex numbers gain a last axis: real, imaginary."""
+    """In a type that netCDF has. Complex numbers gain a last axis: real, imaginary."""
     if draws.dtype.kind == "c":
         return np.stack([draws.real, draws.imag], axis=-1)
     wider = {"bool": "int8", "float16": "float32", "bfloat16": "float32"}
-    return draws.astype(wider.get(draws.dtype.name, draws.dtype.name))
+    return draws.astype(wider.get(draws.dtype.name, draws.dtype.name), copy=False)
 
 
 def _legal(name: str) -> str:

@@ -82,7 +82,8 @@ class Checkpoint:
         if result is not None:
             if result.status != "emulated" or (self.budget or np.inf) <= (earlier or 0):
                 diagnostics = tuple(dict.fromkeys([*result.diagnostics, *run.alerts]))
-                return replace(Result(**vars(result)), diagnostics=diagnostics)
+                sites = run.parameters.model.definition.observations
+                return replace(Result(**vars(result)), diagnostics=diagnostics, observations=sites)
             assert isinstance(run.route, AutoRoute)
             run.route.reopen()
         ledger, particles = run.context.ledger, np.asarray(run.place.population.position)
