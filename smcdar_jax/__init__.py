@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from smcdar_jax.run.sampling import sample
     from smcdar_jax.run.study.study import Study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BlackBox",
     "Command",

@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any, Literal
 
 from smcdar_jax.errors import SettingsError
+from smcdar_jax.limits import MOST_IN_ROUND, MOST_MODES, MOST_PARTICLES, MOST_STEPS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,8 +173,11 @@ def _one_of(*choices: Any) -> tuple[Any, str]:
     return lambda value: value in choices, "one of " + ", ".join(map(repr, choices))
 
 
-def _optional_count(least: int) -> tuple[Any, str]:
-    return lambda v: v is None or is_count(v, least), f"None or a whole number from {least} up"
+def _optional_count(least: int, most: int) -> tuple[Any, str]:
+    return (
+        lambda value: value is None or (is_count(value, least) and value <= most),
+        f"None or a whole number from {least} to {most:,}",
+    )
 
 
 _SHARE = (lambda value: _within(value, 0, 1), "a number strictly between 0 and 1")
@@ -184,7 +188,7 @@ _RULES = {
     "surrogate_only": _one_of(True, False),
     "ess_fraction": _SHARE,
     "resampling": _one_of("multinomial", "stratified", "residual", "systematic"),
-    "num_strata": _optional_count(1),
+    "num_strata": _optional_count(1, MOST_PARTICLES),
     "max_stages": _COUNT,
     "cost_ratio": (lambda v: v in (None, "measure") or _within(v, 0), '"measure" or above 0'),
     "screen_bound": _SHARE,
@@ -195,13 +199,16 @@ _RULES = {
     "min_probability": _SHARE,
     "jump_threshold": (lambda v: v is None or _within(v, 0), "None or a number above 0"),
     "stopping": _one_of("monitor", "predicted"),
-    "max_modes": _COUNT,
+    "max_modes": (
+        lambda v: is_count(v) and v <= MOST_MODES,
+        f"a whole number from 1 to {MOST_MODES:,}",
+    ),
     "calibrate_shift": _one_of(True, False),
     "calibrate_weights": _one_of(True, False),
-    "search_draws": _optional_count(20),
-    "round_size": _optional_count(1),
-    "working_particles": _optional_count(20),
-    "subchain_length": _optional_count(1),
+    "search_draws": _optional_count(20, MOST_PARTICLES),
+    "round_size": _optional_count(1, MOST_IN_ROUND),
+    "working_particles": _optional_count(20, MOST_PARTICLES),
+    "subchain_length": _optional_count(1, MOST_STEPS),
     "gradients": _one_of(None, True, False),
     "gradient_steps": _one_of(None, True, False),
     "moved_share": _SHARE,

@@ -8,8 +8,8 @@ import smcdar_jax
 
 ROOT = Path(smcdar_jax.__file__).parent
 LAYERS = (
-    "errors methods tables core evaluation results modelling emulation kernels paper auto run "
-    "models integrations cli"
+    "errors limits methods tables core evaluation results modelling emulation kernels paper auto "
+    "run models integrations cli"
 )
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -16,9 +16,9 @@ import pytest
 from scipy import stats
 
 import smcdar_jax as smc
+from smcdar_jax.errors import SamplingError
 from smcdar_jax.evaluation.compiled import threads
-from smcdar_jax.kernels.stage import Stuck
-from smcdar_jax.run.checkpoints.file import CheckpointFile
+from smcdar_jax.run.checkpoints.evaluations import read_evaluations
 from smcdar_jax.run.many import stacks, together
 from smcdar_jax.run.stage_loop import run_stages
 from tests.monte_carlo import assert_unbiased, assert_within_error
@@ -145,15 +145,15 @@ def test_a_stuck_run_saves_its_evaluations(monkeypatch, tmp_path):
     def stuck_after_a_stage(run):
         for stage in run_stages(run):
             if run.parameters.model.data is COUNTS[1]:
-                raise Stuck("The particles are stuck.")
+                raise SamplingError("The particles are stuck.")
             yield stage
 
     monkeypatch.setattr("smcdar_jax.run.many.sampling.run_stages", stuck_after_a_stage)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    with pytest.warns(smc.SmcWarning, match="1 of 2 data sets failed.*stuck. .* saved in"):
+    with pytest.warns(smc.SmcWarning, match="1 of 2 data sets failed.*stuck.\\n.* saved in"):
         results = many(COUNTS[:2], "auto")
-    saved = CheckpointFile(next(tmp_path.glob("*/*.checkpoint"))).read()
-    assert 0 < len(saved.arrays["account.history.values"]) <= results[1].num_full_evaluations
+    saved = read_evaluations(next(tmp_path.glob("*/*.checkpoint")))
+    assert 0 < len(saved) <= results[1].num_full_evaluations
 
 
 def test_ctrl_c_ends_the_runs_on_other_threads(monkeypatch):

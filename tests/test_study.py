@@ -89,12 +89,14 @@ def test_told_in_pieces_and_reopened_it_gives_the_result_of_sample(tmp_path):
 @pytest.mark.parametrize("budget", [200, None])
 def test_runs_that_are_given_up_are_not_taken_for_impossible(tmp_path, budget):
     study = smc.Study(model(), tmp_path / "run", num_particles=400, budget=budget, round_size=32)
-    with pytest.warns(smc.SmcWarning, match="Many runs were given up"):
-        while (points := study.ask()) is not None:
-            is_slow = points.index % 5 == 4
-            study.give_up(points.index[is_slow])
-            study.tell(points.index[~is_slow], outputs_at(points[~is_slow]))
+    while (points := study.ask()) is not None:
+        is_slow = points.index % 5 == 4
+        study.give_up(points.index[is_slow])
+        study.tell(points.index[~is_slow], outputs_at(points[~is_slow]))
     assert_right(result := study.result)
+    assert result.num_given_up == np.sum(study.asked.index % 5 == 4)
+    if budget is None:
+        assert_within_error((result.given_up_share - 0.2) / 0.4, 400)
     assert np.isfinite(
         result.evaluations.log_likelihood[result.evaluations.parameters["b"][:, 0] < 2.5]
     ).all()

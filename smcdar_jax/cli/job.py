@@ -132,10 +132,8 @@ class Job:
             return Exit.CHECKPOINT_REFUSED if isinstance(error, CheckpointError) else Exit.BAD_INPUT
         terminated = isinstance(error, SystemExit) and error.code == Exit.TERMINATED
         if terminated or isinstance(error, KeyboardInterrupt):
-            advice = "The same command resumes the run."
-            if self.checkpoint is None:
-                advice = "With --checkpoint FILE, a stopped run can be resumed."
-            self.console.say(f"{'Terminated' if terminated else 'Interrupted'}. {advice}")
+            advice = " The same command resumes the run." * (self.checkpoint is not None)
+            self.console.say(f"{'Terminated' if terminated else 'Interrupted'}.{advice}")
             return Exit.TERMINATED if terminated else Exit.INTERRUPTED
         if isinstance(error, SystemExit):  # its code, even 0, would pass for one of ours
             self.console.say(f"Error: the model called sys.exit({error.code!r}) during the run.")

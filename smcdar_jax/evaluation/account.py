@@ -49,7 +49,7 @@ class Account:
     num_rounds: int = 0  # batches of full evaluations, each of which waited for the last
     num_reused: int = 0
     num_designed: int = 0  # of those, the ones that no run of ours chose; they lead the history
-    num_given_up: int = 0
+    given_up: np.ndarray | None = None  # the positions of runs that a study went on without
     num_nan: int = 0
     num_failed: int = 0
     num_components: int = 1

@@ -14,6 +14,7 @@ from smcdar_jax.evaluation.layout import Layout, describe_layout, width
 from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.evaluation.markers import without_huge_markers
 from smcdar_jax.evaluation.misfit import Misfit
+from smcdar_jax.evaluation.stand_in import predicted
 
 _SLICE_NUMBERS, _LEAST_SLICE = 2**24, 128  # outputs in memory at once; a slice must fill workers
 _FIRST_SLICE = 256  # points, while the outputs' size is unknown
@@ -30,10 +31,12 @@ class ForwardLedger(Ledger):
         open_misfit: Callable[[Layout, bool], Evaluator],
         inputs: np.ndarray,
         ignores_unread: bool,
+        round_size: int | None = None,
         **options: Any,
     ) -> None:
         super().__init__(forward, coarse[-1] if coarse else None, **options)
         self.coarse, self.inputs = coarse, inputs  # the coordinates that `forward` reads
+        self._round_size = round_size or 1
         self.misfit = Misfit(open_misfit, ignores_unread, lambda: self.account)
         # Compressed outputs are too rough for an exact likelihood, so the latest are kept whole.
         self._latest = np.empty((0, len(inputs))), np.empty((0, 0))
@@ -83,11 +86,32 @@ class ForwardLedger(Ledger):
         account.runs = Runs._make((*concatenated(old[:3], new[:3]), codes))
 
     def codes_at(self, position: np.ndarray) -> np.ndarray:
-        """The codes of the outputs at points that have been evaluated."""
-        if (missing := self._find_runs(position) < 0).any():  # let go, which is very rare
+        """The codes of the outputs at points that have been evaluated, or given up."""
+        is_known = self.is_known(position)
+        if (missing := is_known & (self._find_runs(position) < 0)).any():  # let go; very rare
             self._evaluate(position[missing])
-        assert self.account.runs is not None
-        return self.account.runs.codes[self._find_runs(position)]
+        assert self.account.runs is not None and self.account.codec is not None
+        codes = self.account.runs.codes[self._find_runs(position)]
+        for row in np.flatnonzero(~is_known):
+            codes[row] = self.account.codec.encode(self._guessed_outputs(position[row, None]))[0]
+        return codes
+
+    def stand_in(self, position: np.ndarray, degree: int = 2) -> np.ndarray:
+        """The misfit of a guess at the outputs."""
+        if self.account.runs is None:
+            return np.full(len(position), -np.inf)
+        values = np.empty(len(position))
+        for rows in self.slices(len(position)):
+            outputs = self._guessed_outputs(position[rows], degree)
+            values[rows] = self.misfit.guess(position[rows], outputs)
+        return values
+
+    def plain(self, position: np.ndarray) -> np.ndarray:
+        return super().plain(position)[:, self.inputs]
+
+    def told_positions(self, dimension: int) -> np.ndarray:
+        runs = self.account.runs
+        return super().told_positions(dimension) if runs is None else self.runs_of(0).position
 
     def exact_outputs(self, position: np.ndarray) -> np.ndarray:
         """Run the model where need be, and give its outputs whole. For a few points only."""
@@ -113,6 +137,7 @@ class ForwardLedger(Ledger):
             codec, size = self.account.codec, _FIRST_SLICE
             if codec is not None:
                 size = max(_SLICE_NUMBERS // width(codec.layout), _LEAST_SLICE)
+            size += -size % self._round_size
             yield slice(first, first + size)
             first += size
 
@@ -168,7 +193,15 @@ class ForwardLedger(Ledger):
         if (runs := self.account.runs) is not None and len(gone := np.flatnonzero(known < 0)):
             rows = self._find_runs(position[gone])
             outputs[gone[rows >= 0]] = codec.decode(runs.codes[rows[rows >= 0]])
+            if (is_unknown := ~self.is_known(position)).any():
+                outputs[is_unknown] = self._guessed_outputs(position[is_unknown])
         return outputs
+
+    def _guessed_outputs(self, position: np.ndarray, degree: int = 2) -> np.ndarray:
+        runs, codec = self.runs_of(0), self.account.codec
+        assert codec is not None
+        known, wanted = self.plain(runs.position), self.plain(position)
+        return predicted(known, lambda rows: codec.decode(runs.codes[rows]), wanted, degree)
 
     def _find_runs(self, position: np.ndarray) -> np.ndarray:
         if (runs := self.account.runs) is None:

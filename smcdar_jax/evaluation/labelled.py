@@ -19,10 +19,16 @@ def as_arrays(given: Any, what: str) -> dict[str, np.ndarray]:
     """Each has a row for every run. A lone array has the name ""."""
     if hasattr(given, "columns"):
         if all(isinstance(label, int | np.integer) for label in given.columns):
-            return {"": _numbers(given, what)}
+            is_numbered = sorted(given.columns) == list(range(len(given.columns)))
+            return {"": _numbers(given.sort_index(axis=1) if is_numbered else given, what)}
         if len(set(labels := [str(label) for label in given.columns])) < len(labels):
             raise InputError(f"{what} has two columns of one name. Rename or remove one.")
         return gathered(dict(zip(labels, _numbers(given, what).T, strict=True)), what)
+    if isinstance(given, list | tuple) and given and all(hasattr(each, "iloc") for each in given):
+        first = given[0].index  # a Series or a table for each run
+        if any(set(each.index) != set(first) for each in given):
+            raise InputError(f"The runs in {what} have different labels. Give each the same.")
+        given = [each if each.index.equals(first) else each.loc[first] for each in given]
     if (
         isinstance(given, list | tuple)
         and given
@@ -47,7 +53,10 @@ def gathered(columns: Mapping[str, np.ndarray], what: str) -> dict[str, np.ndarr
     for label, column in columns.items():
         match = _LABEL.fullmatch(label.strip())
         assert match is not None
-        parts[match[1]][tuple(map(int, re.findall(r"\d+", match[2])))] = column
+        index = tuple(map(int, re.findall(r"\d+", match[2])))
+        if index in parts[match[1]]:
+            raise InputError(f"{what} has two columns for {label.strip()}. Rename or remove one.")
+        parts[match[1]][index] = column
     arrays = {}
     for name, own in parts.items():
         shape = tuple(max(axis) + 1 for axis in zip(*own, strict=False))

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from smcdar_jax.evaluation.interrupts import stop_if_interrupted
 from smcdar_jax.evaluation.layout import Layout
 from smcdar_jax.evaluation.markers import without_huge_markers
 from smcdar_jax.evaluation.replay import Replay
+from smcdar_jax.evaluation.stand_in import predicted
 
 _MAX_COMPONENTS = 128
 _RECALLED = 4096  # evaluations that are searched for a repeated point
@@ -29,6 +30,14 @@ class BudgetExhausted(Exception):
 
 class NoGradient(Exception):
     """Its text says why the likelihood has none."""
+
+
+class Absences(NamedTuple):
+    """Functions of positions, for a study, whose runs may be given up."""
+
+    is_given_up: Callable[[np.ndarray], np.ndarray]  # when the run asked for its value
+    has_come: Callable[[np.ndarray], np.ndarray]  # since then
+    plain: Callable[[np.ndarray], np.ndarray]  # coordinates in which the model is smooth
 
 
 def group_components(values: Any) -> Any:
@@ -52,14 +61,14 @@ class Ledger:
         describe: Callable[[np.ndarray], str],
         open_gradient: Callable[[], Gradient] | None = None,
         is_allowed: Callable[[np.ndarray], np.ndarray] | None = None,
-        is_given_up: Callable[[np.ndarray], np.ndarray] | None = None,
+        absences: Absences | None = None,
         max_evaluations: int | None = None,
         raise_on_nan: bool = False,
     ) -> None:
         self.likelihood_evaluator, self.surrogate_evaluator = likelihood, surrogate
         self.describe, self._open_gradient = describe, open_gradient
         self.is_allowed = is_allowed  # a constraint that the prior's density cannot hold
-        self.is_given_up = is_given_up  # for points whose value a study will never have
+        self.absences = absences  # if the runs are a study's
         self.max_evaluations = max_evaluations
         self.raise_on_nan = raise_on_nan
         # Given the size of a batch, other points to evaluate along with it.
@@ -73,6 +82,7 @@ class Ledger:
         self.gradient_replay: Replay | None = None
         self.account = Account()
         self.num_awaited = 0  # of the batch that is running
+        self._num_uncounted = 0  # of that batch, which have arrived
         self._warm: set[str] = set()
         self._is_disturbed = False
 
@@ -84,26 +94,62 @@ class Ledger:
         batch = position[rows]
         if self.top_up is not None:
             batch = np.vstack([batch, self.top_up(len(self._unpaid(batch)))])
-        if self.is_given_up is not None:  # they weigh nothing, and nothing is learnt from them
-            is_known = ~self.is_given_up(batch)
-            self.account.num_given_up += int(np.sum(~is_known))
-            rows, batch = rows[is_known[: len(rows)]], batch[is_known]
-            if not len(batch):
-                return values
-        found = self._checked(batch, self._evaluate(batch))
-        self.account.likelihood.keep_witness(batch, found)
-        found = without_huge_markers(found)
-        self.account.note_best(found)
-        if len(kept := batch[0 if remember else len(rows) :]):
-            self.account.history = appended(self.account.history, kept, found[-len(kept) :])
-        values[rows] = found[: len(rows)]
+        is_known = self.is_known(batch)
+        unknown = rows[~is_known[: len(rows)]]
+        rows, given_up, batch = rows[is_known[: len(rows)]], batch[~is_known], batch[is_known]
+        if len(batch):
+            found = self._checked(batch, self._evaluate(batch))
+            self.account.likelihood.keep_witness(batch, found)
+            found = without_huge_markers(found)
+            self.account.note_best(found)
+            if len(kept := batch[0 if remember else len(rows) :]):
+                self.account.history = appended(self.account.history, kept, found[-len(kept) :])
+            values[rows] = found[: len(rows)]
+        if len(given_up):  # nothing is learnt from them
+            earlier = self.account.given_up
+            given_up = given_up if earlier is None else np.vstack([earlier, given_up])
+            self.account.given_up = given_up[np.sort(first_copies(given_up)[0])]
+        if len(unknown):
+            values[unknown] = self.stand_in(position[unknown])
         return values
 
     def is_known(self, position: np.ndarray) -> np.ndarray:
-        """False for points that were given up, which an average must leave out."""
-        if self.is_given_up is None or not len(position):
+        """False for points that were given up."""
+        if self.absences is None or not len(position):
             return np.ones(len(position), bool)
-        return ~self.is_given_up(position)
+        return ~self.absences.is_given_up(position)
+
+    def stand_in(self, position: np.ndarray, degree: int = 2) -> np.ndarray:
+        """A guess at the log-likelihood, which never beats the best real one."""
+        known, values = self.history(position.shape[1])
+        if not len(values):
+            return np.full(len(position), -np.inf)
+        found = predicted(
+            self.plain(known), lambda rows: values[rows, None], self.plain(position), degree
+        )
+        return np.minimum(found[:, 0], values.max())
+
+    def plain(self, position: np.ndarray) -> np.ndarray:
+        """The coordinates in which a study's runs are near each other or not."""
+        assert self.absences is not None
+        return self.absences.plain(position)
+
+    def told_positions(self, dimension: int) -> np.ndarray:
+        return self.history(dimension).position
+
+    def take_late_runs(self) -> None:
+        """Learn from those that were given up, and have come since. The budget has not paid."""
+        account = self.account
+        if self.absences is None or account.given_up is None:
+            return
+        has_come = self.absences.has_come(account.given_up)
+        late, absences = account.given_up[has_come], self.absences
+        account.given_up = None if has_come.all() else account.given_up[~has_come]
+        counts, limit = (account.num_full, account.num_rounds), self.max_evaluations
+        self.absences = self.max_evaluations = self.top_up = None
+        self.log_likelihood(late, remember=True)
+        self.absences, self.max_evaluations = absences, limit
+        account.num_full, account.num_rounds = counts
 
     def log_likelihood_once(self, position: Array) -> np.ndarray:
         """The same, for positions that may repeat or may be among the latest already."""
@@ -255,6 +301,11 @@ class Ledger:
         return self.account.num_full
 
     @property
+    def num_arrived(self) -> int:
+        """With those of the batch that is running."""
+        return self.num_full + self._num_uncounted
+
+    @property
     def noise(self) -> float:
         """The sd of the log-likelihood at one point; 0 until it has been seen to be random."""
         return float(np.nan_to_num(self.account.noise))
@@ -326,6 +377,7 @@ class Ledger:
         def arrive(indices: np.ndarray, arrived: np.ndarray, rejected: np.ndarray) -> None:
             failed[rows[indices]] = rejected
             self.num_awaited -= len(indices)
+            self._num_uncounted += len(indices)
             for listener in self.listeners:
                 listener(position[rows[indices]], arrived, rejected, has_gradient)
 
@@ -343,6 +395,7 @@ class Ledger:
             values = np.empty((len(position), max(saved.shape[1], fresh.shape[1])))
             values[rows], values[is_saved] = fresh, saved
             failed[is_saved] = replay.failed[entries[is_saved]]
+        self._num_uncounted = 0
         account.num_full += evaluator.cost(len(position))
         account.num_gradient += has_gradient * evaluator.cost(len(position))
         account.num_failed += int(failed.sum())

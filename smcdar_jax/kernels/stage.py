@@ -145,10 +145,6 @@ class Route(Protocol):
     def conclude(self, place: Place, stages: Sequence[Stage]) -> Conclusion: ...
 
 
-class Stuck(SamplingError):
-    """The particles cannot move. The run saves its evaluations before this reaches the user."""
-
-
 def next_target(leg: Leg, weighing: Weighing) -> Target:
     powers = leg.target.powers.towards(leg.destination, weighing.fraction)
     if powers == leg.target.powers:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import expit
 
 from smcdar_jax.errors import LikelihoodError, ModelError
 from smcdar_jax.evaluation.compiled.data import SplitData
@@ -19,7 +20,7 @@ from smcdar_jax.evaluation.compiled.staging import all_equations, stage, vector
 from smcdar_jax.evaluation.compiled.tracing import Untraceable, headline, trace_function
 from smcdar_jax.evaluation.evaluator import Evaluator, Gradient
 from smcdar_jax.evaluation.layout import Layout, unpack, width
-from smcdar_jax.evaluation.ledger import NoGradient
+from smcdar_jax.evaluation.ledger import Absences, NoGradient
 from smcdar_jax.evaluation.misfit import FILL
 from smcdar_jax.evaluation.returns import Role
 from smcdar_jax.evaluation.workers.blackbox import BlackBox, Remote
@@ -138,15 +139,23 @@ class Evaluators:
             self._opened.append(self._constraint)
         return self._constraint
 
-    def given_up(self) -> Callable[[np.ndarray], np.ndarray] | None:
-        """Of positions, if the model is a study's."""
+    def absences(self) -> Absences | None:
+        """If the model is a study's."""
         forward, parameters = self.model.definition.forward, self.parameters
-        if not isinstance(remote := getattr(self.model.definition.expensive, "fn", None), Remote):
+        remote = getattr(self.model.definition.expensive, "fn", None)
+        if not isinstance(remote, Remote):
             return None
-        if parameters.cube is not None:
-            return lambda at: remote.is_given_up(parameters.vectors(at))
-        return lambda at: remote.is_given_up(
-            (forward.read_from if forward else dict)(parameters.at(at))
+
+        def given(position: np.ndarray) -> Any:
+            if parameters.cube is not None:
+                return parameters.vectors(position)
+            return (forward.read_from if forward else dict)(parameters.at(position))
+
+        is_bounded = np.isin(range(self.model.space.dimension), self.model.space.bounded)
+        return Absences(
+            lambda at: remote.is_given_up(given(at)),
+            lambda at: remote.has_come(given(at)),
+            lambda at: np.where(is_bounded, expit(at), at),
         )
 
     def close(self) -> None:

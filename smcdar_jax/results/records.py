@@ -160,6 +160,8 @@ class RunRecord:
     num_nan_evaluations: int = 0
     num_failed_evaluations: int = 0
     num_reused_evaluations: int = 0  # of an earlier run, which are not among the full ones
+    num_given_up: int = 0  # runs that a study went on without
+    given_up_share: float = 0.0  # of the samples, that rests on the emulator in their place
     num_rounds: int = 0  # batches of full evaluations, each of which waited for the last
     likelihood_noise: float = 0.0  # the sd of repeated calls of a black box
     ancestral_ess: float = float("nan")  # from the spread between families, in the paper's methods

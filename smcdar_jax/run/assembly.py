@@ -63,7 +63,7 @@ def _open_ledger(evaluators: Evaluators, request: Request) -> Ledger:
         "open_gradient": partial(
             evaluators.gradient, NUM_SCOUTS if is_large else min(chunk_limit, 4)
         ),
-        "is_given_up": evaluators.given_up(),
+        "absences": evaluators.absences(),
         "describe": evaluators.parameters.describe,
         "max_evaluations": request.max_evaluations,
         "raise_on_nan": request.on_nan == "raise",
@@ -88,6 +88,7 @@ def _open_ledger(evaluators: Evaluators, request: Request) -> Ledger:
         evaluators.misfit,
         input_coordinates(model),
         forward.unread_nan == "ignore",
+        method.round_size,
         **options,
     )
 

@@ -7,13 +7,15 @@ import numpy as np
 from smcdar_jax.errors import InputError
 from smcdar_jax.evaluation.codec import Codec
 from smcdar_jax.evaluation.labelled import as_arrays, packed
+from smcdar_jax.evaluation.row_labels import are_positions, in_order_of, labels_of
 from smcdar_jax.results.records import KeptEvaluations
 
 
 class Evaluations:
     """A table of runs to learn from, such as a Latin hypercube. It need not follow the prior.
 
-    They teach the emulator and give the climbs their starts, and never become samples.
+    They teach the emulator and give the climbs their starts, and never become samples. If both
+    tables have labels, as an index or a column "id", their rows are matched by those.
 
     Args:
         parameters: A DataFrame with columns such as "k" and "rate[0]", or a dict of arrays with a
@@ -33,11 +35,12 @@ class Evaluations:
             raise InputError(
                 "Evaluations needs either outputs, for a forward model, or log_likelihood."
             )
+        what = "outputs" if log_likelihood is None else "log_likelihood"
+        parameters, told = _paired(parameters, log_likelihood if outputs is None else outputs, what)
         named = as_arrays(parameters, "parameters")
         if "" in named:
             raise InputError("parameters must have names. Give a DataFrame, or a dict of arrays.")
-        what = "outputs" if log_likelihood is None else "log_likelihood"
-        layout, rows = packed(as_arrays(log_likelihood if outputs is None else outputs, what))
+        layout, rows = packed(as_arrays(told, what))
         if not len(rows) == len(next(iter(named.values()))) > 0:
             raise InputError(
                 f"parameters has {len(next(iter(named.values())))} rows and {what} has "
@@ -63,3 +66,27 @@ class Evaluations:
 
     def __repr__(self) -> str:
         return f"Evaluations({len(self):,} runs)"
+
+
+def _paired(parameters: Any, told: Any, what: str) -> tuple[Any, Any]:
+    """With their rows in the same order."""
+    first, second = labels_of(parameters), labels_of(told)
+    if first is not None:
+        is_default = are_positions(parameters)
+        parameters = in_order_of(first, parameters, "parameters", "its labels")
+    if second is None:
+        return parameters, told
+    if first is None or (is_default and set(first) != set(second)):
+        return parameters, in_order_of(second, told, what, "its labels")
+    if is_default and first != second and "id" not in getattr(told, "columns", ()):
+        raise InputError(
+            f"The index of parameters runs from 0, and that of {what} has the same numbers in "
+            "another order, so the rows could go by their labels or by their order. Sort the "
+            "index, or pass the values by .to_numpy()."
+        )
+    if len(second) > len(first):
+        raise InputError(
+            f"parameters has {len(first)} rows and {what} has {len(second)}. Give one of each for "
+            "every run."
+        )
+    return parameters, in_order_of(first, told, what, "the labels of parameters")

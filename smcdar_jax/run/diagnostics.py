@@ -19,7 +19,6 @@ from smcdar_jax.run.start import prior_start
 _LEAST_DISTINCT = 0.4
 _LARGEST_EVIDENCE_ERROR = 0.7
 _LARGEST_COMPRESSION_ERROR = 1e-3
-_MOST_GIVEN_UP = 0.05
 _PRIOR_DRAWS = 2048
 _WASTED_SECONDS = 10.0
 _END, _MIDDLE, _PILE = 0.1, 0.6, 0.05  # shares of a range, and the share of samples that is a pile
@@ -39,18 +38,13 @@ def diagnose_evaluations(run: Run) -> Iterator[str]:
             "as if impossible. If they are not, the posterior lacks them: mend the function. "
             f"The first: {account.failure_example}"
         )
-    if account.num_given_up > _MOST_GIVEN_UP * (account.num_full + account.num_given_up):
-        yield (
-            f"Many runs were given up: {account.num_given_up:,}, beside {account.num_full:,} that "
-            "were told. If the slow runs lie in one part of the posterior, the samples may lack "
-            "it. Wait longer for them."
-        )
     if account.noise > MAX_NOISE:
         yield (
             f"The log-likelihood is too noisy: repeated calls differ with an sd of "
             f"{account.noise:.2g}, so a few lucky values may carry the samples, and the evidence "
             f"may be further off than its error bar says. Bring that to 1 or less, with about "
-            f"{np.ceil(account.noise**2):.0f} times as many simulations in a call, or seed it."
+            f"{np.ceil(account.noise**2):.0f} times as many simulations in a call. A fixed "
+            "seed only hides the noise, and gives a wrong posterior."
         )
     if account.codec is not None and account.codec.error > _LARGEST_COMPRESSION_ERROR:
         yield (
@@ -71,8 +65,7 @@ def _diagnose_sameness(ledger: ForwardLedger) -> Iterator[str]:
     if len(codes) > 1 and (codes == codes[0]).all():
         yield (
             f"The model gave the same outputs in all {len(codes):,} runs, so the data said nothing "
-            "about its inputs. Check that it reads them. If it is a program, remove any old output "
-            "files from its folder."
+            "about its inputs. Check that it reads them."
         )
 
 

@@ -19,6 +19,7 @@ from smcdar_jax.results.records import Climbs, Status, SurrogateFit
 from smcdar_jax.results.reporting.columns import flatten
 from smcdar_jax.results.result import Result
 from smcdar_jax.run import diagnostics, resolution
+from smcdar_jax.run.given_up import Reliance, reliance
 from smcdar_jax.run.request import Request
 from smcdar_jax.run.reuse import kept_evaluations
 from smcdar_jax.run.stage_loop import Run
@@ -44,6 +45,8 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         messages += diagnostics.diagnose_ends(model, position)
         messages += resolution.diagnose_parameters(model, position, particles, distinct)
         messages += diagnose_formats(model.definition.expensive, model.space, particles)
+    resting = reliance(ledger, position) if is_posterior else Reliance()
+    messages += resting.doubts
     if is_exact:
         messages += resolution.diagnose_values(np.asarray(population.log_likelihood)[distinct])
     fit = _surrogate_fit(run, conclusion.calibrated) if is_exact else None
@@ -68,6 +71,8 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         num_nan_evaluations=ledger.account.num_nan_in_all,
         num_failed_evaluations=ledger.account.num_failed,
         num_reused_evaluations=ledger.account.num_reused,
+        num_given_up=0 if ledger.account.given_up is None else len(ledger.account.given_up),
+        given_up_share=resting.share,
         num_rounds=ledger.account.num_rounds,
         likelihood_noise=ledger.noise,
         ancestral_ess=conclusion.ancestral_ess,
@@ -159,9 +164,9 @@ def _verdict(run: Run) -> tuple[Status, Conclusion, list[str]]:
 def _derived(
     run: Run, position: np.ndarray, is_exact: bool, codes: np.ndarray | None
 ) -> dict[str, np.ndarray]:
-    """Emulated draws have them only if a misfit makes them from emulated outputs."""
+    """Emulated draws, and runs that were given up, have them only if a misfit makes them."""
     ledger, account, rows = run.context.ledger, run.context.ledger.account, None
-    if is_exact:
+    if is_exact and ledger.is_known(position).all():
         rows = ledger.derived_at(position)
     elif account.derived_layout and codes is not None and isinstance(ledger, ForwardLedger):
         assert account.codec is not None

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from smcdar_jax.errors import ModelError, SettingsError
+from smcdar_jax.limits import MOST_NUMBERS, MOST_PARTICLES
 from smcdar_jax.methods import Method, is_count
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.run.environment import check_environment
@@ -89,6 +90,18 @@ def _check_model(model: Any, method: Method, num_particles: Any) -> None:
             f"num_particles must be a whole number from {least} up for this model, not "
             f"{num_particles!r}. The default of 2,000 suits most."
         )
+    most = min(MOST_PARTICLES, MOST_NUMBERS // model.space.dimension)
+    for name, count in {
+        "num_particles": num_particles,
+        "search_draws": method.search_draws,
+        "working_particles": method.working_particles,
+        "round_size": method.round_size,
+    }.items():
+        if count is not None and count > most:
+            raise SettingsError(
+                f"{name} is {count:,}, and the limit for this model is {most:,}. For more samples, "
+                "run several seeds and combine them."
+            )
 
 
 def _check_learning(method: Method, budget: Any, reuse: Any) -> None:

@@ -39,7 +39,7 @@ def kept_evaluations(
                 (position, values), (particles.position, particles.log_likelihood)
             )
             rows = distinct_rows(position)
-            rows = rows[~np.isnan(values[rows])]
+            rows = rows[~np.isnan(values[rows]) & ledger.is_known(position[rows])]
             position, values = position[rows], values[rows]
     if not len(values):
         return None
@@ -92,7 +92,7 @@ def adopt_evaluations(model: Model, context: Context, kept: KeptEvaluations) -> 
 
 def _can_check(ledger: Ledger) -> bool:
     """A study has no function to call, and a check would cost it a round."""
-    return ledger.is_given_up is None
+    return ledger.absences is None
 
 
 def _tolerance(kept: KeptEvaluations) -> float:

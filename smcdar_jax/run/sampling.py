@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -21,7 +21,9 @@ from smcdar_jax.results.records import UNFINISHED
 from smcdar_jax.results.result import Result
 from smcdar_jax.run.assembly import open_run
 from smcdar_jax.run.checkpoints.file import CheckpointFile
-from smcdar_jax.run.checkpoints.saving import Checkpoint, rescuing
+from smcdar_jax.run.checkpoints.recorder import Recorder
+from smcdar_jax.run.checkpoints.rescue import rescued
+from smcdar_jax.run.checkpoints.saving import Checkpoint
 from smcdar_jax.run.designs import Evaluations
 from smcdar_jax.run.outcome import build_result
 from smcdar_jax.run.progress import Doing, Progress, shown_acceptance
@@ -63,6 +65,7 @@ def sample(
         method: A preset's name, or a `Method`.
         progress: Whether to report progress on standard error.
         checkpoint: A file to save to as the run goes, and to resume from if it is there.
+            With none, a run that ends early is saved in the temporary folder.
         budget: The full evaluations to plan for. If they cannot confirm the draws, those come
             from the emulator, with status "emulated" and the outcome of a test.
         reuse: Evaluations of the same function, to learn from: a result, the path of a saved one
@@ -132,18 +135,19 @@ def sample(
         file = None if checkpoint is None else resources.enter_context(CheckpointFile(checkpoint))
         run = resources.enter_context(open_run(model, request, warn))
         run.place = run.route.begin()  # before `reuse` or a checkpoint uses the generator
-        saver = None if file is None else Checkpoint(file, model, run, settings)
         bar.describe = partial(_doing, run)
-        result = None if saver is None else saver.resume()
+        own = None if file is None else Checkpoint(file, model, run, settings)
+        result = None if own is None else own.resume()
         if result is None:
-            with rescuing(run, settings, file), suppress(BudgetExhausted):
-                if reuse is not None and not (saver and saver.is_begun):
-                    adopt_evaluations(model, run.context, read_source(reuse))
-                _advance(run, bar, saver)
-            result = build_result(run, request, time.perf_counter() - began)
+            with rescued(run, settings) if own is None else nullcontext(own) as saver:
+                with suppress(BudgetExhausted):
+                    if reuse is not None and not saver.is_begun:
+                        adopt_evaluations(model, run.context, read_source(reuse))
+                    _advance(run, bar, saver)
+                result = build_result(run, request, time.perf_counter() - began)
             result = _reviewed(model, result)
-            if saver is not None and result.status != "budget_exhausted":
-                saver.save(result)
+            if own is not None and result.status != "budget_exhausted":
+                own.save(result)
     for message in result.diagnostics:
         warn(message)
     return result
@@ -161,33 +165,29 @@ def _doing(run: Run) -> Doing:
     return Doing(run.context.phase, ledger.account.best_log_likelihood, ledger.num_awaited)
 
 
-def _advance(run: Run, bar: Progress, saver: Checkpoint | None) -> None:
+def _advance(run: Run, bar: Progress, saver: Recorder) -> None:
     ledger = run.context.ledger
-    arrived = ledger.num_full
 
-    def show(position: np.ndarray, *_: Any) -> None:
-        nonlocal arrived
-        arrived = max(arrived, ledger.num_full) + len(position)
+    def show(*_: Any) -> None:
         bar.update(
             temperature=run.place.target.powers.likelihood,
             surrogate_temperature=run.place.target.powers.surrogate,
-            num_full_evaluations=arrived,
+            num_full_evaluations=ledger.num_arrived,
             acceptance=shown_acceptance(run.stages[-1]) if run.stages else np.nan,
         )
 
-    if saver is not None:
-        saver.record()
+    saver.record()
     ledger.listeners.append(show)
-    show(np.empty(0))
+    show()
     run.context.phase = "searching" if run.context.method.learns and not run.stages else "tempering"
     while not run.is_finished:
         try:
             stage = next(run_stages(run))
         except Diverged:
-            assert saver is not None
+            assert isinstance(saver, Checkpoint)
             saver.resume(has_diverged=True)
             continue
         bar.finish_stage(stage, ledger.num_full)
         # The last stage is saved with its result; until then the journal holds its evaluations.
-        if saver is not None and not run.is_finished:
+        if not run.is_finished:
             saver.save()

@@ -41,6 +41,7 @@ class Run:
         self.place, ledger = step.place, self.context.ledger
         population, target, evidence = step.place
         ledger.absorb()
+        ledger.take_late_runs()
         ledger.retain(population.position)
         num_full = ledger.num_full - self._counted[0]
         num_surrogate = ledger.num_surrogate - self._counted[1]

@@ -11,7 +11,7 @@ from smcdar_jax.auto.explore.proposal import Proposal, Scored, log_target
 from smcdar_jax.auto.find.coverage import Coverage
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.learn.envelope import REFERENCE_POINTS, enveloped, withheld_mass
-from smcdar_jax.auto.learn.referees import Referee, log_weights
+from smcdar_jax.auto.learn.referees import Referee, weighed
 from smcdar_jax.auto.learn.small_modes import with_small_modes
 from smcdar_jax.auto.learn.trainers import Subject, TrainerState, trainer_for
 from smcdar_jax.auto.learn.training import Training, recall, split_into_modes
@@ -166,7 +166,7 @@ class Learner:
     def weigh(self, proposal: Proposal, points: Scored) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate the points. Returns log(target / proposal), and the log-likelihood."""
         values = self.context.ledger.log_likelihood_once(points.position)
-        return log_weights(self.context.ledger, proposal, points, values), values
+        return weighed(self.runner, proposal, points, values)
 
     def points_to_fill_round(self, count: int) -> np.ndarray:
         """Points that are worth evaluating on the workers that a batch of `count` leaves idle."""

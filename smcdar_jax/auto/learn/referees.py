@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.explore.proposal import Proposal, Scored, log_target
+from smcdar_jax.auto.explore.proposal import Proposal, Scored, implied_log_likelihood, log_target
 from smcdar_jax.auto.explore.runner import Runner
 from smcdar_jax.auto.plan import FULL_TEST, Plan
-from smcdar_jax.evaluation.ledger import Ledger
 
 _NETWORK_TEST = 256  # a network takes long to fit, and learns little from a few more examples
 _OUTPUT_TEST = 20  # outputs teach more than one number does
@@ -45,12 +44,21 @@ def usual_batch(proposal: Proposal, tried: int) -> Batch:
     return Batch(tests, tests)
 
 
-def log_weights(
-    ledger: Ledger, proposal: Proposal, points: Scored, values: np.ndarray
-) -> np.ndarray:
-    """log(target / proposal). The other points make up the weight of any that were given up."""
-    share = np.mean(ledger.is_known(points.position)) if len(values) else 1.0
-    return log_target(points, proposal.powers, values) - points.log_proposal - np.log(share or 1)
+def floorless(runner: Runner, proposal: Proposal, position: np.ndarray) -> Scored:
+    """Scored by the emulator, as far as the envelope's ceiling allows."""
+    envelope = proposal.envelope._replace(low=-np.inf, typical=-np.inf)
+    return runner.score(proposal._replace(envelope=envelope), position)
+
+
+def weighed(
+    runner: Runner, proposal: Proposal, points: Scored, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """log(target / proposal), and the values. The emulator stands in for any that were given up."""
+    is_unknown = ~runner.ledger.is_known(points.position)
+    if is_unknown.any():
+        values, guessed = values.copy(), floorless(runner, proposal, points.position[is_unknown])
+        values[is_unknown] = implied_log_likelihood(guessed, proposal.powers)
+    return log_target(points, proposal.powers, values) - points.log_proposal, values
 
 
 class Referee:
@@ -68,12 +76,11 @@ class Referee:
     ) -> tuple[np.ndarray, np.ndarray]:
         """log(target / proposal) and the log-likelihood at the points. The frontier is run too."""
         values = self._values(np.vstack([points.position, frontier]), batch)[: batch.tests]
-        return log_weights(self.ledger, proposal, points, values), values
+        return weighed(self.runner, proposal, points, values)
 
     def best_density(self, proposal: Proposal, points: Scored) -> np.ndarray:
         """The nearest to the target that costs no evaluation: the proposal without its floor."""
-        envelope = proposal.envelope._replace(low=-np.inf, typical=-np.inf)
-        return self.runner.score(proposal._replace(envelope=envelope), points.position).log_proposal
+        return floorless(self.runner, proposal, points.position).log_proposal
 
     def _values(self, position: np.ndarray, batch: Batch) -> np.ndarray:
         return self.ledger.log_likelihood_once(position)

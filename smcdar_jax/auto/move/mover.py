@@ -19,8 +19,9 @@ from smcdar_jax.auto.plan import KEPT_SWEEPS, Plan
 from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.particles import POSTERIOR, Population, concatenated, first_copies, take
+from smcdar_jax.errors import SamplingError
 from smcdar_jax.kernels.selection import Particles
-from smcdar_jax.kernels.stage import Context, Moves, Place, Step, Stuck, arrival, next_target
+from smcdar_jax.kernels.stage import Context, Moves, Place, Step, arrival, next_target
 
 _MOST_STEPS = 5  # at the posterior, in units of `max_cycles`
 _STUCK_STEPS, _LEAST_PROGRESS = 12, 0.02  # so many steps must add up to this much of a move
@@ -195,8 +196,9 @@ class Mover(ABC):
         latest = self.tallies[-_STUCK_STEPS:]
         progress = sum(each.progress / each.proposed for each in latest)
         if len(latest) == _STUCK_STEPS and progress < _LEAST_PROGRESS:
-            raise Stuck(
+            raise SamplingError(
                 f"The particles are stuck at temperature {self.powers.likelihood:.3g}: no kind of "
                 f"move took them anywhere in {_STUCK_STEPS} rounds, so the run stopped. If the "
-                f"log-likelihood is random or has jumps, seed or smooth it. {self.advice}"
+                f"log-likelihood is random, average more simulations in each call; if it has "
+                f"jumps, smooth them. {self.advice}"
             )

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from smcdar_jax.errors import SettingsError
+from smcdar_jax.limits import MOST_WORKERS
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,11 @@ class BlackBox:
             )
         if not _is_count(self.workers):
             raise SettingsError(f"workers must be a whole number from 1 up, not {self.workers!r}.")
+        if self.workers > MOST_WORKERS:
+            raise SettingsError(
+                f"workers is {self.workers:,}, and the limit is {MOST_WORKERS:,}, since each is a "
+                "process on this machine. For a cluster, pass an executor."
+            )
         if self.vectorized not in (True, False):
             raise SettingsError(f"vectorized must be True or False, not {self.vectorized!r}.")
         check_timeout(self.timeout)
@@ -83,7 +89,11 @@ class Remote(ABC):
 
     @abstractmethod
     def is_given_up(self, params: Any) -> Any:
-        """For each point of a batch."""
+        """For each point of a batch, whether it was when the run came to it."""
+
+    @abstractmethod
+    def has_come(self, params: Any) -> Any:
+        """For each point of a batch, whether it has an answer now."""
 
 
 def _is_count(value: Any) -> bool:

@@ -58,7 +58,9 @@ class Checker:
         """Raise if the simulation is not accurate at the samples. Yields any lesser doubts."""
         rows = np.linspace(0, result.num_particles - 1, _NUM_AFTER).astype(int)
         names = [name for name, _ in self.misfit.estimated.values()]
-        points: list[Point] = [{name: float(result.particles[name][row]) for name in names} for row in rows]
+        points: list[Point] = [
+            {name: float(result.particles[name][row]) for name in names} for row in rows
+        ]
         # An emulated draw may be far from the data, where small errors count for much.
         is_exact = result.status == "complete"
         for each in self._compared(points):

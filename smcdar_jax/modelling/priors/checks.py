@@ -13,6 +13,7 @@ from numpyro.distributions import constraints, transforms
 
 from smcdar_jax.errors import ModelError
 from smcdar_jax.evaluation.compiled.precision import outside_any_trace, widen
+from smcdar_jax.limits import MOST_PARAMETERS
 from smcdar_jax.modelling.priors.rounding import check_rounding, rederived
 from smcdar_jax.modelling.priors.scipy_priors import from_scipy
 from smcdar_jax.modelling.priors.unconstrained import innermost, unconstrained
@@ -52,6 +53,14 @@ def prepare_priors(prior: Any) -> tuple[dict[str, dist.Distribution], dict[str, 
                 f"The prior of {name!r} is masked, which makes it improper. Remove the mask."
             )
     return prepared, fixed_values(numbers, list(prior))
+
+
+def check_size(count: int) -> None:
+    if count > MOST_PARAMETERS:
+        raise ModelError(
+            f"The prior has {count:,} parameters or more, and the limit is {MOST_PARAMETERS:,}. "
+            "Check its shapes, or describe a field by fewer numbers."
+        )
 
 
 def fixed_values(fixed: Any, names: list[str]) -> dict[str, Any]:

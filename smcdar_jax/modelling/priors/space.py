@@ -19,7 +19,7 @@ from smcdar_jax.evaluation.compiled.staging import Staged, stage, vector
 from smcdar_jax.evaluation.compiled.tracing import headline, needs_concrete_values
 from smcdar_jax.evaluation.layout import Field, unpack
 from smcdar_jax.modelling.priors.angles import declared_angles, from_logits, labels_of, to_logits
-from smcdar_jax.modelling.priors.checks import check_prior, prepare_priors
+from smcdar_jax.modelling.priors.checks import check_prior, check_size, prepare_priors
 from smcdar_jax.modelling.priors.hierarchy import Hierarchy, spread_of, stacked
 from smcdar_jax.modelling.priors.relabellings import relabellings
 from smcdar_jax.modelling.priors.rounding import check_rounding
@@ -192,7 +192,11 @@ class ParameterSpace:
         return unpack(position, [Field(name, list(s)) for name, s in self.free_shapes.items()])
 
     def _discover(self) -> list[jax.Array]:
+        sizes: list[int] = []
+
         def choose(site: Site) -> jax.Array:
+            sizes.append(math.prod(site["fn"].shape(site["kwargs"].get("sample_shape", ()))))
+            check_size(sum(sizes))
             check_prior(site["name"], site["fn"])
             check_rounding(site["name"], site["fn"])
             view = _view(site)

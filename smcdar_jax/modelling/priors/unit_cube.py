@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 
 from smcdar_jax.errors import ModelError
 from smcdar_jax.modelling.priors.angles import listed
-from smcdar_jax.modelling.priors.checks import fixed_values
+from smcdar_jax.modelling.priors.checks import check_size, fixed_values
 from smcdar_jax.modelling.priors.relabellings import relabellings
 from smcdar_jax.modelling.priors.space import ParameterSpace
 
@@ -27,6 +27,7 @@ class Fixed(Enum):
 class UnitCube:
     def __init__(self, transform: Any, names: Any, fixed: Any) -> None:
         if isinstance(names, Integral) and not isinstance(names, bool):
+            check_size(int(names))
             names = [f"x{index}" for index in range(int(names))]
         is_list = isinstance(names, Iterable) and not isinstance(names, str)
         self.transform, self.names = transform, list(names) if is_list else []

@@ -116,6 +116,11 @@ def _cost_notes(result: RunRecord) -> Iterator[str]:
         yield f"Rounds of evaluations: {result.num_rounds:,}" + f"; reused {reused}" * bool(
             result.num_reused_evaluations
         )
+    if result.num_given_up:
+        yield (
+            f"Runs given up: {result.num_given_up:,}; {result.given_up_share:.1%} of the samples "
+            "rest on the emulator in their place"
+        )
     causes = {"failed": result.num_failed_evaluations, "gave NaN": result.num_nan_evaluations}
     if listed := [f"{number:,} {cause}" for cause, number in causes.items() if number]:
         yield f"Evaluations taken for impossible points: {', '.join(listed)}"

@@ -106,8 +106,7 @@ class CheckpointFile:
             self.read()  # refuses a file that is not ours to overwrite
         if self._lock.is_lost:
             raise self._taken()
-        snapshot = _encode(meta | {"format": FORMAT_VERSION}, arrays)
-        content = MAGIC + _VERSION.pack(FORMAT_VERSION) + snapshot
+        content = encoded_snapshot(meta, arrays)
         self._close_journal()
         try:
             with self._partial.open("wb") as file:
@@ -129,7 +128,7 @@ class CheckpointFile:
             raise CheckpointError(f"The checkpoint {self.path} has no snapshot to add to.")
         if self._lock.is_lost:
             raise self._taken()
-        frame = _encode({}, record)
+        frame = encoded_record(record)
         try:
             if self._journal is None:
                 self._journal = self._real.open("r+b")
@@ -178,6 +177,16 @@ def _sync_folder(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def encoded_snapshot(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
+    """A whole file, with no journal yet."""
+    frame = _encode(meta | {"format": FORMAT_VERSION}, arrays)
+    return MAGIC + _VERSION.pack(FORMAT_VERSION) + frame
+
+
+def encoded_record(record: dict[str, np.ndarray]) -> bytes:
+    return _encode({}, record)
 
 
 def _encode(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:

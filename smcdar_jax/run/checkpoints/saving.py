@@ -1,68 +1,51 @@
-"""Saving a run as it goes, and resuming it.
+"""Resuming a run from its checkpoint.
 
 A checkpoint is the state between two stages, plus a journal of the full evaluations made since.
 A stage depends on nothing else, so a resumed run repeats it exactly, with the journal's values in
 place of the likelihood. What a stage does not ask for again is still counted and learnt from.
 """
 
-import platform
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, replace
-from functools import cache, partial
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jax.tree_util import Partial
-from threadpoolctl import threadpool_info
 
 from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.auto.state import STATE_VERSION
-from smcdar_jax.errors import CheckpointError, SamplingError
-from smcdar_jax.evaluation.account import Account
+from smcdar_jax.errors import CheckpointError
+from smcdar_jax.evaluation.account import Account, find_rows
 from smcdar_jax.evaluation.replay import Replay
 from smcdar_jax.kernels import metropolis
-from smcdar_jax.kernels.stage import Place, Stuck
+from smcdar_jax.kernels.stage import Place
 from smcdar_jax.modelling.model import Model
-from smcdar_jax.modelling.parameters import report
-from smcdar_jax.results.files.result_record import evaluations_to_record, to_record
 from smcdar_jax.results.records import Stage
 from smcdar_jax.results.result import Result
 from smcdar_jax.run.checkpoints import format_1
-from smcdar_jax.run.checkpoints.data_digest import data_digest
 from smcdar_jax.run.checkpoints.evaluations import (
     GRADIENT_JOURNAL,
-    JOURNAL,
-    announcement,
     journal_values,
-    layout_record,
     stored_result,
 )
 from smcdar_jax.run.checkpoints.file import CheckpointFile, Snapshot
-from smcdar_jax.run.checkpoints.state_fields import flatten, rebuild
-from smcdar_jax.run.reuse import kept_evaluations
+from smcdar_jax.run.checkpoints.recorder import Recorder, machine
+from smcdar_jax.run.checkpoints.state_fields import rebuild
 from smcdar_jax.run.stage_loop import Run
 
 _REPEATS, _SPREADS = 8, 10.0  # calls of a random function, and the sds by which it may differ
 _SOLVER_DRIFT = 1e-5  # of a value, on another CPU, where an adaptive solver may take other steps
 
 
-class Checkpoint:
+class Checkpoint(Recorder):
     def __init__(
         self, file: CheckpointFile, model: Model, run: Run, settings: dict[str, Any]
     ) -> None:
-        self.file, self.model, self.run = file, model, run
-        self.is_begun = False  # whether the file holds this run
-        self._is_elsewhere = False  # whether another kind of CPU wrote it
-        self.budget = settings.get("budget")  # which may change
-        self.identity = {name: value for name, value in settings.items() if name != "budget"} | {
-            "parameters": [[name, list(shape)] for name, shape in model.space.shapes.items()],
-            "a surrogate": run.context.ledger.surrogate_evaluator is not None,
-            "a forward model": model.definition.forward is not None,
-            "data": data_digest(model.data),
-        }
+        super().__init__(file, model, run, settings)
+        self.file = file
+        self._is_elsewhere = False  # whether another kind of CPU, or another release, wrote it
 
     def resume(self, has_diverged: bool = False) -> Result | None:
         """Restore the run from the file, if there is one. Returns the result if that is the end.
@@ -75,9 +58,11 @@ class Checkpoint:
         self._check_identity(snapshot.meta["identity"])
         self._restore(snapshot)
         journal = journal_values(snapshot)
-        self._is_elsewhere = snapshot.meta.get("machine", _machine()) != _machine()
+        self._is_elsewhere = snapshot.meta.get("machine") != machine()
         if not has_diverged:
             self._check_functions(journal)
+        snapshot = self._with_told_runs(snapshot)
+        journal = journal_values(snapshot)
         earlier, result = snapshot.meta.get("budget"), stored_result(snapshot)
         if result is not None:
             if result.status != "emulated" or (self.budget or np.inf) <= (earlier or 0):
@@ -104,63 +89,18 @@ class Checkpoint:
         self.is_begun = True
         return None
 
-    def record(self) -> None:
-        """From now on, add each evaluation to the file as it arrives."""
-        ledger = self.run.context.ledger
-        has_layout = ledger.account.codec is not None
-        if not self.is_begun:
-            self.save()
-
-        def announce(position: np.ndarray) -> None:
-            self.file.append(
-                announcement(position, report(self.model, position, deterministic=False))
-            )
-
-        def append(
-            position: np.ndarray, rows: np.ndarray, failed: np.ndarray, has_gradient: bool
-        ) -> None:
-            nonlocal has_layout
-            if (
-                not has_layout
-                and self.identity["a forward model"]
-                and ledger.likelihood_evaluator.layout
-            ):
-                self.file.append(layout_record(ledger.likelihood_evaluator.layout))
-                has_layout = True
-            values = rows[:, 0] if rows.shape[1] == 1 else rows
-            names = GRADIENT_JOURNAL if has_gradient else JOURNAL
-            self.file.append(dict(zip(names, (position, values, failed), strict=True)))
-
-        ledger.announcers.append(announce)
-        ledger.listeners.append(append)
-
-    def save(self, result: Result | None = None) -> None:
-        run = self.run
-        table = (
-            flatten(run.place, "place")
-            | flatten(run.context.ledger.account, "account")
-            | flatten(run.route.state, "route")
-            | flatten(run.context.base.seams, "seams")
-        )
-        arrays = {name: value for name, value in table.items() if isinstance(value, np.ndarray)}
-        meta: dict[str, Any] = {
-            "identity": self.identity,
-            "budget": self.budget,
-            "auto_state_version": STATE_VERSION,
-            "machine": _machine(),
-            "generator": run.context.generator.bit_generator.state,
-            "cost_ratio": run.context.cost_ratio,
-            "stages": [asdict(stage) for stage in run.stages],
-            "alerts": run.alerts,
-            "scalars": {name: value for name, value in table.items() if name not in arrays},
-        }
-        if result is not None:
-            meta["result"], own = to_record(result)
-            arrays |= {f"result.{name}": value for name, value in own.items()}
-        elif (kept := kept_evaluations(self.model, run.context.ledger)) is not None:
-            meta["kept"], own = evaluations_to_record(kept)
-            arrays |= {f"kept.{name}": value for name, value in own.items()}
-        self.file.write(meta, arrays)
+    def _with_told_runs(self, snapshot: Snapshot) -> Snapshot:
+        """A study's last round joins the journal, so it counts even if the run goes elsewhere."""
+        ledger, journal = self.run.context.ledger, journal_values(snapshot)
+        batches = [entry["batch"] for entry in snapshot.journal if "batch" in entry]
+        if ledger.absences is None or not batches:
+            return snapshot
+        told = batches[-1][ledger.absences.has_come(batches[-1]) & ledger.is_known(batches[-1])]
+        told = told if journal is None else told[find_rows(journal[0], told) < 0]
+        if not len(told):
+            return snapshot
+        ledger.likelihood_evaluator(told, lambda rows, *found: self._append(told[rows], *found))
+        return self.file.read() or snapshot
 
     def _restore(self, snapshot: Snapshot) -> None:
         run, table = self.run, snapshot.meta["scalars"] | snapshot.arrays
@@ -260,14 +200,6 @@ def _shifted(log_density: Any, shift: Any, position: Any) -> Any:
     return log_density(position) + shift
 
 
-@cache
-def _machine() -> str:
-    """Equal for two machines whose numerical libraries should round alike."""
-    vector_units = np.show_config(mode="dicts").get("SIMD Extensions", {}).get("found")
-    kernels = sorted({str(pool.get("architecture")) for pool in threadpool_info()} - {"None"})
-    return repr([platform.machine(), vector_units, kernels])
-
-
 def _differs(saved: Any, now: Any, slack: Any = 0.0) -> np.ndarray:
     return ~np.isclose(now, saved, rtol=1e-11, atol=1e-9 + np.nan_to_num(slack), equal_nan=True)
 
@@ -276,16 +208,3 @@ def stored_seed(path: Path) -> int | None:
     """The seed of the run in a checkpoint, if there is one."""
     snapshot = CheckpointFile(path).read()
     return None if snapshot is None else snapshot.meta["identity"]["seed"]
-
-
-@contextmanager
-def rescuing(run: Run, settings: dict[str, Any], file: CheckpointFile | None) -> Iterator[None]:
-    """Say where a stuck run's evaluations are. With no checkpoint, it makes one."""
-    try:
-        yield
-    except Stuck as error:
-        if file is None:
-            path = Path(tempfile.mkdtemp(prefix="smcdar-"), "stuck.checkpoint")
-            with CheckpointFile(path) as file:
-                Checkpoint(file, run.parameters.model, run, settings).save()
-        raise SamplingError(f"{error} The evaluations are saved in {file.path}.") from None

@@ -26,7 +26,7 @@ from smcdar_jax.paper.random_walk import inline_functions
 from smcdar_jax.paper.walks import Functions
 from smcdar_jax.results.result import Result
 from smcdar_jax.run.assembly import open_run
-from smcdar_jax.run.checkpoints.saving import rescuing
+from smcdar_jax.run.checkpoints.rescue import rescued
 from smcdar_jax.run.many.together import advance_together
 from smcdar_jax.run.outcome import build_result, failed_result
 from smcdar_jax.run.prior_check import check_prior_once
@@ -213,12 +213,11 @@ class _Fits:
                         runs[index] = resources.enter_context(self._open(index))
                 errors = advance_together(runs if size > 1 else {}, size, self._fetch)
             for index, run in runs.items():
-                rescue = rescuing(run, self.request.settings, None)
-                with _recording(outcomes, index), rescue, suppress(BudgetExhausted):
+                with _recording(outcomes, index):
                     if index in errors:
                         raise errors[index]
-                    for _ in run_stages(run):
-                        self._stop_if_over()
+                    if not run.is_finished:
+                        self._finish(run, index)
                 self.spent[index] = run.context.ledger.num_full, run.context.ledger.num_surrogate
             seconds = (time.perf_counter() - began) / len(indices)
             with self._turn:
@@ -228,6 +227,14 @@ class _Fits:
                             runs[index], self.request_for(index), seconds
                         )
         return outcomes
+
+    def _finish(self, run: Run, index: int) -> None:
+        with rescued(run, self.request_for(index).settings) as saver, suppress(BudgetExhausted):
+            saver.record()
+            for _ in run_stages(run):
+                self._stop_if_over()
+                if not run.is_finished:
+                    saver.save()
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import numpy as np
 
 from smcdar_jax.errors import CheckpointError
 from smcdar_jax.evaluation.labelled import packed
-from smcdar_jax.evaluation.layout import Layout, unpack, width
+from smcdar_jax.evaluation.layout import Field, Layout, unpack, width
 from smcdar_jax.evaluation.workers.blackbox import Remote
 from smcdar_jax.run.study.records import Records, Status
 
@@ -39,18 +39,23 @@ class Lookup(Remote):
         if None in ids:
             raise Unanswered(layout, rows[[each is None for each in ids]])
         answers = [self.records.answers[each] for each in ids if each is not None]
-        if any(each.status != Status.DONE for each in answers):
+        if any(each.status in (Status.FAILED, Status.GIVEN_UP) for each in answers):
             raise RuntimeError(f"The run with id {ids[0]} was told as failed.")
-        values = np.array([each.values for each in answers])
-        assert self.records.layout is not None and values.shape[1] == width(self.records.layout)
-        return unpack(values, self.records.layout) if self.is_forward else values[:, 0]
+        outputs = self.records.layout or [Field("", [])]
+        nothing = np.full(width(outputs), np.nan)
+        values = np.array([a.values if a.status == Status.DONE else nothing for a in answers])
+        return unpack(values, outputs) if self.is_forward else values[:, 0]
 
     def is_given_up(self, params: Any) -> np.ndarray:
-        answers = self.records.answers
         ids = self._find(self._packed(params)[1])
-        return np.array(
-            [each is not None and answers[each].status == Status.GIVEN_UP for each in ids]
-        )
+        return np.array([each in self.records.late or self._is_absent(each) for each in ids])
+
+    def has_come(self, params: Any) -> np.ndarray:
+        ids = self._find(self._packed(params)[1])
+        return np.array([each is not None and not self._is_absent(each) for each in ids])
+
+    def _is_absent(self, number: int | None) -> bool:
+        return number is not None and self.records.answers[number].status == Status.GIVEN_UP
 
     def _packed(self, params: Any) -> tuple[Layout, np.ndarray]:
         named = (

@@ -1,6 +1,7 @@
 """What a study has asked and been told, as a folder of files that are written once and whole.
 
-"asked-N.npz" has a round's first id and its parameters, and "told-N.npz" has some answers.
+"asked-N.npz" has a round's first id and its parameters, and "told-N.npz" has some answers,
+which replace any earlier ones. Only "progress.json", which says what the run has read, changes.
 """
 
 import io
@@ -20,7 +21,8 @@ from smcdar_jax.evaluation.layout import Field, Layout
 from smcdar_jax.results.files.output import write_atomically
 from smcdar_jax.run.checkpoints.lock import WriterLock
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_PROGRESS = "progress.json"
 _PATIENCE = 300.0  # seconds to wait for another writer
 
 
@@ -28,6 +30,7 @@ class Status(IntEnum):
     DONE = 0
     FAILED = 1
     GIVEN_UP = 2
+    IMPOSSIBLE = 3  # a bare NaN, which has no shape
 
 
 class Round(NamedTuple):
@@ -45,12 +48,20 @@ class Answer(NamedTuple):
     values: np.ndarray  # empty unless it is done
 
 
+class Progress(NamedTuple):
+    num_read: int = 0  # rounds whose answers the run may have used
+    num_corrections: int = 0  # of such answers, after each of which it started again
+    first_round: int = 0  # of the present run; those before it are reused
+
+
 class Records:
     def __init__(self, folder: Path) -> None:
         self.folder, self._num_told = folder, 0
         self.rounds: list[Round] = []
         self.answers: dict[int, Answer] = {}
         self.layout: Layout | None = None  # of the outputs, once some have been told
+        self.late: set[int] = set()  # ids that were told after the run had gone on without them
+        self.num_corrections, self.progress = 0, Progress()
 
     def refresh(self) -> None:
         """Take in what any process has added."""
@@ -58,13 +69,9 @@ class Records:
             meta, arrays = found
             self.rounds.append(Round(meta["first_id"], _layout(meta), arrays["rows"]))
         while (found := self._read(f"told-{self._num_told + 1}")) is not None:
-            meta, arrays = found
-            self._num_told, self.layout = self._num_told + 1, self.layout or _layout(meta) or None
-            rows = iter(arrays["rows"])
-            for number, status in zip(meta["ids"], map(Status, meta["statuses"]), strict=True):
-                self.answers[number] = Answer(
-                    status, next(rows) if status == Status.DONE else np.empty(0)
-                )
+            self._num_told += 1
+            self._take_in(found[0], found[1]["rows"])
+        self.progress = self._read_progress()
         if (
             len(list(self.folder.glob("*-*.npz"))) > len(self.rounds) + self._num_told
             and not self._has_next
@@ -72,6 +79,41 @@ class Records:
             raise CheckpointError(
                 f"A file is missing from {self.folder}. Restore the folder whole."
             )
+
+    def _take_in(self, meta: dict[str, Any], rows: np.ndarray) -> None:
+        layout, values = _layout(meta), iter(rows)
+        told = {
+            number: answer(next(values), layout) if status == Status.DONE else blank(status)
+            for number, status in zip(meta["ids"], map(Status, meta["statuses"]), strict=True)
+        }
+        if any(each.status == Status.DONE for each in told.values()) and layout != self.layout:
+            self.answers = {n: a for n, a in self.answers.items() if a.status != Status.DONE}
+            self.layout = layout
+        self.answers |= told
+        self.late.update(meta.get("late", ()))
+        self.num_corrections += meta.get("corrects", False)
+
+    def _read_progress(self) -> Progress:
+        path = self.folder / _PROGRESS
+        try:
+            return Progress(**json.loads(path.read_bytes()))
+        except FileNotFoundError:  # as in format 1
+            return Progress(len(self.rounds) - bool(self.rounds and self.untold(self.rounds[-1])))
+        except (OSError, ValueError, TypeError) as error:
+            raise CheckpointError(f"{path} is damaged ({error}). Restore it from a copy.") from None
+
+    @property
+    def has_progress(self) -> bool:
+        return (self.folder / _PROGRESS).exists()
+
+    def set_progress(self, **changes: int) -> None:
+        self.progress = self.progress._replace(**changes)
+        write_atomically(self.folder / _PROGRESS, json.dumps(self.progress._asdict()).encode())
+
+    def was_read(self, number: int) -> bool:
+        """Whether the run may have used the answer for this id."""
+        read = self.rounds[: self.progress.num_read]
+        return bool(read) and number < read[-1].ids.stop
 
     @property
     def _has_next(self) -> bool:
@@ -112,7 +154,10 @@ class Records:
 
     def add_answers(self, answers: dict[int, Answer], layout: Layout) -> None:
         rows = [each.values for each in answers.values() if each.status == Status.DONE]
+        earlier = {n: self.answers[n].status for n in answers if self.was_read(n)}
         meta = {
+            "late": [n for n, status in earlier.items() if status == Status.GIVEN_UP],
+            "corrects": any(status != Status.GIVEN_UP for status in earlier.values()),
             "ids": list(answers),
             "statuses": [int(a.status) for a in answers.values()],
             "layout": layout if rows else [],
@@ -138,6 +183,15 @@ class Records:
                 f"{path} is from a newer version of smcdar-jax. Upgrade to read it."
             )
         return meta, arrays
+
+
+def answer(values: np.ndarray, layout: Layout) -> Answer:
+    is_bare_nan = layout == [Field("", [])] and np.isnan(values).all()
+    return blank(Status.IMPOSSIBLE) if is_bare_nan else Answer(Status.DONE, values)
+
+
+def blank(status: Status) -> Answer:
+    return Answer(status, np.empty(0))
 
 
 def _layout(meta: dict[str, Any]) -> Layout:
