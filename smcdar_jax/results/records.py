@@ -126,9 +126,7 @@ class KeptEvaluations:
 class Observations(Protocol):
     """The observed sites of another package's model."""
 
-    @property
-    def dims(self) -> dict[str, list[Any]]:
-        """The names of their axes."""
+    space: Any  # whose `dims` name their axes
 
     def pointwise(
         self, draws: dict[str, np.ndarray], totals: np.ndarray | None

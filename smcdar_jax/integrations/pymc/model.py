@@ -51,10 +51,6 @@ class PymcModel:
                 )
             return likelihood_of(cheaper, self.space.shapes, as_surrogate=True)
 
-    @property
-    def dims(self) -> dict[str, list[Any]]:
-        return self.space.dims
-
     def pointwise(
         self, draws: dict[str, np.ndarray], totals: np.ndarray | None
     ) -> dict[str, np.ndarray]:

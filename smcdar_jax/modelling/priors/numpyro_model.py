@@ -82,10 +82,6 @@ class NumpyroModel:
     def log_likelihood(self, params: Mapping[str, jax.Array]) -> jax.Array:
         return jnp.sum(self.components(params))
 
-    @property
-    def dims(self) -> dict[str, list[Any]]:
-        return self.space.dims
-
     def pointwise(
         self, draws: dict[str, np.ndarray], totals: np.ndarray | None
     ) -> dict[str, np.ndarray]:

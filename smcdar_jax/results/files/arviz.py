@@ -47,7 +47,7 @@ def runs_to_arviz(
     groups: dict[str, Any] = {"posterior": draws_dataset(chains, ["sample"], runs[0])[0]}
     if terms:
         sites = runs[0].observations
-        like = runs[0] if sites is None else replace(runs[0], dims=sites.dims)
+        like = runs[0] if sites is None else replace(runs[0], dims=sites.space.dims)
         groups["log_likelihood"] = draws_dataset(terms, ["sample"], like)[0]
     totals = [run.log_likelihood[:length] for run in runs if run.log_likelihood is not None]
     if len(totals) == len(runs):
