@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import smcdar_jax as smc
+from smcdar_jax.auto.move.hamiltonian import stein
 from smcdar_jax.errors import ModelError, SettingsError
 from tests.monte_carlo import assert_within_error
 
@@ -162,6 +163,15 @@ def test_a_gradient_that_fails_the_paths_later_is_named_and_set_aside(spoil, cau
     with pytest.warns(smc.SmcWarning, match=f"from evaluation .* on, since {cause}.* at x="):
         result = run(spoilt(spoil), max_evaluations=15_000)
     assert_is_normal(result)
+
+
+def test_a_gradient_that_is_slightly_off_is_kept_but_weights_no_draw(monkeypatch):
+    calls, weights = [], stein.stein_weights
+    monkeypatch.setattr(stein, "stein_weights", lambda *given: calls.append(1) or weights(*given))
+    assert not run(spoilt(lambda v, g, z: (v, g + 0.08 * (offset(v, g, z)[1] - g)))).gradient_fault
+    assert not calls
+    run(spoilt(lambda v, g, z: (v, g)))
+    assert calls
 
 
 def test_a_where_over_a_square_root_is_set_aside():

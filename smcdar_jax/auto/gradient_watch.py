@@ -12,7 +12,7 @@ from smcdar_jax.auto.plan import MANY_PARAMETERS, Plan
 from smcdar_jax.core.covariance import robust_spread
 from smcdar_jax.core.particles import Population
 from smcdar_jax.errors import LikelihoodError
-from smcdar_jax.evaluation.gradient_check import COST, GradientCheck
+from smcdar_jax.evaluation.gradient_check import COST, Claims, GradientCheck
 from smcdar_jax.evaluation.ledger import NoGradient
 from smcdar_jax.evaluation.noise import JITTER
 
@@ -22,6 +22,7 @@ _FIRST_SLOPE, _FIRST_VALUE = 0.02, 0.01  # errors: over the gradient's length, a
 # Errors that do not matter later: over one width of the posterior, and in the value. From about
 # 0.4 in the first, no size of step is accepted as often as the tuning asks.
 _HARMLESS_SLOPE, _HARMLESS_VALUE = 0.25, 0.1
+_PRECISE, _PRECISE_POINTS = 0.01, 4  # an error over one width, and the draws that must keep to it
 _ROOM = 4  # times a check's cost, which leaves enough to name the parameter
 _DEPTH = 20.0  # with the dimension added: a fall in log density to where nothing matters
 
@@ -80,6 +81,13 @@ class GradientWatch:
         ways = np.repeat((ends[:, 1] - ends[:, 0]) / sizes[:, None], 2, axis=0)
         allowed = _HARMLESS_SLOPE / temperature
         self._stop_for(self.check.fault_of_slopes(claims, ways, floor, allowed, least=2), start)
+
+    def is_precise(self, particles: Population, gradient: np.ndarray) -> bool:
+        """Whether it may weight these draws, which would shift them by as much as its error."""
+        rows, position = slice(_PRECISE_POINTS), np.asarray(particles.position)
+        claims = Claims(position[rows], np.asarray(particles.log_likelihood)[rows], gradient[rows])
+        ways = (position[::-1][rows] - position[rows]) / 2**0.5
+        return not self.check.fault_of_slopes(claims, ways, -np.inf, _PRECISE, tolerance=0.0)
 
     def _first_fault(self, draws: Population) -> str | None:
         position, values = np.asarray(draws.position), np.asarray(draws.log_likelihood)

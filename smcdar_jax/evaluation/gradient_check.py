@@ -60,7 +60,13 @@ class GradientCheck:
         )
 
     def fault_of_slopes(
-        self, claims: Claims, ways: np.ndarray, floor: float, allowed: Any, least: int = 1
+        self,
+        claims: Claims,
+        ways: np.ndarray,
+        floor: float,
+        allowed: Any,
+        least: int = 1,
+        tolerance: float = _TOLERANCE,
     ) -> str | None:
         """What is wrong with the gradient at the first point where anything is.
 
@@ -70,6 +76,7 @@ class GradientCheck:
             floor: The log-likelihood below which a point does not count.
             allowed: The error in the rise over a whole step that does not matter, for each.
             least: How many of the points must show a fault.
+            tolerance: The share of that rise that is allowed as well.
         """
         position, values, gradient = claims
         is_finite = np.isfinite(gradient).all(axis=1)
@@ -77,7 +84,7 @@ class GradientCheck:
         rows = np.flatnonzero((values > floor) & is_finite)
         claimed = (gradient[rows] * ways[rows]).sum(axis=1)
         measured = self._differences(position[rows], ways[rows], _NUDGES)
-        allowed = (allowed + _ROUNDING * (1 + abs(values)))[rows] + _TOLERANCE * abs(claimed)
+        allowed = (allowed + _ROUNDING * (1 + abs(values)))[rows] + tolerance * abs(claimed)
         errors = abs(measured - claimed)
         # Differences that disagree among themselves show a rough likelihood, not a wrong slope.
         has_converged = abs(np.diff(measured, axis=0)) < _CONVERGED * errors[1:]

@@ -80,7 +80,11 @@ class HamiltonianMover(Mover):
         trail = [each for outcomes in self.trail for each in outcomes]
         pooled = concatenated(*(each.ends.particles for each in trail))
         is_smooth = self.context.base.seams is None and not any(each.met_wall for each in trail)
-        if not (is_smooth and stein.num_features(*pooled.position.shape)):
+        is_weighed, watch = (
+            is_smooth and stein.num_features(*pooled.position.shape),
+            self.paths.watch,
+        )
+        if not is_weighed or (watch and not watch.is_precise(*trail[-1].ends)):
             return pooled, np.ones(len(pooled.position))
         seen = self.paths.view(self.landscape, [each.ends for each in trail])
         count = len(self.families)
