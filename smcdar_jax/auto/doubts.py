@@ -21,6 +21,11 @@ _DISAGREEMENT = 3.5  # standard errors between two estimates of the evidence
 _MUCH_LOST = 0.08  # the share of the posterior that a look must miss, for a warning
 _MAX_MISSED = 0.02  # the share that a surrogate may fail on, or that the path must have counted
 _FAR_TOO_LOW = 50.0  # in log-likelihood
+_SUSPECTS = (
+    "whether its outputs are smooth in the parameters, as they are not with a fixed seed, a loose "
+    "tolerance or rounded inputs or outputs; whether each output belongs to its own run, with no "
+    "rows out of order and no old files; and whether the misfit has the right units and noise"
+)
 
 
 def advice(context: Context, dimension: int, proposal: Proposal | None) -> str:
@@ -137,8 +142,9 @@ def _remedy_for(test: EmulationTest, context: Context) -> str:
     larger = f"a budget of about {float(f'{growth * ledger.num_full:.1e}'):,.0f}"
     if not test.is_measured:
         return (
-            f"So large an error does not say how many evaluations would do. Run with no budget, "
-            f"or try {larger} and see whether it falls; {onwards}"
+            "So large an error does not say how many evaluations would do, and more may not help. "
+            f"Look first at the model: {_SUSPECTS}. If it is sound, run with no budget, or try "
+            f"{larger} and see whether the error falls; {onwards}"
         )
     return (
         f"It probably needs {larger}, and confirming the draws {context.num_particles:,} more; "

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smcdar_jax.auto import doubts
+from smcdar_jax.auto import doubts, roughness
 from smcdar_jax.auto.explore.proposal import UNBOUNDED, Proposal
 from smcdar_jax.auto.explore.runner import Runner
 from smcdar_jax.auto.gradient_watch import WrongGradient
@@ -48,6 +48,10 @@ class AutoRoute:
                 self.state.phase, step = getattr(phases, self.state.phase)()
             except WrongGradient:
                 self.state.phase, step = phases.without_gradient()
+        ending = self.state.ending
+        is_exact = ending is not None and ending.emulation_test is None
+        if is_exact and roughness.is_rough(self.context, self.plan, step):
+            self.context.alert(roughness.WARNING)
         ledger.top_up = None
         return step
 

@@ -110,8 +110,10 @@ class ForwardLedger(Ledger):
         return super().plain(position)[:, self.inputs]
 
     def told_positions(self, dimension: int) -> np.ndarray:
-        runs = self.account.runs
-        return super().told_positions(dimension) if runs is None else self.runs_of(0).position
+        if self.account.runs is None:
+            return super().told_positions(dimension)
+        parts = filter(None, (self.runs_of(0), self.account.nudged_runs))
+        return np.vstack([each.position for each in parts])
 
     def exact_outputs(self, position: np.ndarray) -> np.ndarray:
         """Run the model where need be, and give its outputs whole. For a few points only."""

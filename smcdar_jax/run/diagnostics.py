@@ -19,6 +19,7 @@ from smcdar_jax.run.start import prior_start
 _LEAST_DISTINCT = 0.4
 _LARGEST_EVIDENCE_ERROR = 0.7
 _LARGEST_COMPRESSION_ERROR = 1e-3
+_FEW_RUNS, _MOSTLY = 65, 2 / 3
 _PRIOR_DRAWS = 2048
 _WASTED_SECONDS = 10.0
 _END, _MIDDLE, _PILE = 0.1, 0.6, 0.05  # shares of a range, and the share of samples that is a pile
@@ -62,10 +63,16 @@ def _diagnose_sameness(ledger: ForwardLedger) -> Iterator[str]:
         return
     runs = ledger.runs_of(0)
     codes = np.nan_to_num(runs.codes[np.isfinite(runs.values)])
-    if len(codes) > 1 and (codes == codes[0]).all():
+    if len(codes) < 2:
+        return
+    # The first runs show the prior, and the last the posterior.
+    is_same = (codes == np.median(codes[-_FEW_RUNS:], axis=0)).all(axis=1)
+    if min(is_same[:_FEW_RUNS].mean(), is_same[-_FEW_RUNS:].mean()) > _MOSTLY:
+        share = "all" if is_same.all() else f"{is_same.sum():,} of"
         yield (
-            f"The model gave the same outputs in all {len(codes):,} runs, so the data said nothing "
-            "about its inputs. Check that it reads them."
+            f"The model gave the same outputs in {share} {len(codes):,} runs, so the data said "
+            "little or nothing about its inputs. Check that it reads them, and that it is not a "
+            "random simulator with a fixed seed."
         )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smcdar_jax.core.particles import distinct_rows
 from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.results.reporting.text import count
 
@@ -14,6 +15,7 @@ _MOST_JUDGED = 500
 
 
 class Reliance(NamedTuple):
+    num_given_up: int = 0
     share: float = 0.0  # of the samples
     doubts: tuple[str, ...] = ()
 
@@ -23,12 +25,14 @@ def reliance(ledger: Ledger, samples: np.ndarray) -> Reliance:
     given_up, told = ledger.account.given_up, ledger.told_positions(samples.shape[1])
     if given_up is None or not len(told):
         return Reliance()
+    given_up = given_up[distinct_rows(ledger.plain(given_up))]
     rate = len(given_up) / (len(given_up) + len(told))
     is_beyond = _among_given_up(ledger, given_up, told, samples, math.log(_BY_CHANCE, rate))
     share = float(np.mean(is_beyond | ~ledger.is_known(samples)))
     remedy = "Wait longer for such runs, or rule that region out in the prior."
     if is_beyond.mean() > _NOTABLE_SHARE:
         return Reliance(
+            len(given_up),
             share,
             (
                 f"Runs were given up throughout a part of the posterior: {is_beyond.mean():.0%} of "
@@ -41,14 +45,15 @@ def reliance(ledger: Ledger, samples: np.ndarray) -> Reliance:
     needed = 1 + math.log(_BY_CHANCE / len(given_up), rate)
     slow = given_up[_among_given_up(ledger, given_up, told, given_up, needed)][-_MOST_JUDGED:]
     if not len(slow):
-        return Reliance(share)
+        return Reliance(len(given_up), share)
     curved, straight = ledger.stand_in(slow), ledger.stand_in(slow, degree=1)
     with np.errstate(invalid="ignore"):
         hopes = np.nan_to_num(curved + abs(curved - straight), nan=-np.inf)
     half = samples.shape[1] / 2
     if hopes.max() < ledger.account.best_log_likelihood - half - 3 * half**0.5 - 5:
-        return Reliance(share)
+        return Reliance(len(given_up), share)
     return Reliance(
+        len(given_up),
         share,
         (
             "Runs were given up throughout a region that may fit the data: "

@@ -19,7 +19,7 @@ from smcdar_jax.results.records import Climbs, Status, SurrogateFit
 from smcdar_jax.results.reporting.columns import flatten
 from smcdar_jax.results.result import Result
 from smcdar_jax.run import diagnostics, resolution
-from smcdar_jax.run.given_up import Reliance, reliance
+from smcdar_jax.run.given_up import reliance
 from smcdar_jax.run.request import Request
 from smcdar_jax.run.reuse import kept_evaluations
 from smcdar_jax.run.stage_loop import Run
@@ -45,8 +45,8 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         messages += diagnostics.diagnose_ends(model, position)
         messages += resolution.diagnose_parameters(model, position, particles, distinct)
         messages += diagnose_formats(model.definition.expensive, model.space, particles)
-    resting = reliance(ledger, position) if is_posterior else Reliance()
-    messages += resting.doubts
+    resting = reliance(ledger, position)
+    messages += resting.doubts * is_posterior
     if is_exact:
         messages += resolution.diagnose_values(np.asarray(population.log_likelihood)[distinct])
     fit = _surrogate_fit(run, conclusion.calibrated) if is_exact else None
@@ -71,7 +71,7 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         num_nan_evaluations=ledger.account.num_nan_in_all,
         num_failed_evaluations=ledger.account.num_failed,
         num_reused_evaluations=ledger.account.num_reused,
-        num_given_up=0 if ledger.account.given_up is None else len(ledger.account.given_up),
+        num_given_up=resting.num_given_up,
         given_up_share=resting.share,
         num_rounds=ledger.account.num_rounds,
         likelihood_noise=ledger.noise,
