@@ -128,7 +128,15 @@ class Method:
 
     @classmethod
     def preset(cls, name: str, **changes: Any) -> "Method":
-        """A preset, with any of its settings changed."""
+        """A preset, with any of its settings changed.
+
+        Args:
+            name: "auto", or one of the paper's, such as "mh" or "da+t+sfa".
+            **changes: Settings by name, as for `Method`.
+
+        Returns:
+            A method to pass to `sample`.
+        """
         if not isinstance(name, str) or name not in PRESETS:
             raise SettingsError(
                 f"There is no method {name!r}. Pass a Method, or one of: {', '.join(PRESETS)}."

@@ -93,6 +93,7 @@ class Model:
         Each function is one that JAX can trace, or a `BlackBox`.
 
         Args:
+            prior: Distributions by parameter name, as for `Model`.
             forward: `forward(params)` returns an array, a dict of arrays or a table. A NaN among
                 them marks an impossible point, unless that output is NaN in every run. Each call
                 is one full evaluation.
@@ -104,6 +105,10 @@ class Model:
                 to the finest.
             data: If given, it is passed to each function last.
             unread_nan: With "ignore", a NaN that `log_likelihood` does not read rules nothing out.
+            periodic, constraint: As for `Model`.
+
+        Returns:
+            A model for `sample`, or for a `Study` if `forward` is None.
         """
         parts = Forward.of(forward, inputs, coarse, unread_nan)
         return cls._of(Definition(prior, log_likelihood, None, data, periodic, constraint, parts))
@@ -124,11 +129,15 @@ class Model:
 
         Args:
             prior_transform: Takes a point of the unit cube to a vector of parameters.
-            log_likelihood: Takes that vector, and so does `surrogate`.
+            log_likelihood: Takes that vector, and returns a scalar.
             names: The parameters' names, or their number, which names them "x0", "x1" and so on.
             periodic: Names or indices of those for which 0 and 1 in the cube are the same point.
             constraint: Takes a dict of the parameters by name.
             fixed: Values by name, which replace those of the transform.
+            surrogate: A cheap approximation of the log-likelihood, of the same vector.
+
+        Returns:
+            A model whose samples have these names.
         """
         cube = UnitCube(prior_transform, names, fixed)
         return cls._of(Definition(cube, log_likelihood, surrogate, None, periodic, constraint))
@@ -147,6 +156,10 @@ class Model:
             model_fn: A NumPyro model whose latent sites are continuous.
             surrogate: A cheaper NumPyro model with the same arguments and latent sites, whose
                 observations become the components, or a `BlackBox` of the parameters.
+            *args, **kwargs: What `model_fn` is called with, such as its data.
+
+        Returns:
+            A model whose samples have the sites' names.
         """
         periodic, constraint, fixed = (
             None if names_keyword(model_fn, name) else kwargs.pop(name, None)
@@ -173,8 +186,13 @@ class Model:
         samples, and dimensions go to ArviZ and to saved files.
 
         Args:
+            pymc_model: A `pm.Model`.
             surrogate: A cheaper PyMC model with the same free variables, or a function of them.
             fixed: Values for free variables, by name.
+            periodic, constraint: As for `Model`.
+
+        Returns:
+            A model whose samples have the variables' names.
         """
         try:
             from smcdar_jax.integrations.pymc.model import PymcModel
@@ -210,13 +228,23 @@ class Model:
             atol: Its absolute tolerance, in each quantity's own unit. The default follows the size
                 that each has in the model. Both are tightened if a finer simulation disagrees.
             workers, executor, timeout: Where the solves run, as for a `BlackBox`.
+
+        Returns:
+            A model that has been checked against a finer simulation.
         """
         from smcdar_jax.integrations.petab import Problem
 
         return Problem(path, rtol, atol).model(workers=workers, executor=executor, timeout=timeout)
 
     def with_notes(self, *notes: str) -> "Model":
-        """The same model, whose results have these lines in their summaries."""
+        """The same model, whose results have these lines in their summaries.
+
+        Args:
+            *notes: A line of text each. They replace any earlier ones.
+
+        Returns:
+            A new model. This one is unchanged.
+        """
         return self.redefined(replace(self.definition, notes=notes))
 
     def redefined(self, definition: Definition) -> "Model":
@@ -226,7 +254,14 @@ class Model:
         return model
 
     def with_data(self, data: Any) -> "Model":
-        """The same model for other data. If their shapes match, nothing is compiled again."""
+        """The same model for other data. If their shapes match, nothing is compiled again.
+
+        Args:
+            data: What the model's functions are given last.
+
+        Returns:
+            A new model. This one is unchanged.
+        """
         if isinstance(self.prior, NumpyroModel):
             raise ModelError(
                 "A NumPyro model takes its data as arguments, so with_data does not apply. Call "

@@ -42,12 +42,25 @@ def model(surrogate: bool = True) -> "smc.Model":
     """Samples "alpha", "beta", "gamma", "delta", and "initial" and "sigma" as (hare, lynx).
 
     The surrogate has one component an observation. A solution that overflows has zero likelihood.
+
+    Args:
+        surrogate: False leaves out the coarse solver.
+
+    Returns:
+        A model for `sample`.
     """
     return smc.Model(_prior(), _full, _coarse if surrogate else None, data=np.log(pelts().counts))
 
 
 def forward_model(coarse: bool = False) -> "smc.Model":
-    """The same posterior. The outputs are the log populations, and "sigma" costs no solve."""
+    """The same posterior. The outputs are the log populations, and "sigma" costs no solve.
+
+    Args:
+        coarse: Whether it has the coarse solver too.
+
+    Returns:
+        A model for `sample`.
+    """
     return smc.Model.from_forward(
         _prior(),
         _fine_path,

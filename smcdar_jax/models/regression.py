@@ -46,7 +46,15 @@ class Posterior(NamedTuple):
 
 
 def simulate(errors: Errors = "normal", seed: int = 0) -> Data:
-    """100 observations at `TRUE_COEFFICIENTS`, with a standard normal design."""
+    """100 observations at `TRUE_COEFFICIENTS`, with a standard normal design.
+
+    Args:
+        errors: "normal" or "student".
+        seed: Of the design and the errors.
+
+    Returns:
+        The design and the response.
+    """
     _check_errors(errors)
     rng = np.random.default_rng(seed)
     design = rng.standard_normal((_NUM_OBSERVATIONS, len(TRUE_COEFFICIENTS)))
@@ -68,6 +76,15 @@ def model(
     """The regression of `response` on `design`, or else of `simulate(errors, seed)`.
 
     The one parameter is "beta". The surrogate has one component an observation.
+
+    Args:
+        errors: "normal" or "student".
+        seed: Of the simulated data, if none are given.
+        surrogate: False leaves the surrogate out.
+        design, response: Your own data, of shapes (n, p) and (n,).
+
+    Returns:
+        A model for `sample`.
     """
     _check_errors(errors)
     given = design is not None or response is not None
@@ -81,7 +98,14 @@ def model(
 
 
 def conjugate_posterior(design: ArrayLike, response: ArrayLike) -> Posterior:
-    """The exact posterior and log evidence under normal errors."""
+    """The exact posterior and log evidence under normal errors.
+
+    Args:
+        design, response: Of shapes (n, p) and (n,).
+
+    Returns:
+        The mean and covariance of the coefficients, and the log evidence.
+    """
     x, y = _checked(design, response)
     count, dimension = x.shape
     precision = x.T @ x / _NORMAL_SD**2 + np.eye(dimension) / _PRIOR_SD**2

@@ -21,7 +21,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Combined:
-    """What `combine` returns."""
+    """What `combine` returns.
+
+    Attributes:
+        runs: The results that were pooled.
+        samples: Their draws by name, one run after another.
+        r_hat: For each scalar, by a label such as "ar[0]". It is near 1 if the runs agree.
+        log_evidence, log_evidence_se: The log of their mean evidence, and its error bar.
+        log_evidence_spread, expected_spread: The sd of the runs' log evidences, and what their own
+            error bars imply.
+        diagnostics: The warnings.
+    """
 
     runs: tuple[Result, ...]
     status: Status
@@ -35,7 +45,14 @@ class Combined:
     diagnostics: tuple[str, ...]  # disagreements, then the runs' own warnings
 
     def summary(self, max_rows: int | None = 40) -> Report:
-        """Text with the pooled table and its R-hat, the evidence, its spread and the warnings."""
+        """Text with the pooled table and its R-hat, the evidence, its spread and the warnings.
+
+        Args:
+            max_rows: The most scalars in the table, or None for all.
+
+        Returns:
+            A string, which a notebook shows as a table.
+        """
         table, notes = summary.parameter_table(
             self.samples, max_rows, self.runs[0].periods, self.r_hat
         )
@@ -96,6 +113,12 @@ def combine(results: Iterable[Result]) -> Combined:
     """Pool runs of one model that differ in their seed, and check that they agree.
 
     Warns with SmcWarning if their draws or their evidence disagree, or if they share a seed.
+
+    Args:
+        results: Two or more finished runs.
+
+    Returns:
+        The pooled draws and evidence, with R-hat for each scalar.
 
     Raises:
         InputError: If there are fewer than two, one is unfinished, or their parameters differ.

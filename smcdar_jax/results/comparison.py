@@ -36,7 +36,13 @@ class Row:
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """What `compare` returns."""
+    """What `compare` returns.
+
+    Attributes:
+        rows: One for each model, the best first.
+        best: The best model's name.
+        diagnostics: The warnings.
+    """
 
     rows: tuple[Row, ...]  # best first
     diagnostics: tuple[str, ...]  # the runs' own warnings
@@ -104,6 +110,12 @@ def compare(results: Mapping[Any, Result | Combined]) -> Comparison:
 
     The log-likelihoods must keep their constants, or all drop the same ones. The errors of the
     runs are taken to be independent.
+
+    Args:
+        results: For each model's name, its `Result`, or what `combine` made of several.
+
+    Returns:
+        The ranking, with the probability of each model. Print it for a table.
 
     Raises:
         InputError: If a run is unfinished or approximate, and so has no evidence for its model.

@@ -72,7 +72,14 @@ class Result(RunRecord):
         return effective_size(self)
 
     def summary(self, max_rows: int | None = 40) -> Report:
-        """Text with the status, a table of the parameters, the evidence, cost and warnings."""
+        """Text with the status, a table of the parameters, the evidence, cost and warnings.
+
+        Args:
+            max_rows: The most scalars in the table, or None for all.
+
+        Returns:
+            A string, which a notebook shows as a table.
+        """
         return summary.summarise(self, max_rows)
 
     def to_dict(self) -> dict[str, Any]:
@@ -106,25 +113,51 @@ class Result(RunRecord):
         return result_to_arviz(self, log_likelihood)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file for `load` or xarray. An older file is replaced only on success."""
+        """Write a netCDF file for `load` or xarray. An older file is replaced only on success.
+
+        Args:
+            path: The file, such as "result.nc".
+        """
         from smcdar_jax.results.files.netcdf import save
 
         save(self, path)
 
     def plot_marginals(self, names: str | Iterable[str] | None = None) -> "Figure":
-        """A histogram of each scalar. `names` picks parameters ("ar") or elements ("ar[0]")."""
+        """A histogram of each scalar.
+
+        Args:
+            names: Parameters ("ar") or elements ("ar[0]") to show. The default is the first few.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from smcdar_jax.results.plots import plot_marginals
 
         return plot_marginals(self, names)
 
     def plot_pairs(self, names: str | Iterable[str] | None = None) -> "Figure":
-        """A scatter plot of each pair of scalars, with their histograms on the diagonal."""
+        """A scatter plot of each pair of scalars, with their histograms on the diagonal.
+
+        Args:
+            names: Parameters ("ar") or elements ("ar[0]") to show. The default is the first few.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from smcdar_jax.results.plots import plot_pairs
 
         return plot_pairs(self, names)
 
     def plot_outputs(self, observed: Any = None, x: Any = None) -> "Figure":
-        """Bands of a forward model's outputs. `observed` is shaped like them; `x` is their axis."""
+        """Bands of a forward model's outputs, without the noise of the data.
+
+        Args:
+            observed: The data to draw with them, shaped like the outputs.
+            x: The values along their axis, such as times.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from smcdar_jax.results.plots import plot_outputs
 
         return plot_outputs(self, observed, x)
@@ -164,6 +197,12 @@ class Result(RunRecord):
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Read a file that `Result.save` wrote. Nothing in it is run as code.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The result, from this release or an earlier one.
 
     Raises:
         InputError: If it is missing, damaged, of another kind or from a newer release.

@@ -84,6 +84,9 @@ def sample(
         on_nan: Whether a likelihood of NaN is rejected, with a warning, or raises.
         on_error: Whether an exception in a `BlackBox` raises, or rejects that point.
 
+    Returns:
+        The samples, the evidence and the record of the run. Print it for a summary.
+
     Raises:
         SmcError: For a fault in the model, the settings or the checkpoint.
 

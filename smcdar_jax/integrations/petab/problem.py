@@ -84,7 +84,14 @@ class Problem:
             )
 
     def model(self, **where: Any) -> "smc.Model":
-        """`where` are the `workers`, `executor` and `timeout` of a `BlackBox`."""
+        """The problem as a forward model.
+
+        Args:
+            **where: The `workers`, `executor` and `timeout` of a `BlackBox`.
+
+        Returns:
+            A model for `sample`.
+        """
         if self.inputs and self.simulator.num_outputs:
             model = smc.Model.from_forward(
                 self.prior, smc.BlackBox(self.simulator, **where), self.misfit, self.inputs
@@ -105,9 +112,13 @@ class Problem:
         )
 
     def log_likelihood(self, params: Mapping[str, float]) -> float:
-        """At one point, with a value on its scale for each estimated parameter.
+        """The log-likelihood at one point.
 
-        It is -inf if the solver fails under each of its settings, or finds no steady state.
+        Args:
+            params: A value for each estimated parameter, on its scale.
+
+        Returns:
+            -inf if the solver fails under each of its settings, or finds no steady state.
         """
         missing = [name for name in self.scales if name not in params]
         if missing:
@@ -120,7 +131,14 @@ class Problem:
             return float(self.misfit(params, self.simulator(params), np))
 
     def plot_fit(self, result: "smc.Result") -> "Figure":
-        """Each observable in each experiment: the measurements, and the posterior's bands."""
+        """Each observable in each experiment: the measurements, and the posterior's bands.
+
+        Args:
+            result: A run on this problem's model.
+
+        Returns:
+            A Matplotlib figure.
+        """
         from smcdar_jax.integrations.petab.plot import plot_fit
 
         return plot_fit(self, result)

@@ -45,6 +45,9 @@ def model(
             the sample variance for "sigma2". The paper has {"sigma2": dist.LogNormal(0, 1)}.
         surrogate: False leaves the surrogate out.
 
+    Returns:
+        A model for `sample`.
+
     Raises:
         InputError: If the series is too short, constant, not numeric or has gaps.
     """

@@ -29,6 +29,12 @@ def log_likelihood(series: ArrayLike, ar: Any, ma: Any, d: Any, sigma2: Any) -> 
     The model is (1 − Σ arᵢ Lⁱ)(1 − L)ᵈ x = (1 + Σ maᵢ Lⁱ) ε, with ε ~ N(0, sigma2). The value is
     -inf unless `ar` is stationary, |d| < ½ and sigma2 > 0. `ma` need not be invertible.
 
+    Args:
+        series: Evenly spaced values with none missing.
+        ar, ma: The autoregressive and moving-average coefficients. Either may be empty.
+        d: The order of fractional differencing.
+        sigma2: The variance of the innovations.
+
     Returns:
         A NumPy float, or a traced scalar under `jax.jit` and `jax.vmap`.
     """
@@ -44,6 +50,13 @@ def whittle_log_likelihood(series: ArrayLike, ar: Any, ma: Any, d: Any, sigma2: 
     """Whittle's approximation of `log_likelihood`, over every Fourier frequency in (0, π].
 
     The parameters may be traced, but the series may not.
+
+    Args:
+        series: Evenly spaced values with none missing.
+        ar, ma, d, sigma2: As for `log_likelihood`.
+
+    Returns:
+        A scalar, which is traced if the parameters are.
     """
     values = checks.as_series(series, 2, "Whittle's likelihood")
     with jax.enable_x64(True):
@@ -53,13 +66,28 @@ def whittle_log_likelihood(series: ArrayLike, ar: Any, ma: Any, d: Any, sigma2: 
 
 
 def periodogram(series: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """The Fourier frequencies in (0, π], in radians a step, and |DFT|² / 2πn at each."""
+    """The Fourier frequencies in (0, π], in radians a step, and |DFT|² / 2πn at each.
+
+    Args:
+        series: Evenly spaced values with none missing.
+
+    Returns:
+        The frequencies, and the power at each.
+    """
     angles, power = whittle.fourier_power(checks.as_series(series, 2, "a periodogram"))
     return angles, power / (2 * math.pi)
 
 
 def spectral_density(frequencies: ArrayLike, ar: Any, ma: Any, d: Any, sigma2: Any) -> np.ndarray:
-    """The spectrum at frequencies in radians a step. Over (−π, π) it integrates to the variance."""
+    """The spectrum at frequencies in radians a step. Over (−π, π) it integrates to the variance.
+
+    Args:
+        frequencies: In radians a step.
+        ar, ma, d, sigma2: As for `log_likelihood`.
+
+    Returns:
+        The density at each frequency.
+    """
     with jax.enable_x64(True):
         ar, ma, d, sigma2 = map(np.asarray, checks.as_parameters(ar, ma, d, sigma2))
     try:
@@ -74,7 +102,15 @@ def spectral_density(frequencies: ArrayLike, ar: Any, ma: Any, d: Any, sigma2: A
 
 
 def plot_spectrum(result: "Result", series: ArrayLike) -> "Figure":
-    """The periodogram of the series, with the median and 95% band of the fitted spectrum."""
+    """The periodogram of the series, with the median and 95% band of the fitted spectrum.
+
+    Args:
+        result: A run on `model(series)`.
+        series: The values that were fitted.
+
+    Returns:
+        A Matplotlib figure.
+    """
     from smcdar_jax.results import plots
 
     names, draws = checks.Parameters._fields, getattr(result, "particles", {})

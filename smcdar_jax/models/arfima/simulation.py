@@ -23,7 +23,16 @@ def simulate(
     sigma2: float = 1.0,
     seed: int | np.random.Generator = 0,
 ) -> np.ndarray:
-    """`n` values of the stationary process of mean zero that `log_likelihood` describes."""
+    """`n` values of the stationary process of mean zero that `log_likelihood` describes.
+
+    Args:
+        n: The length.
+        ar, ma, d, sigma2: As for `log_likelihood`.
+        seed: A number, or a NumPy generator.
+
+    Returns:
+        An array of `n` values.
+    """
     from scipy import signal
 
     n = checks.as_count("n", n, least=1)

@@ -61,10 +61,19 @@ def sample_many(
 ) -> list[Result]:
     """A result for each data set, as from `sample(model.with_data(data), seed=seed + index)`.
 
-    Data sets of one shape share their compilation, unless they differ in a plain integer. The other
-    arguments are those of `sample`, and hold for each run. A run that raises has status "failed",
-    with NaN for its samples and the error in its diagnostics. Failures and doubts each give one
-    warning in all.
+    Data sets of one shape share their compilation, unless they differ in a plain integer. A run that
+    raises has status "failed", with NaN for its samples and the error in its diagnostics. Failures
+    and doubts each give one warning in all.
+
+    Args:
+        model: One whose functions take `data`.
+        datasets: The `data` of each run.
+        seed: That of the first run. Each later one has the next number.
+        num_particles, method, progress, budget, round_size, max_evaluations: As for `sample`.
+        batch_size, cost_ratio, initial, start, on_nan, on_error: Likewise, and for each run.
+
+    Returns:
+        The results, in the order of the data sets.
 
     Raises:
         SmcError: For a fault in the settings, or if every run fails.

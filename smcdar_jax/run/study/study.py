@@ -149,7 +149,11 @@ class Study:
     def give_up(self, ids: Any) -> int:
         """Go on without these runs, which the emulator stands in for. Each can still be told.
 
-        Returns how many of them were still open.
+        Args:
+            ids: From the index of the table that `ask` gave.
+
+        Returns:
+            How many of them were still open.
         """
         return self.tell([], give_up=ids)
 
