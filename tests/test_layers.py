@@ -29,14 +29,18 @@ def imports(path):
 
 GRAPH = {name: set(imports(path)) for name, path in MODULES.items()}
 # The one exception: a `Model.from_*` method imports its front door when it is called.
-GRAPH["modelling.model"] -= {"integrations.pymc.model", "integrations.petab"}
+UPWARDS = {
+    ("modelling.model", "integrations.pymc.model"),
+    ("modelling.model", "integrations.petab"),
+}
 
 
 def test_imports_point_down():
     def layer(name):
         return LAYERS.split().index(name.partition(".")[0])
 
-    assert not [(a, b) for a, needed in GRAPH.items() for b in needed if layer(b) > layer(a)]
+    found = {(a, b) for a, needed in GRAPH.items() for b in needed if layer(b) > layer(a)}
+    assert found == UPWARDS
     assert not [
         b for a, needed in GRAPH.items() for b in needed if a[:4] == "auto" and b[:5] == "paper"
     ]

@@ -9,6 +9,7 @@
 
 import numpy as np
 from pymc.distributions.custom import CustomDistRV
+from scipy.stats import rankdata
 
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.integrations.pymc.draws import Draws
@@ -16,7 +17,7 @@ from smcdar_jax.integrations.pymc.lkj import lkj_log_mass
 from smcdar_jax.integrations.pymc.prior import Prior
 from smcdar_jax.integrations.pymc.proposal import Proposal, fit_proposal
 from smcdar_jax.integrations.pymc.settling import settled
-from smcdar_jax.run.prior_check import (
+from smcdar_jax.modelling.priors.draw_test import (
     LEAST_DRAWS,
     MOST_STRAYS,
     USABLE_ERROR,
@@ -176,5 +177,5 @@ class Audit:
 
 def by_centrality(points: np.ndarray) -> np.ndarray:
     """From the most typical to the least."""
-    ranks = points.argsort(axis=0).argsort(axis=0) - len(points) / 2
+    ranks = rankdata(points, axis=0) - (len(points) + 1) / 2
     return points[np.argsort((ranks**2).sum(axis=1))]

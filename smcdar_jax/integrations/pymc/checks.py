@@ -15,9 +15,9 @@ from smcdar_jax.integrations.pymc.graphs import OUT_OF_RANGE, STABLE, compiled
 from smcdar_jax.integrations.pymc.likelihood import InJax
 from smcdar_jax.integrations.pymc.prior import batched
 from smcdar_jax.modelling.priors.angles import to_logits
+from smcdar_jax.modelling.priors.draw_test import LEAST_DRAWS, DrawTest
 from smcdar_jax.modelling.priors.space import ParameterSpace
 from smcdar_jax.modelling.translation import require_agreement
-from smcdar_jax.run.prior_check import LEAST_DRAWS, DrawTest
 
 _RANKS = (0.0, 0.25, 0.5, 0.75)  # of the points compared, from the most typical draw outwards
 _NUDGE = 1e-13  # a few hundred roundings
