@@ -1,11 +1,12 @@
 """JAX's persistent compilation cache, so that only the first run pays for compiling."""
 
 import os
-import sys
 import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
+
+from platformdirs import user_cache_path
 
 from smcdar_jax.evaluation.compiled.internals import internal
 
@@ -25,7 +26,7 @@ def enable_compilation_cache() -> None:
     if chosen or not settings.get("jax_enable_compilation_cache"):
         return
     try:
-        folder = _user_cache() / "smcdar" / "jax"
+        folder = user_cache_path("smcdar", appauthor=False, opinion=False) / "jax"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError):  # RuntimeError: no home folder
@@ -55,11 +56,3 @@ def _remove_entries_that_fail(folder: Path) -> None:
             raise
 
     vars(compilation_cache)["get_executable_and_time"] = read_or_remove
-
-
-def _user_cache() -> Path:
-    if os.path.isabs(chosen := os.environ.get("XDG_CACHE_HOME", "")):
-        return Path(chosen)
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")

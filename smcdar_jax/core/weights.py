@@ -1,12 +1,13 @@
 """Importance weights on the host, for samples of any size."""
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import logsumexp
 
 from smcdar_jax.core.resampling import resample
 from smcdar_jax.core.tempering import SMALLEST_LOG_STEP
 
-_BISECTIONS = 18
+_PRECISION = 1e-3  # in the log of a power
 
 
 def normalised(log_weights: np.ndarray) -> np.ndarray:
@@ -33,17 +34,15 @@ def highest_power(log_weights: np.ndarray, share: float) -> float:
     finite = log_weights[np.isfinite(log_weights)]
     finite = finite - finite.max()
 
-    def is_enough(log_power: float) -> bool:
+    def surplus(log_power: float) -> float:
         weights = np.exp(np.exp(log_power) * finite)
-        return bool(weights.sum() ** 2 >= share * len(weights) * (weights @ weights))
+        return float(weights.sum() ** 2 / (len(weights) * (weights @ weights)) - share)
 
-    low, high = SMALLEST_LOG_STEP, 0.0
-    if is_enough(high):
+    if surplus(0.0) >= 0:
         return 1.0
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        low, high = (middle, high) if is_enough(middle) else (low, middle)
-    return float(np.exp(low))
+    if surplus(SMALLEST_LOG_STEP) <= 0:
+        return float(np.exp(SMALLEST_LOG_STEP))
+    return float(np.exp(brentq(surplus, SMALLEST_LOG_STEP, 0.0, xtol=_PRECISION)))
 
 
 def draw_rows(weights: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:

@@ -125,14 +125,14 @@ def _train(
         optax.add_decayed_weights(_WEIGHT_DECAY),
     )
 
+    decay = optax.cosine_decay_schedule(1.0, 1, alpha=0.01)  # by share, since `steps` is traced
+
     def step(index: jax.Array, carry: tuple[Network, Any]) -> tuple[Network, Any]:
         network, moments = carry
         updates, moments = optimiser.update(
             jax.grad(loss)(network, table[batches[index]]), moments, network
         )
-        rate = peak_rate * jnp.minimum(
-            index / _WARM_UP, 0.505 + 0.495 * jnp.cos(np.pi * index / steps)
-        )
+        rate = peak_rate * jnp.minimum(index / _WARM_UP, decay(index / steps))
         return jax.tree.map(
             lambda old, change: old - rate.astype(np.float32) * change, network, updates
         ), moments

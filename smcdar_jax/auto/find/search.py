@@ -111,6 +111,7 @@ def _look_around(
 
 def _agreement(surrogate: np.ndarray, values: np.ndarray) -> float:
     """Spearman's correlation, where a value that is not finite ranks lowest."""
-    both = np.nan_to_num([surrogate, values], nan=-np.inf)
-    ranks = np.array([np.searchsorted(np.sort(row), row) for row in both])
+    from scipy.stats import rankdata
+
+    ranks = rankdata(np.nan_to_num([surrogate, values], nan=-np.inf), "min", axis=1)
     return float(np.corrcoef(ranks)[0, 1]) if np.ptp(ranks, axis=1).all() else 0.0

@@ -61,9 +61,9 @@ def sample_many(
 ) -> list[Result]:
     """A result for each data set, as from `sample(model.with_data(data), seed=seed + index)`.
 
-    Data sets of one shape share their compilation, unless they differ in a plain integer. A run that
-    raises has status "failed", with NaN for its samples and the error in its diagnostics. Failures
-    and doubts each give one warning in all.
+    Data sets of one shape share their compilation, unless they differ in a plain integer. A run
+    that raises has status "failed", with NaN for its samples and the error in its diagnostics.
+    Failures and doubts each give one warning in all.
 
     Args:
         model: One whose functions take `data`.
