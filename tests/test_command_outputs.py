@@ -1,5 +1,6 @@
 """Old, short and misshapen outputs of a `Command`."""
 
+import os
 import warnings
 from contextlib import closing
 
@@ -203,3 +204,28 @@ def test_a_misshapen_log_likelihood_is_counted_as_a_failed_call(command):
             smc.Model({"x": dist.Normal()}, box), 30, 0, method, False, on_error="reject"
         )
     assert result.samples["x"].min() > 0 and result.num_failed_evaluations > 0
+
+
+@pytest.mark.parametrize("declared", [None, ["out.txt"]])
+def test_an_old_file_that_a_wrapper_gathers_fails_the_call(command, declared):
+    (command.case / "part.txt").write_text("1\n2\n3\n4\n5\n")
+    script = "grep -q 7 input.txt || seq 2 6 > part.txt; cat part.txt > out.txt"
+    box = command(script, "{{x:d}}", outputs=declared)
+    values, failure = outputs(box, [1, 7], READERS["array"][1])
+    np.testing.assert_array_equal(values, [[2, 3, 4, 5, 6], [np.nan] * 5])
+    assert "did not write part.txt" in failure
+
+
+def test_a_change_to_an_input_stops_the_run_and_one_to_another_file_does_not(command):
+    for name in ("mesh.txt", "notes.txt"):
+        (command.case / name).write_text("1\n2\n3\n4\n5\n")
+    box = command("cat mesh.txt > out.txt", "{{x}}")
+    model = smc.Model.from_forward({"x": dist.Normal()}, box, READERS["array"][1])
+    with closing(Evaluators(model)) as opened:
+        forward = opened.forward(0, 1)
+        forward(np.zeros((1, 1)))
+        os.utime(command.case / "notes.txt", (0, 0))
+        forward(np.zeros((1, 1)))
+        os.utime(command.case / "mesh.txt", (0, 0))
+        with pytest.raises(ModelError, match=r"mesh\.txt, which has been changed"):
+            forward(np.zeros((1, 1)))

@@ -92,3 +92,12 @@ def test_a_size_past_its_limit_is_refused_before_the_model_runs(call):
     with pytest.raises(smc.SmcError, match=r"limit|to 1[,0]+, not"):
         call(model_that(print, calls))
     assert not calls
+
+
+def test_a_model_that_is_down_on_resuming_is_not_taken_for_another(tmp_path):
+    settings = {"budget": 100, "checkpoint": tmp_path / "run", **SETTINGS}
+    with pytest.raises(smc.SmcError):
+        smc.sample(model_that(lambda: 1 / 0, []), **settings)
+    down = smc.Model.from_forward(PRIOR, smc.BlackBox(lambda params: open("no licence")), misfit)  # noqa: SIM115
+    with pytest.raises(smc.SmcError, match=r"(?s)is sound.*no licence"):
+        smc.sample(down, on_error="reject", **settings)

@@ -53,6 +53,9 @@ FORMS = {
     "text index": lambda rows: pd.DataFrame(rows, [*map(str, SHUFFLED)]),
     "column": lambda rows: pd.DataFrame(rows).assign(ID=SHUFFLED),
     "columns out of order": lambda rows: pd.DataFrame(rows, SHUFFLED)[[2, 0, 1]],
+    "a Series for each": lambda rows: dict(
+        pd.DataFrame(rows, SHUFFLED).add_prefix("output[").add_suffix("]").iloc[:, ::-1].iterrows()
+    ),
     "dict": lambda rows: dict(zip(SHUFFLED, rows, strict=True)),
     "xarray": lambda rows: xr.DataArray(rows, {"run": SHUFFLED}, ["run", "step"]),
 }
@@ -69,6 +72,7 @@ def test_labels_that_could_mislead_are_refused(study):
     rows = exact(study.ask())[:3]
     for ids, table, cause in [
         ([2, 0, 1], pd.DataFrame(rows), "by their labels or by their order"),
+        ([0, 1, 2], pd.DataFrame(rows, [2, 0, 1]), "ids or old row numbers"),
         ([4, 5, 6], pd.DataFrame(rows, [2, 0, 1]), "no row for 4"),
         ([4, 5, 6], pd.DataFrame(rows, [4, 5, 5]), "on two rows"),
         ([4, 5], {4: rows[0], 6: rows[1]}, "Only one of"),
@@ -90,6 +94,9 @@ def test_a_design_is_matched_by_its_labels():
     np.testing.assert_array_equal(kept.log_likelihood, kept.parameters["k"])
     kept = smc.Evaluations(table, {"id": list(outputs.index), "y": outputs[1].to_numpy()}).kept
     np.testing.assert_array_equal(kept.outputs["y"], 10 * kept.parameters["k"])
+    log = pd.DataFrame({"id": [2, 0, 1], "k": [1.0, 2, 3], "y": [10.0, 20, 30]}).sort_values("id")
+    kept = smc.Evaluations(log[["id", "k"]], log[["y"]]).kept
+    np.testing.assert_array_equal(kept.outputs["y"], 10 * kept.parameters["k"])
     with pytest.raises(InputError, match="no row for 'run10'"):
         smc.Evaluations(table, outputs.rename({"run10": "run11"}))
 
@@ -101,7 +108,7 @@ def test_a_design_is_matched_by_its_labels():
         [0, 0, 1, 0],
         np.array([0.0, 0, 1, 0]),
         {2},
-        pd.Series([1, 0, 0, 0], [2, 3, 0, 1]),
+        pd.Series([1, 0, 0, 0], pd.Index([2, 3, 0, 1], name="id")),
         {3: False, 2: True, 1: False, 0: False},
     ],
 )
@@ -183,6 +190,26 @@ def test_without_its_checkpoint_a_study_neither_replays_nor_destroys_its_runs(st
     with pytest.raises(CheckpointError, match=r"run\.runs still has the 31 runs"):
         smc.Study(model(), study.checkpoint, **SETTINGS).ask()
     np.testing.assert_array_equal(study.evaluations.kept.outputs, exact(points)[1:])
+
+
+def test_without_its_folder_a_study_does_not_number_its_runs_again(study):
+    folder = Path(f"{study.checkpoint}.runs")
+    shutil.copy(folder / "asked-1.npz", folder / "asked-1 (copy).npz")
+    assert len(study.ask()) == 32
+    shutil.rmtree(folder)
+    with pytest.raises(CheckpointError, match="its folder of runs"):
+        smc.Study(model(), study.checkpoint, **SETTINGS).ask()
+    assert not folder.exists()
+
+
+def test_runs_that_come_after_the_end_are_pointed_out(tmp_path):
+    study = smc.Study(model(), tmp_path / "run", num_particles=100, round_size=128)
+    while (points := study.ask()) is not None:
+        study.tell(points.index[8:], exact(points)[8:], give_up=points.index[:8])
+        last = points
+    study.tell(last.index, exact(last))
+    with pytest.warns(smc.SmcWarning, match="before 8 late runs came"):
+        assert study.result.given_up_share > 0
 
 
 def test_a_study_of_format_2_opens(tmp_path):

@@ -73,6 +73,7 @@ def test_the_command_line_takes_tables_as_people_save_them(command, study, conte
         ("id,output[0],output[1],output[2]\n0,1,5,2,5,3,5\n", "line 2 has a cell under no heading"),
         ("id;output[0];output[1];output[2]\n0;1,234;2;3\n", "Pass --decimal"),
         ("id,b[0],output[0],output[1],output[2]\n0,99.5,1,2,3\n", "sorted without their ids"),
+        ("id,status,output[0],output[1],output[2]\n0,give up,1,2,3\n", "has all its outputs"),
         ("id,a,b,c\n0,1,2,3\n", "misfit cannot take"),
         ("id,output[0],output[1],output[2]\n0,1,#DIV/0!,3\n", "a spreadsheet's error"),
         (f"{TABS}0\t2.400\t1.600\t900\n", "line 2: '2.400' can mean 2.4 or 2400"),

@@ -109,6 +109,11 @@ def _read(
             if run in asked.index and row.at(at):
                 _check_echo(row, at, names[at], mark, asked.at[run, names[at]], run)
         if status == "give up":
+            if outputs and all(any(map(str.isdigit, row.at(at))) for at in outputs):
+                raise InputError(
+                    f'line {row.line} has all its outputs, and the status "give up". Clear the '
+                    "status if the run has ended, and the outputs if it has not."
+                )
             given_up.append(run)
         elif status == "done" and not any(row.at(at) for at in outputs):
             num_blank += 1

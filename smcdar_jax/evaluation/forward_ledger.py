@@ -285,7 +285,12 @@ class ForwardLedger(Ledger):
         if layout and layout != codec.layout:
             raise ModelError(
                 f"{name} returned {describe_layout(layout)}, where other runs have "
-                f"{describe_layout(codec.layout)}. The model and each coarse one must give the "
-                "same outputs: interpolate them to the same places."
+                f"{describe_layout(codec.layout)}. "
+                + (
+                    "The model and each coarse one must give the same outputs: interpolate them to "
+                    "the same places."
+                    if self.coarse
+                    else "If those are a checkpoint's, undo the change, or give another path."
+                )
             )
         return np.broadcast_to(outputs, (len(outputs), width(codec.layout)))

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,10 +25,7 @@ def as_arrays(given: Any, what: str) -> dict[str, np.ndarray]:
             raise InputError(f"{what} has two columns of one name. Rename or remove one.")
         return gathered(dict(zip(labels, _numbers(given, what).T, strict=True)), what)
     if isinstance(given, list | tuple) and given and all(hasattr(each, "iloc") for each in given):
-        first = given[0].index  # a Series or a table for each run
-        if any(set(each.index) != set(first) for each in given):
-            raise InputError(f"The runs in {what} have different labels. Give each the same.")
-        given = [each if each.index.equals(first) else each.loc[first] for each in given]
+        return as_arrays(_aligned(given, what), what)
     if (
         isinstance(given, list | tuple)
         and given
@@ -45,6 +42,22 @@ def as_arrays(given: Any, what: str) -> dict[str, np.ndarray]:
         shapes = [each.shape for each in arrays.values()]
         raise InputError(f"{what} has shapes {shapes}. Each array must have one row for every run.")
     return arrays
+
+
+def _aligned(runs: Sequence[Any], what: str) -> Any:
+    """From a Series or a table for each run. Labels such as "output[3]" say where a value goes."""
+    first = runs[0].index
+    if any(set(each.index) != set(first) for each in runs):
+        raise InputError(f"The runs in {what} have different labels. Give each the same.")
+    values = [
+        _numbers(each if each.index.equals(first) else each.loc[first], what) for each in runs
+    ]
+    is_placed = set(first) == set(range(len(first))) or any(str(n).endswith("]") for n in first)
+    if runs[0].ndim > 1 or not is_placed:
+        return values
+    import pandas as pd
+
+    return pd.DataFrame(values, columns=first)
 
 
 def gathered(columns: Mapping[str, np.ndarray], what: str) -> dict[str, np.ndarray]:

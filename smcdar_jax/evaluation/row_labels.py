@@ -10,11 +10,10 @@ from smcdar_jax.errors import InputError
 
 def labels_of(table: Any) -> list[Any] | None:
     """A column "id", or else a pandas or xarray index. A dict has those of its first such value."""
-    if isinstance(table, Mapping):
-        found = (labels_of(part) for part in table.values())
-        return _plain(table["id"]) if "id" in table else next(filter(None, found), None)
-    if _id_column(table) is not None:
+    if has_ids(table):
         return _plain(table[_id_column(table)])
+    if isinstance(table, Mapping):
+        return next(filter(None, map(labels_of, table.values())), None)
     if hasattr(table, "iloc"):
         return _plain(table.index)
     dims = getattr(table, "dims", ())
@@ -22,27 +21,28 @@ def labels_of(table: Any) -> list[Any] | None:
 
 
 def are_positions(table: Any) -> bool:
-    """Whether its labels are only those that pandas gives by itself."""
+    """Whether its labels may be the row numbers that pandas gives by itself, in any order."""
     is_named = getattr(getattr(table, "index", None), "name", None) is not None
     labels = labels_of(table) or []
-    return not is_named and _id_column(table) is None and labels == list(range(len(labels)))
+    return not is_named and not has_ids(table) and set(labels) == set(range(len(labels)))
 
 
 def in_order_of(wanted: list[Any], table: Any, what: str, others: str) -> Any:
     """The table's rows for these labels, without its ids. One that has no labels is as it was."""
-    if isinstance(table, Mapping) and "id" not in table:
+    if isinstance(table, Mapping) and not has_ids(table):
         return {name: in_order_of(wanted, part, what, others) for name, part in table.items()}
     labels, is_default = labels_of(table), are_positions(table)
     if labels is None:
         return table
-    if labels == wanted or (is_default and set(labels) != set(wanted)):
-        return _rows(table, slice(None))
+    is_same = set(labels) == set(wanted)
+    if labels == wanted or (is_default and not is_same and labels == sorted(labels)):
+        return without_ids(table)
     remedy = "Give both the same labels; or, to go by the order, pass the values by .to_numpy()."
-    if is_default:
+    if is_default and is_same:
         raise InputError(
-            f"The index of {what} runs from 0, and {others} are the same numbers in another order, "
-            'so its rows could go by their labels or by their order. Name the index "id", or pass '
-            "the values by .to_numpy()."
+            f"The index of {what} has the numbers from 0, as {others} do in another order. It may "
+            "hold ids or old row numbers, so the rows could go by their labels or by their order. "
+            'For the first, call .rename_axis("id"); for the second, .to_numpy().'
         )
     places = {label: row for row, label in enumerate(labels)}
     if len(places) < len(labels):
@@ -57,10 +57,22 @@ def in_order_of(wanted: list[Any], table: Any, what: str, others: str) -> Any:
     return _rows(table, np.array([places[label] for label in wanted], int))
 
 
+def has_ids(table: Any) -> bool:
+    return _id_column(table) is not None
+
+
+def without_ids(table: Any) -> Any:
+    return _rows(table, slice(None)) if has_ids(table) else table
+
+
 def _rows(table: Any, rows: Any) -> Any:
     if isinstance(table, Mapping):
-        return {name: np.asarray(part)[rows] for name, part in table.items() if name != "id"}
-    if _id_column(table) is not None:
+        return {
+            name: np.asarray(part)[rows]
+            for name, part in table.items()
+            if name != _id_column(table)
+        }
+    if has_ids(table):
         table = table.drop(columns=_id_column(table))
     return getattr(table, "iloc", table)[rows]
 

@@ -7,7 +7,13 @@ import numpy as np
 from smcdar_jax.errors import InputError
 from smcdar_jax.evaluation.codec import Codec
 from smcdar_jax.evaluation.labelled import as_arrays, packed
-from smcdar_jax.evaluation.row_labels import are_positions, in_order_of, labels_of
+from smcdar_jax.evaluation.row_labels import (
+    are_positions,
+    has_ids,
+    in_order_of,
+    labels_of,
+    without_ids,
+)
 from smcdar_jax.results.records import KeptEvaluations
 
 
@@ -69,24 +75,28 @@ class Evaluations:
 
 
 def _paired(parameters: Any, told: Any, what: str) -> tuple[Any, Any]:
-    """With their rows in the same order."""
+    """With their rows in the same order, and without their ids."""
     first, second = labels_of(parameters), labels_of(told)
-    if first is not None:
-        is_default = are_positions(parameters)
-        parameters = in_order_of(first, parameters, "parameters", "its labels")
-    if second is None:
-        return parameters, told
-    if first is None or (is_default and set(first) != set(second)):
-        return parameters, in_order_of(second, told, what, "its labels")
-    if is_default and first != second and "id" not in getattr(told, "columns", ()):
+    if first is None or second is None or _share_an_index(parameters, told):
+        return without_ids(parameters), without_ids(told)
+    if are_positions(parameters) and set(first) != set(second):
+        return parameters, without_ids(told)
+    if are_positions(parameters) and first != second and not has_ids(told):
         raise InputError(
-            f"The index of parameters runs from 0, and that of {what} has the same numbers in "
-            "another order, so the rows could go by their labels or by their order. Sort the "
-            "index, or pass the values by .to_numpy()."
+            f"The index of parameters has the numbers from 0, as that of {what} does in another "
+            "order, so the rows could go by their labels or by their order. Sort both indexes, or "
+            "pass the values by .to_numpy()."
         )
     if len(second) > len(first):
         raise InputError(
             f"parameters has {len(first)} rows and {what} has {len(second)}. Give one of each for "
             "every run."
         )
-    return parameters, in_order_of(first, told, what, "the labels of parameters")
+    return without_ids(parameters), in_order_of(first, told, what, "the labels of parameters")
+
+
+def _share_an_index(parameters: Any, told: Any) -> bool:
+    """As two parts of one table do, whichever has its ids."""
+    are_tables = hasattr(parameters, "iloc") and hasattr(told, "iloc")
+    is_shared = are_tables and parameters.index.equals(told.index)
+    return is_shared and not (has_ids(parameters) and has_ids(told))

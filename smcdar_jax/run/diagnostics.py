@@ -23,6 +23,10 @@ _FEW_RUNS, _MOSTLY = 65, 2 / 3
 _PRIOR_DRAWS = 2048
 _WASTED_SECONDS = 10.0
 _END, _MIDDLE, _PILE = 0.1, 0.6, 0.05  # shares of a range, and the share of samples that is a pile
+_TOLD_WRONGLY = (
+    " If the model is not random, a run was told wrongly: compare runs whose parameters are nearly "
+    "the same, and correct it with replace=True."
+)
 
 
 def diagnose_evaluations(run: Run) -> Iterator[str]:
@@ -46,6 +50,8 @@ def diagnose_evaluations(run: Run) -> Iterator[str]:
             f"may be further off than its error bar says. Bring that to 1 or less, with about "
             f"{np.ceil(account.noise**2):.0f} times as many simulations in a call. A fixed "
             "seed only hides the noise, and gives a wrong posterior."
+            + _TOLD_WRONGLY
+            * (run.context.ledger.absences is not None)
         )
     if account.codec is not None and account.codec.error > _LARGEST_COMPRESSION_ERROR:
         yield (

@@ -10,7 +10,7 @@ from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.results.reporting.text import count
 
 _BY_CHANCE = 1e-3  # that so many neighbours were all given up, if those lie anywhere
-_NOTABLE_SHARE = 0.01  # of the samples
+NOTABLE_SHARE = 0.01  # of the samples
 _MOST_JUDGED = 500
 
 
@@ -30,7 +30,7 @@ def reliance(ledger: Ledger, samples: np.ndarray) -> Reliance:
     is_beyond = _among_given_up(ledger, given_up, told, samples, math.log(_BY_CHANCE, rate))
     share = float(np.mean(is_beyond | ~ledger.is_known(samples)))
     remedy = "Wait longer for such runs, or rule that region out in the prior."
-    if is_beyond.mean() > _NOTABLE_SHARE:
+    if is_beyond.mean() > NOTABLE_SHARE:
         return Reliance(
             len(given_up),
             share,

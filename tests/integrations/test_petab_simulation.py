@@ -11,6 +11,8 @@ from smcdar_jax.errors import InputError, SamplingError, SettingsError
 
 pytest.importorskip("roadrunner")
 
+import libsbml
+
 from smcdar_jax.integrations.petab import Problem
 from smcdar_jax.integrations.petab.solver import Accuracy, Solver
 from tests.integrations.petab_problems import written
@@ -31,6 +33,10 @@ def doses(times, at, k=0.5):
         (event("time >= 0", fires_at_start=True, A="A + dose"), [0]),
         (event("time >= 0", A="A + dose"), []),
         (event("time >= 0.3", A="A + dose"), [0.3]),
+        (event("time >= 0.1 + 0.2", A="A + dose"), [0.3]),
+        (event("time > 0.3", A="A + dose"), [0.3 + 1e-12]),
+        (event("floor(time / 0.1) >= 3", A="A + dose"), [0.3]),
+        (event("ceil(time) > 1", A="A + dose"), [1 + 1e-12]),
         (event("time > 0", A="A + dose"), [1e-300]),
         (event("time == 1", A="A + dose"), [1]),
         (event("3 * time - 0.1 == 2", A="A + dose"), [0.7]),
@@ -53,6 +59,36 @@ def test_doses_come_at_their_times_with_or_without_a_steady_state_first(
 def test_an_event_that_is_left_pending_does_not_reach_the_next_point(tmp_path):
     found = problem(tmp_path, [event("time >= 1", delay="k", A="A + k")], [2.0])
     assert [course(found, k=k)[0] for k in (3.0, 0.25, 4.0, 0.5)] == [0, 0.25, 0, 0.5]
+
+
+@pytest.mark.parametrize("part", ["trigger", "delay"])
+def test_a_parameter_that_only_an_event_reads_arrives(tmp_path, part):
+    dosing = (
+        event("time >= k", A="1") if part == "trigger" else event("time >= 1", delay="k - 1", A="1")
+    )
+    found = problem(tmp_path, [dosing], [2.0], estimated="k,1,5,3")
+    assert [course(found, k=k)[0] for k in (1.5, 3.0)] == [1, 0]
+
+
+def test_what_keeps_a_model_from_a_steady_state_is_named(tmp_path):
+    daily = event("rem(time, 24) < 1", A="A + 1")
+    with pytest.raises(InputError, match="doses go on for ever"):
+        problem(tmp_path, [DECAY, daily], [np.inf])
+    with pytest.warns(smc.SmcWarning, match="no steady state, since B keeps changing"):
+        problem(tmp_path, [DECAY, flow("", "B", "k")], [np.inf])
+    counted = event("time >= n && n < 30", n="n + 12")
+    with pytest.warns(smc.SmcWarning, match="changes n during the pre-equilibration"):
+        problem(tmp_path, [DECAY, counted], [1], {"n": 1}, before="main")
+
+
+def test_a_stoichiometry_of_level_2_follows_the_tables(tmp_path):
+    found = problem(tmp_path, [flow("A", "B", "A")], [1.0], {"A": 1}, observed="B")
+    document = libsbml.readSBML(str(tmp_path / "m.xml"))
+    assert document.setLevelAndVersion(2, 4, False)
+    product = document.getModel().getReaction(0).getProduct(0)
+    product.createStoichiometryMath().setMath(libsbml.parseL3Formula("2 * k"))
+    libsbml.writeSBMLToFile(document, str(tmp_path / "m.xml"))
+    assert course(Problem(found.path), k=3.0) == pytest.approx(6 * (1 - np.exp(-1)))
 
 
 def test_a_trigger_on_the_state_fires_at_each_crossing(tmp_path):
@@ -206,6 +242,13 @@ def test_a_reactions_own_parameter_can_be_estimated(tmp_path, name):
 def test_a_parameter_that_cannot_arrive_is_refused(tmp_path, parts, name, cause):
     with pytest.raises(InputError, match=cause):
         problem(tmp_path, parts, TIMES, estimated=f"{name},0.1,2,0.5")
+
+
+def test_a_local_name_that_a_formula_reads_too_is_refused(tmp_path):
+    with pytest.raises(InputError, match="call it v1_q"):
+        problem(
+            tmp_path, [flow("A", "", "q * A", q=1.0)], TIMES, observed="A * q", estimated="q,1,2,1"
+        )
 
 
 def test_a_package_is_refused_only_if_the_model_uses_it(tmp_path):

@@ -85,21 +85,23 @@ class Call:
                 (folder / name).write_bytes(
                     filled(text, params).encode(encoding, "surrogateescape")
                 )
-            if self.outputs is None:
-                files = set(copied) - self._own_files
-                leftovers = Leftovers(self.source, folder, files, words)
+            leftovers = Leftovers(self.source, folder, set(copied) - self._own_files, words)
         fault = program.run(words, folder, self.timeout) or self._missing_output(folder)
         if fault:
             return fault
         try:
-            value = leftovers.read(self._read) if leftovers else self._read(folder)
+            value = (
+                leftovers.read(self._read, self.outputs is not None)
+                if leftovers
+                else self._read(folder)
+            )
         except OldOutput as error:
             return str(error)
         except Exception as error:
             return f"left output that could not be read ({type(error).__name__}: {error})"
         if getattr(value, "size", None) == 0 or (isinstance(value, list | dict) and not value):
             return "left an empty output"
-        replaced, trusted = (leftovers.replaced, leftovers.trusted) if leftovers else (set(), set())
+        replaced, trusted = (leftovers.replaced, leftovers.trusted) if leftovers else (set(), {})
         return Receipt(value, folder, _tail(folder / STDERR), retries, replaced, trusted)
 
     @property

@@ -46,7 +46,7 @@ class CommandEvaluator(BlackBoxEvaluator):
         self._again: dict[int, int] = {}  # the rows to run, with the retries that each has left
         self._unusable: list[Arrival] = []  # the batch's first run whose outputs were refused
         self._replaced: set[Path] = set()  # files of the folder that some run wrote
-        self._trusted: set[Path] = set()  # and those that a good run's `read` took for inputs
+        self._trusted: dict[Path, int] = {}  # and those that good runs took for inputs, with dates
 
     def __call__(self, positions: np.ndarray, on_values: OnValues | None = None) -> np.ndarray:
         self._home.mkdir(0o700, exist_ok=True)
@@ -92,9 +92,16 @@ class CommandEvaluator(BlackBoxEvaluator):
                 self._note_unusable(row, outcome)
             return [(range(row, row + 1), outcome)]
         self._replaced |= outcome.replaced
-        for name in sorted(outcome.replaced & self._trusted):
+        for name, date in outcome.trusted.items():
+            if self._trusted.get(name, date) != date:
+                fault = (
+                    f"read {name}, which has been changed in folder= since earlier runs read it. "
+                    "Undo the change to go on, or start afresh. Work by hand in another copy"
+                )
+                return self._failed(row, outcome, fault, is_misuse=True)
+        for name in sorted(outcome.replaced & self._trusted.keys()):
             fault = (
-                f"wrote {name}, which an earlier run did not write, so that run's read got the old "
+                f"wrote {name}, which an earlier run did not write, so that run used the old "
                 f"file from folder=. {ADVICE}. Then start again, without this run's evaluations"
             )
             return self._failed(row, outcome, fault, is_misuse=True)
@@ -136,8 +143,8 @@ class CommandEvaluator(BlackBoxEvaluator):
         return self._failed(row, receipt, fault, is_misuse=True)
 
     def _passed(self, row: int, receipt: Receipt) -> list[Arrival]:
-        for name in sorted(receipt.trusted & self._replaced):
-            fault = f"did not write {name}, as other runs do, so read got the old one. {ADVICE}"
+        for name in sorted(receipt.trusted.keys() & self._replaced):
+            fault = f"did not write {name}, as other runs do, so the old one was used. {ADVICE}"
             return self._failed(row, receipt, fault)
         self._trusted |= receipt.trusted
         self._remove(receipt)

@@ -40,7 +40,7 @@ class Receipt(NamedTuple):
     stderr: str  # its end
     retries: int  # that are left
     replaced: set[Path]  # files that came with the copy, and that the run wrote
-    trusted: set[Path]  # and those that it did not write, and that were read as inputs
+    trusted: dict[Path, int]  # and those that it used as inputs, with the dates of their originals
 
 
 Outcome = np.ndarray | Failure | Receipt

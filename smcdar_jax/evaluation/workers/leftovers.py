@@ -1,4 +1,4 @@
-"""Telling a run's outputs from files that came with the copy, when outputs= does not say.
+"""Telling a run's outputs from files that came with the copy.
 
 Times of access show which files the program and `read` opened, from Python or from C.
 """
@@ -31,7 +31,8 @@ class Leftovers:
 
     Attributes:
         replaced: Those of them that the program wrote or removed.
-        trusted: Those that it did not write, and that `read` was allowed to use as inputs.
+        trusted: Those that it did not write, and that it or `read` used as inputs; each with the
+            date of its original.
     """
 
     def __init__(self, source: Path, folder: Path, files: set[Path], words: list[str]) -> None:
@@ -40,11 +41,14 @@ class Leftovers:
         self._before = set(map(_stamp, entries.values()))
         self._copied = {name: _stamp(entries[name]) for name in files}
         self.replaced: set[Path] = set()
-        self.trusted: set[Path] = set()
+        self.trusted: dict[Path, int] = {}
         self._mark_unread(entries)
 
-    def read(self, read: Callable[[Path], Any]) -> Any:
-        """Call it once the program has ended, and raise `OldOutput` if it may have read one."""
+    def read(self, read: Callable[[Path], Any], are_declared: bool) -> Any:
+        """Call it once the program has ended, and raise `OldOutput` if it may have read one.
+
+        If the outputs `are_declared`, only other runs can show that a file is no input.
+        """
         entries, stamps = _entries(self._folder), set(self._copied.values())
         files = {name: status for name, status in entries.items() if stat.S_ISREG(status.st_mode)}
         old = {name for name, status in files.items() if _stamp(status) in stamps}  # or renamed
@@ -52,6 +56,8 @@ class Leftovers:
         inputs = {name for name, status in files.items() if status.st_atime_ns != _UNREAD}
         extended = {name for name in self.replaced & files.keys() if self._is_extended(name)}
         if not self._records_access():
+            if are_declared:
+                return read(self._folder)
             with self._hidden(old | extended):
                 return read(self._folder)
         self._mark_unread(entries)
@@ -59,6 +65,11 @@ class Leftovers:
         opened = {
             name for name, status in _entries(self._folder).items() if status.st_atime_ns != _UNREAD
         }
+        for name in (inputs | opened) & old & self._copied.keys():
+            with suppress(FileNotFoundError):
+                self.trusted[name] = (self._source / name).stat().st_mtime_ns
+        if are_declared:
+            return value
         for name in sorted(opened & extended):
             raise OldOutput(f"added to the {name} that was in folder= already. {ADVICE}")
         written = {name for name in files if _stamp(files[name]) not in self._before}
@@ -73,7 +84,6 @@ class Leftovers:
                     f"did not write {name}, which read opened, so that may be an old output from "
                     f"folder=. {ADVICE}"
                 )
-        self.trusted = opened & old
         return value
 
     def _mark_unread(self, entries: dict[Path, os.stat_result]) -> None:

@@ -1,6 +1,7 @@
 """The simulator is not trusted until it agrees with a much finer simulation."""
 
 import math
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.errors import InputError, SamplingError
-from smcdar_jax.integrations.petab.failures import Impossible, SolverFailed
+from smcdar_jax.errors import InputError, SamplingError, SmcWarning
+from smcdar_jax.integrations.petab.failures import Impossible, NeverRests, SolverFailed
 from smcdar_jax.integrations.petab.misfit import Misfit
 from smcdar_jax.integrations.petab.simulator import Simulator
 from smcdar_jax.integrations.petab.solver import Accuracy
@@ -48,11 +49,25 @@ class Checker:
     def prepare(self, believed: list[Point], draws: list[Point]) -> None:
         """Fit the simulator's tolerances to the model, at likely points and the best draws."""
         if not self.simulator.inputs:  # every point gives the same solve
-            draws = [] if believed else draws[:1]
+            draws = []
+        self._refuse_endless(believed[0])
         values = [-self._fit(self.simulator, each)[0] for each in draws]
         points = [*believed, *(draws[row] for row in np.argsort(values)[:_NUM_CHECKED])]
         self._measure_sizes(points)
         self._tighten(points)
+        if not np.isfinite(self.simulator(believed[0])).all() and not np.isfinite(values).any():
+            _warn(
+                "No point that was tried before the run could be simulated. At the nominal values, "
+                f"{self._cause_at(believed[0], Impossible)}."
+            )
+        used_up = sorted(self.simulator.solver().used_up)
+        if used_up:
+            _warn(
+                f"An event that is triggered by the time changes {', '.join(used_up)} during the "
+                "pre-equilibration, whose clock runs on from 0, so the experiment starts with that "
+                f"change made. If it should not, set {used_up[0]} in the simulation's condition, "
+                "or give the trigger a switch that the pre-equilibration's condition turns off."
+            )
 
     def review(self, result: RunRecord) -> Iterator[str]:
         """Raise if the simulation is not accurate at the samples. Yields any lesser doubts."""
@@ -106,13 +121,27 @@ class Checker:
             # In whole decades, so that every machine finds the same.
             simulator.sizes = 10 ** np.floor(np.ma.filled(logs, np.nan) + 0.25)
 
-    def _failure_at(self, point: Point) -> str | None:
-        """Why the solver fails there, if it does."""
+    def _refuse_endless(self, point: Point) -> None:
+        """Each such solve is slow, and a schedule is the same throughout the prior."""
+        if not self.simulator.dynamics.scheduled or self.simulator.dynamics.watched:
+            return
         try:
-            with suppress(Impossible):
+            with suppress(SolverFailed):
                 self.simulator.solve(point)
-        except SolverFailed as error:
-            return str(error)
+        except NeverRests as error:
+            raise InputError(
+                f"The problem needs a steady state, but {error}. Turn the doses off in that "
+                "condition, or simulate enough of them and measure at a finite time."
+            ) from None
+        except Impossible:
+            return
+
+    def _cause_at(self, point: Point, *other: type[Exception]) -> str | None:
+        """Why the solver fails there, if it does, or why it raises one of the `other` kinds."""
+        try:
+            self.simulator.solve(point)
+        except (SolverFailed, Impossible) as error:
+            return str(error) if isinstance(error, (SolverFailed, *other)) else None
         return None
 
     def _tighten(self, points: list[Point]) -> None:
@@ -154,7 +183,7 @@ class Checker:
             return
         for row in impossible[:_NUM_AFTER]:
             point = dict(zip(names, row.tolist(), strict=True))
-            cause = self._failure_at(point)
+            cause = self._cause_at(point)
             if cause is not None:
                 yield (
                     "The solver failed amid the posterior, under each of its settings, so the "
@@ -163,3 +192,7 @@ class Checker:
                     "there, smooth its jumps, or try another rtol or atol."
                 )
                 return
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SmcWarning, stacklevel=4)

@@ -144,6 +144,10 @@ class Design:
         given |= self._overrides(row, "noise", names_in(noise))
         formula = substituted(formula, given)
         noise = substituted(noise, given | {name: formula})
+        if isinstance(noise, float) and not noise > 0:
+            raise row.fault(
+                f"its noise is {noise:g}, where a positive level is needed. Correct it."
+            )
         return Measurement(name, experiment, time, value, formula, noise, family, scale, row)
 
     def _overrides(self, row: Row, kind: str, names: set[str]) -> dict[str, Formula]:

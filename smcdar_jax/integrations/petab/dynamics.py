@@ -14,6 +14,7 @@ class Scheduled(NamedTuple):
 
     name: str  # of the parameter that holds its level between jumps
     level: Formula
+    gap: Formula  # 0 where its two sides are equal, or its argument is whole
     is_sign: bool  # of the difference in an equation, which is true as it passes through 0
 
 

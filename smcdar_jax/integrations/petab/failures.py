@@ -1,4 +1,4 @@
-"""The two ways in which a point can have no outputs. The text of each is its cause."""
+"""The ways in which a point can have no outputs. The text of each is its cause."""
 
 
 class SolverFailed(Exception):
@@ -7,3 +7,7 @@ class SolverFailed(Exception):
 
 class Impossible(Exception):
     """The solver worked, but the model has no value for an output."""
+
+
+class NeverRests(Impossible):
+    """Its events or its inputs go on for ever, where a steady state is needed."""

@@ -71,6 +71,12 @@ def mistake(heading: str, filled: set[str], kind: str, version: int) -> str | No
     return None
 
 
+def left_out(headings: set[str], kind: str, version: int) -> set[str]:
+    """Those that are not the format's."""
+    is_open = (kind, version) == ("condition", 1)
+    return set() if is_open else headings - {*_known(kind, version).values(), ""}
+
+
 def _known(kind: str, version: int) -> dict[str, str]:
     names = f"{_OF_BOTH[kind]} {_OF_ONE.get((version, kind), '')}".split()
     return {_letters(name): name for name in names}

@@ -86,6 +86,13 @@ class Division:
                     "value in the condition table."
                 )
         read = sbml.mentioned | {*sbml.compartments} | self.design.mentioned
+        for name in self.table.keys() & sbml.local.keys() - sbml.selections.keys():
+            if name in read:
+                raise self.table[name].row.fault(
+                    f"a formula of the tables reads {name!r}, and a reaction has its own of that "
+                    f"name. If they are one, call it {sbml.local[name][0]} in the tables; if not, "
+                    "rename it there."
+                )
         unread = [name for name in self.table if name not in read]
         for name in unread:
             if name in sbml.local or name not in sbml.selections:

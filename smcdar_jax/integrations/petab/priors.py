@@ -73,7 +73,10 @@ def _parameter(row: Row, version: int) -> Parameter:
     if not bounds[0] < bounds[1]:
         raise row.fault("lowerBound must be below upperBound. To fix a value, do not estimate it.")
     if scale != "lin" and bounds[0] < 0 and version == 1:
-        raise row.fault(f"lowerBound is negative, on the scale {scale}. Use the scale lin.")
+        raise row.fault(
+            f"lowerBound is negative, which has no {scale}. Bounds are in natural units, such as "
+            "0.01 and not -2. For a parameter that can be negative, use the scale lin."
+        )
     if family == "uniform" and not given:
         given = list(to_scale(bounds, space))
     elif name == "log-uniform":

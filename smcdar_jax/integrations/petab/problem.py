@@ -14,6 +14,7 @@ import smcdar_jax as smc
 from smcdar_jax.errors import InputError, SettingsError, SmcWarning
 from smcdar_jax.integrations.petab.checks import NUM_DRAWS, Checker, Point
 from smcdar_jax.integrations.petab.design import Design
+from smcdar_jax.integrations.petab.headings import left_out
 from smcdar_jax.integrations.petab.planning import Division
 from smcdar_jax.integrations.petab.priors import Parameter, read_parameters, to_scale
 from smcdar_jax.integrations.petab.sbml import Sbml
@@ -52,6 +53,11 @@ class Problem:
         if not files.tables["measurement"]:
             raise InputError(f"{self.path} has no measurements, so there is nothing to fit.")
         parameters = read_parameters(files.tables["parameter"], files.version)
+        self._left_out = sorted(
+            heading
+            for kind, rows in files.tables.items()
+            for heading in left_out({h for row in rows for h in row.cells}, kind, files.version)
+        )
         sbml = Sbml(files.model)
         design = _design(files, sbml)
         estimated = {name: each for name, each in parameters.items() if each.prior is not None}
@@ -101,6 +107,8 @@ class Problem:
                 self.prior, self.misfit, data=self.simulator(dict.fromkeys(self.inputs, 0.0))
             )
         notes = [self._scales_note()]
+        if self._left_out:
+            notes.append(f"Columns that were not read: {', '.join(self._left_out)}")
         if self._unread:
             notes.append(
                 f"Nothing reads {', '.join(self._unread)}, so the prior is all that is known"

@@ -169,7 +169,9 @@ class Rewriter:
     def _held(self, node: Any, level: Formula) -> Any:
         if level not in self._scheduled:
             is_sign = node.getType() in _EQUATIONS
-            self._scheduled[level] = Scheduled(self._parameter(), level, is_sign)
+            sides = level[1:] if node.isRelational() else (level, level[1])
+            gap = level if is_sign else ("+", sides[0], ("*", -1.0, sides[1]))
+            self._scheduled[level] = Scheduled(self._parameter(), level, gap, is_sign)
         name = self._scheduled[level].name
         if node.getType() in _EQUATIONS:
             return built(f"{name} {_EQUATIONS[node.getType()]} 0")

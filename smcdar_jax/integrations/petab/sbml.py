@@ -203,6 +203,9 @@ def _read(path: Path) -> Any:
         options.addOption("expandFunctionDefinitions", True)
         document.setApplicableValidators(0)
         document.convert(options)
+    if "stoichiometryMath" in text:  # which level 3 writes as a rule
+        document.setApplicableValidators(0)
+        document.setLevelAndVersion(3, 1, False)
     model = document.getModel()
     for listed in (model.getListOfRules(), model.getListOfInitialAssignments()):
         for index in reversed(range(len(listed))):

@@ -107,9 +107,9 @@ class Simulator:
             start = stretch.start if math.isfinite(stretch.start) else 0.0
             last = max([start, *filter(math.isfinite, [*stretch.times, stretch.end])])
             solver.set_clock(start, stretch.end, last - start)
-            if index and stretches[index - 1].end == math.inf:
-                solver.rewind()
             new = self._entry(solver, stretch, values | {TIME: start})
+            if index and stretches[index - 1].end == math.inf:
+                solver.rewind(new)
             solver.enter(new, solver.values(name for name in self.held if name not in new))
             if stretch.readings:
                 rows = np.array([solver.row_at(time) for time in stretch.times.tolist()])

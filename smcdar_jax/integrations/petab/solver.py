@@ -10,14 +10,14 @@ import numpy as np
 
 from smcdar_jax.integrations.petab.dynamics import RUNNING, STOPPED, WATCHES_RATES, Dynamics
 from smcdar_jax.integrations.petab.events import Agenda
-from smcdar_jax.integrations.petab.failures import Impossible, SolverFailed
-from smcdar_jax.integrations.petab.formulas import TIME, names_in
+from smcdar_jax.integrations.petab.failures import Impossible, NeverRests, SolverFailed
+from smcdar_jax.integrations.petab.formulas import TIME, names_in, value_of
 from smcdar_jax.integrations.petab.schedule import levels_and_next_jump
 
 USUAL_RTOL = 1e-8
 _HORIZONS = (10.0 ** np.arange(3, 20, 2)).tolist()  # a steady state is the same at two of these
 _MOMENT = 1e-13  # of the time: too short to integrate over
-_MOST_STOPS = 20_000  # in a period
+_MOST_STOPS, _MOST_BEFORE_REST = 20_000, 1000  # in a period, and on the way to a steady state
 _CHATTER = 1000  # stops, after which a switch in a rate is left to the solver's error control
 _IDLE_JUMPS = 64  # in a row, after which a schedule is taken to leave a steady state alone
 _STRIDE = 64  # longest steps between two looks at whether the state has been frozen
@@ -50,6 +50,7 @@ class Solver:
     Attributes:
         states: The names of what is integrated. A species is integrated as an amount.
         peaks: If it is an array, it is raised to the largest size that each state is seen to have.
+        used_up: Constants that an event in time was seen to change for good in a pre-equilibration.
     """
 
     def __init__(self, dynamics: Dynamics, selections: dict[str, str], read: list[str]) -> None:
@@ -62,6 +63,10 @@ class Solver:
         self.states: list[str] = [self.model.getStateVectorId(index) for index in range(count)]
         self.peaks: np.ndarray | None = None
         self._is_due, self._next_jump = False, math.inf
+        self.used_up: set[str] = set()
+        self._first_timed: dict[str, float] = {}
+        timed = {name for each in dynamics.events if each.reads_time for name in each.changes}
+        self._timed = sorted(timed - {*self.states})
         levels = (each.level for each in dynamics.scheduled)
         self._constants = sorted(set().union(*map(names_in, levels)) - {TIME})
 
@@ -76,13 +81,19 @@ class Solver:
 
     def set_clock(self, start: float, end: float, duration: float) -> None:
         """For a new period. One that runs on to a steady state has no `end`."""
-        self.time, self._end, self._num_stops = start, min(end, start + _HORIZONS[-1]), 0
+        self.time, self._end, self._num_stops = (
+            start,
+            min(end + _MOMENT * abs(end), start + _HORIZONS[-1]),
+            0,
+        )
         self._num_idle: int | None = None  # counted only on the way to a steady state
         self.model.setTime(start)
         self._limit_step(duration / self._accuracy.least_steps)
 
-    def rewind(self) -> None:
-        """A pre-equilibration has ended, and the clock has been set to the next period's start."""
+    def rewind(self, new: dict[str, Any]) -> None:
+        """A pre-equilibration has ended, and the next period will begin with `new` values."""
+        lasting = self.values(self._timed).items()
+        self.used_up |= {n for n, v in lasting if n not in new and v != self._first_timed[n]}
         self._hold_levels()
         self._agenda.rewind()
 
@@ -92,6 +103,7 @@ class Solver:
         if self._dynamics.scheduled:  # a compartment's rule may read a switch that has just moved
             self._assign(kept | new)
         self._set_tolerances(new)
+        self._first_timed = self.values(self._timed)
         self._settle()
 
     def flow(self, until: float) -> None:
@@ -111,6 +123,11 @@ class Solver:
             self.flow(time)
         if self._is_due:
             self._settle()
+        while (
+            self._next_jump - time <= _MOMENT * abs(time) < math.inf and self._is_late_by_rounding()
+        ):
+            self.flow(self._next_jump)
+            self._settle()
         return self._runner.getSelectedValues()
 
     def equilibrate(self) -> None:
@@ -118,18 +135,29 @@ class Solver:
         start, before = self.time, np.full(len(self.states), np.nan)
         share = min(max(100 * self._accuracy.rtol, 1e-9), 1e-6)
         self._limit_step(math.inf)
-        self._num_idle = 0
+        self._num_idle, self._num_stops = 0, 0
         for horizon in _HORIZONS:
             self.flow(start + horizon)
             now = self._state()
             is_quiet = min(self._next_jump, self._agenda.next_time) == math.inf
-            if is_quiet and (abs(now - before) <= share * abs(now) + 100 * self._atol).all():
+            is_steady = abs(now - before) <= share * abs(now) + 100 * self._atol
+            if is_quiet and is_steady.all():
                 return
             before = now
-        raise Impossible("it reaches no steady state")
+        moving = ", ".join(np.array(self.states)[~is_steady][:3]) or "an input"
+        raise Impossible(f"it reaches no steady state, since {moving} keeps changing")
 
     def values(self, names: Iterable[str]) -> dict[str, float]:
         return {name: self.model[self._selections[name]] for name in names}
+
+    def _is_late_by_rounding(self) -> bool:
+        """As `time >= 0.1 + 0.2` is at 0.3. `time > 0.3` is not, since its sides are equal then."""
+        values = self.values(self._constants) | {TIME: self.time}
+        return not any(
+            value_of(each.gap, values, np) == 0
+            and value_of(each.level, values | {TIME: self._next_jump}, np) != self.model[each.name]
+            for each in self._dynamics.scheduled
+        )
 
     def _state(self) -> np.ndarray:
         return np.array([self.model[name] for name in self.states])
@@ -215,6 +243,8 @@ class Solver:
     def _settle(self) -> None:
         """Move the switches and execute the events of this moment."""
         self._num_stops += 1
+        if self._num_idle is not None and self._num_stops > _MOST_BEFORE_REST:
+            raise NeverRests("it reaches no steady state, since its events or doses go on for ever")
         if self._num_stops > _MOST_STOPS:
             raise SolverFailed(f"events or switches interrupt it over {_MOST_STOPS:,} times")
         before = None if self._num_idle is None else self._motion()

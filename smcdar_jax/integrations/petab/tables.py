@@ -62,7 +62,11 @@ class Row:
         try:
             return float(text.replace("_", " "))
         except ValueError:
-            remedy = "Write it with a decimal point." if "," in text else "Correct it."
+            remedy = (
+                "Use a decimal point, and semicolons between values."
+                if "," in text
+                else "Correct it."
+            )
             raise self.fault(f"{column} is {text!r}, which is not a number. {remedy}") from None
 
 

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 
 from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.auto.state import STATE_VERSION
-from smcdar_jax.errors import CheckpointError
+from smcdar_jax.errors import CheckpointError, LikelihoodError
 from smcdar_jax.evaluation.account import Account, find_rows
 from smcdar_jax.evaluation.replay import Replay
 from smcdar_jax.kernels import metropolis
@@ -149,7 +149,9 @@ class Checkpoint(Recorder):
             position, values, _ = journal
             rows = np.argsort(~np.isfinite(values).all(axis=1), kind="stable")[:2]
             self._compare_calls(
-                "likelihood", values[rows], partial(ledger.likelihood_evaluator, position[rows])
+                "output" if self.identity["a forward model"] else "likelihood",
+                values[rows],
+                partial(ledger.likelihood_evaluator, position[rows]),
             )
 
     def _keep_unnormalised(self, log_mass: float) -> None:
@@ -169,6 +171,12 @@ class Checkpoint(Recorder):
     def _compare_calls(self, name: str, saved: np.ndarray, call: Callable[[], np.ndarray]) -> None:
         """A random function may differ from its saved values by as much as from itself."""
         now, slack = call(), _SOLVER_DRIFT * self._is_elsewhere * (1 + abs(saved).clip(max=1e300))
+        failure = self.run.context.ledger.likelihood_evaluator.first_failure
+        if failure and np.isfinite(saved).all():
+            raise LikelihoodError(
+                f"The checkpoint {self.file.path} is sound, but the model failed at a point "
+                f"where it had a value before. Mend that, and run again. {failure}"
+            )
         if 1 < now.shape[-1] != saved.shape[-1] > 1:
             raise self._refusal(f"its {name} returned another number of values")
         if _differs(saved, now, slack).any() and not np.array_equal(

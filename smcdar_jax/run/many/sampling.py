@@ -222,7 +222,7 @@ class _Fits:
                         runs[index] = resources.enter_context(self._open(index))
                 errors = advance_together(runs if size > 1 else {}, size, self._fetch)
             for index, run in runs.items():
-                with _recording(outcomes, index):
+                with _recording(outcomes, index), suppress(BudgetExhausted):
                     if index in errors:
                         raise errors[index]
                     if not run.is_finished:

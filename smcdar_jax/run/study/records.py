@@ -6,6 +6,7 @@ which replace any earlier ones. Only "progress.json", which says what the run ha
 
 import io
 import json
+import re
 import time
 import zipfile
 from collections.abc import Iterator
@@ -56,7 +57,7 @@ class Progress(NamedTuple):
 
 class Records:
     def __init__(self, folder: Path) -> None:
-        self.folder, self._num_told = folder, 0
+        self.folder, self.num_told = folder, 0
         self.rounds: list[Round] = []
         self.answers: dict[int, Answer] = {}
         self.layout: Layout | None = None  # of the outputs, once some have been told
@@ -68,17 +69,15 @@ class Records:
         while (found := self._read(f"asked-{len(self.rounds) + 1}")) is not None:
             meta, arrays = found
             self.rounds.append(Round(meta["first_id"], _layout(meta), arrays["rows"]))
-        while (found := self._read(f"told-{self._num_told + 1}")) is not None:
-            self._num_told += 1
+        while (found := self._read(f"told-{self.num_told + 1}")) is not None:
+            self.num_told += 1
             self._take_in(found[0], found[1]["rows"])
         self.progress = self._read_progress()
-        if (
-            len(list(self.folder.glob("*-*.npz"))) > len(self.rounds) + self._num_told
-            and not self._has_next
-        ):
-            raise CheckpointError(
-                f"A file is missing from {self.folder}. Restore the folder whole."
-            )
+        for kind, count in (("asked", len(self.rounds)), ("told", self.num_told)):
+            names = (re.fullmatch(rf"{kind}-(\d+)", p.stem) for p in self.folder.glob("*.npz"))
+            following = self.folder / f"{kind}-{count + 1}.npz"  # which may just have been written
+            if any(each and int(each[1]) > count for each in names) and not following.exists():
+                raise CheckpointError(f"{following} is missing. Restore the folder whole.")
 
     def _take_in(self, meta: dict[str, Any], rows: np.ndarray) -> None:
         layout, values = _layout(meta), iter(rows)
@@ -114,11 +113,6 @@ class Records:
         """Whether the run may have used the answer for this id."""
         read = self.rounds[: self.progress.num_read]
         return bool(read) and number < read[-1].ids.stop
-
-    @property
-    def _has_next(self) -> bool:
-        names = f"asked-{len(self.rounds) + 1}.npz", f"told-{self._num_told + 1}.npz"
-        return any((self.folder / name).exists() for name in names)
 
     def untold(self, asked: Round) -> list[int]:
         return [number for number in asked.ids if number not in self.answers]
@@ -162,7 +156,7 @@ class Records:
             "statuses": [int(a.status) for a in answers.values()],
             "layout": layout if rows else [],
         }
-        self._write(f"told-{self._num_told + 1}", meta, np.array(rows))
+        self._write(f"told-{self.num_told + 1}", meta, np.array(rows))
 
     def _write(self, name: str, meta: dict[str, Any], rows: np.ndarray) -> None:
         content = io.BytesIO()

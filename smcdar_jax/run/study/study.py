@@ -15,8 +15,10 @@ from smcdar_jax.evaluation.layout import unpack
 from smcdar_jax.evaluation.workers.blackbox import BlackBox
 from smcdar_jax.modelling.model import Model
 from smcdar_jax.results.reporting.columns import flatten
+from smcdar_jax.results.reporting.text import count
 from smcdar_jax.results.result import Result
 from smcdar_jax.run.designs import Evaluations
+from smcdar_jax.run.given_up import NOTABLE_SHARE
 from smcdar_jax.run.sampling import sample
 from smcdar_jax.run.study.answers import (
     answers_of,
@@ -79,7 +81,7 @@ class Study:
         self._records = Records(Path(f"{self.checkpoint}.runs"))
         self._is_forward = model.definition.forward is not None
         self._result: Result | None = None
-        self._num_corrections = 0  # when that was found
+        self._num_answered = 0  # calls of tell, when that was found
         self._records.refresh()
 
     def ask(self) -> "pd.DataFrame | None":
@@ -91,6 +93,7 @@ class Study:
             CheckpointError: If the checkpoint has gone, and its folder of runs is still there.
         """
         records = self._records
+        self._require_folder()
         with records.writing():
             is_open = bool(records.rounds and records.untold(records.rounds[-1]))
             if not is_open and records.num_corrections > records.progress.num_corrections:
@@ -100,18 +103,19 @@ class Study:
             if is_open:
                 return self._table(records.rounds[-1])
             records.set_progress(num_read=len(records.rounds))
-        if self._result is not None and self._num_corrections == records.num_corrections:
+        if self._result is not None and self._num_answered == records.num_told:
             return None
-        count, earlier = len(records.rounds), records.rounds[: records.progress.first_round]
+        num_rounds, earlier = len(records.rounds), records.rounds[: records.progress.first_round]
         settings = settings_after(earlier, records, self.model, self._settings)
-        self._result, self._num_corrections = None, records.num_corrections
+        self._result, self._num_answered = None, records.num_told
         try:
             self._result = sample(self._looking_up(), checkpoint=self.checkpoint, **settings)
         except Unanswered as wanted:
             with records.writing():
-                if len(records.rounds) == count:  # unless another process has just asked
+                if len(records.rounds) == num_rounds:  # unless another process has just asked
                     records.add_round(wanted.layout, wanted.rows)
             return self._table(records.rounds[-1])
+        self._warn_of_unused(self._result)
         return None
 
     def tell(
@@ -202,6 +206,7 @@ class Study:
             is_failed = failures(ids, failed, outputs is not None)
         answers, layout = answers_of(ids, outputs, is_failed, self._is_forward)
         answers += [blank(Status.GIVEN_UP)] * len(others)
+        self._require_folder()
         with records.writing():
             displaced = displaced_by(layout, ids, records, replace)
             if layout and layout != records.layout:
@@ -229,6 +234,30 @@ class Study:
         records.set_progress(
             num_corrections=records.num_corrections, first_round=len(records.rounds)
         )
+
+    def _require_folder(self) -> None:
+        """Without it the ids would start again from 0, and take the outputs of other points."""
+        if self.checkpoint.exists() and not self._records.folder.is_dir():
+            raise CheckpointError(
+                f"The checkpoint {self.checkpoint} is there, but its folder of runs, "
+                f"{self._records.folder}, is not. Put that beside it. To start afresh, give "
+                "another path, with any reuse= of this checkpoint."
+            )
+
+    def _warn_of_unused(self, result: Result) -> None:
+        records = self._records
+        own = (n for each in records.rounds[records.progress.first_round :] for n in each.ids)
+        num_come = result.num_given_up - sum(
+            records.answers[n].status == Status.GIVEN_UP for n in own
+        )
+        if num_come > 0 and result.given_up_share > NOTABLE_SHARE:
+            warnings.warn(
+                f"This result was made before {count(num_come, 'late run')} came. To have one that "
+                "learns from them, pass this study's evaluations as reuse= to a study at another "
+                "path, or raise the budget.",
+                SmcWarning,
+                stacklevel=3,
+            )
 
     def _require_checkpoint(self) -> None:
         records = self._records
