@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 import pytest
 
 import smcdar_jax as smc
+from smcdar_jax.run.checkpoints.file import CheckpointFile
 
 PRIOR = {"x": dist.Normal(0, 2)}
 SETTINGS = {"num_particles": 200, "progress": False}
@@ -101,3 +102,12 @@ def test_a_model_that_is_down_on_resuming_is_not_taken_for_another(tmp_path):
     down = smc.Model.from_forward(PRIOR, smc.BlackBox(lambda params: open("no licence")), misfit)  # noqa: SIM115
     with pytest.raises(smc.SmcError, match=r"(?s)is sound.*no licence"):
         smc.sample(down, on_error="reject", **settings)
+
+
+def test_compiled_stages_are_saved_once_they_have_taken_a_while(monkeypatch):
+    monkeypatch.setattr("smcdar_jax.run.checkpoints.rescue._SECONDS_AT_RISK", -1)
+    model = smc.Model(PRIOR, lambda params: -1e4 * (params["x"] - 1) ** 2)
+    with pytest.raises(smc.SmcError, match="stalled") as caught:
+        smc.sample(model, method=smc.Method.preset("mh", max_stages=2), **SETTINGS)
+    path = re.search(r"saved in (\S+),", str(caught.value))[1]
+    assert len(CheckpointFile(path).read().meta["stages"]) == 2
