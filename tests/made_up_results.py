@@ -57,7 +57,9 @@ def make_result(seed=0, size=400, **changes):
         "seconds": 12.5,
         "function_seconds": 10.0,
     }
-    return Result(**values | changes)
+    values |= changes
+    count = len(next(iter(values["particles"].values())))
+    return Result(**{"families": np.arange(count) % 7} | values)
 
 
 def make_emulated():

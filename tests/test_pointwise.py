@@ -77,11 +77,12 @@ def fitted(tmp_path_factory):
 def test_numpyros_sites_are_computed_in_slices_and_after_a_checkpoint(fitted, monkeypatch):
     monkeypatch.setattr("smcdar_jax.results.files.pointwise._SLICE_NUMBERS", 9 * 199)
     for result in fitted[:2]:
-        data, mu = result.to_arviz(), result.samples["mu"]
+        data = result.to_arviz()
+        mu = data["posterior"]["mu"].values[..., None]
         assert set(result.samples) == set(data["posterior"].data_vars) == {"mu", "sd", "twice"}
         terms = data["log_likelihood"]
-        np.testing.assert_allclose(terms["y"][0], stats.norm.logpdf(Y, mu[:, None], 0.7), 1e-12)
-        np.testing.assert_allclose(terms["z"][0], stats.t.logpdf(Z, 3, mu[:, None, None]), 1e-6)
+        np.testing.assert_allclose(terms["y"], stats.norm.logpdf(Y, mu, 0.7), 1e-12)
+        np.testing.assert_allclose(terms["z"], stats.t.logpdf(Z, 3, mu[..., None]), 1e-6)
     with warnings.catch_warnings(action="ignore"):
         assert az.loo(data, var_name="z").n_data_points == Z.size
 

@@ -114,7 +114,7 @@ def test_results_and_what_takes_them(tmp_path):
     assert json.loads(json.dumps(result.to_dict()))["status"] == "complete"
     assert len(result.to_dataframe()) == 300
     assert list(result.summary_dataframe()) == ["mean", "sd", "q2.5", "q50", "q97.5"]
-    assert result.to_arviz().posterior["x"].shape == (1, 300)
+    assert result.to_arviz().posterior["x"].size == 300
     for plot in (result.plot_marginals, result.plot_pairs, result.plot_run, result.plot_surrogate):
         assert plot().axes
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import matplotlib.pyplot as plt
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 import xarray as xr
 from hypothesis import given, settings
@@ -17,6 +18,7 @@ from smcdar_jax.errors import InputError, MissingExtraError
 from smcdar_jax.results.files.output import check_writable
 from smcdar_jax.results.files.result_record import from_record, to_record
 from tests.made_up_results import make_awkward, make_emulated, make_result, make_unfinished
+from tests.monte_carlo import assert_within_error
 
 MAKERS = [make_result, make_awkward, make_emulated, make_unfinished]
 
@@ -185,6 +187,39 @@ def test_arviz_summarises_and_plots_one_run_and_several():
     az.plot_trace(combined, var_names=["sigma"])
     assert any(axes.lines for axes in plt.gcf().axes)
     plt.close("all")
+
+
+@pytest.mark.parametrize("is_copied", [True, False])
+def test_arviz_sees_what_related_draws_are_worth(is_copied, tmp_path):
+    az = pytest.importorskip("arviz")
+    generator = np.random.default_rng(0)
+    families = generator.permutation(np.arange(2000).repeat(4))
+    draws = generator.normal(size=(2000, 20))[families]
+    # Relatives have a correlation of 1 or 1/2, so four are worth 1 or 4 / (1 + 3/2).
+    draws += 0 if is_copied else generator.normal(size=draws.shape)
+    known = None if is_copied else families
+    make_result(size=8000, particles={"x": draws}, families=known).save(tmp_path / "run.nc")
+    data = smc.load(tmp_path / "run.nc").to_arviz()
+    worth = az.ess(data, method="mean")["x"].values
+    # Sokal's variance of an autocorrelation time that is summed over some seven lags.
+    error = (2 * (2 * 7 + 1) / 8000) ** 0.5
+    assert_within_error(np.log(worth / (2000 if is_copied else 3200)) / error, 1)
+    assert az.rhat(data)["x"].max() < 1.01
+
+
+def test_arviz_sees_that_a_run_rests_on_few_families():
+    az = pytest.importorskip("arviz")
+    model = smc.Model({"x": dist.Normal(0, 1).expand([6])}, lambda p: -200 * (p["x"] ** 2).sum())
+    stuck = smc.Method.preset("mh", max_cycles=1, step_sizes=0.05)
+    with pytest.warns(smc.SmcWarning):
+        result = smc.sample(model, 403, method=stuck, progress=False)
+    data = result.to_arviz()
+    rows = data["sample_stats"]["row"].values
+    assert rows.shape == (4, 100) and len(np.unique(rows)) == 400
+    np.testing.assert_array_equal(data["posterior"]["x"], result.samples["x"][rows])
+    totals = data["sample_stats"]["total_log_likelihood"]
+    np.testing.assert_array_equal(totals, result.log_likelihood[rows])
+    assert az.rhat(data)["x"].max() > 1.1
 
 
 def test_arviz_takes_awkward_names_and_carries_the_status():

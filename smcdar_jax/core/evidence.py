@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
+from smcdar_jax.core.lineage import first_ancestors, founders
 from smcdar_jax.core.weights import log_mean, normalised
 
 _LEAST_OVERLAP = 1e-4  # in draws, so that an error bar is at most about 100
@@ -28,13 +29,13 @@ class PathEvidence(NamedTuple):
     """The sum of the log mean incremental weights, with what its variance needs."""
 
     log_evidence: float
-    ancestors: Any  # each particle's first ancestor
+    ancestors: Any  # each particle's lineage
     neutral_variance: float  # the concentration of ancestors that equal weights would give
     ideal_variance: float  # the variance if every mutation gave independent draws
 
     @classmethod
     def start(cls, size: int, log_evidence: float = 0.0) -> "PathEvidence":
-        return cls(log_evidence, np.arange(size), 1 / size, 0.0)
+        return cls(log_evidence, founders(size), 1 / size, 0.0)
 
     def ancestral_ess(self, position: np.ndarray) -> float:
         """What the particles' mean is worth, by how far families differ (Chan and Lai 2013).
@@ -45,12 +46,14 @@ class PathEvidence(NamedTuple):
         if concentration > 0.5 or not spread.all():
             return np.nan
         scores = (position - position.mean(axis=0)) / spread / len(position)
-        variance = np.mean([(np.bincount(self.ancestors, each) ** 2).sum() for each in scores.T])
+        families = first_ancestors(self.ancestors)
+        variance = np.mean([(np.bincount(families, each) ** 2).sum() for each in scores.T])
         return float((1 - concentration) / variance)
 
     @property
     def _concentration(self) -> float:
-        return float(((np.bincount(self.ancestors) / len(self.ancestors)) ** 2).sum())
+        families = first_ancestors(self.ancestors)
+        return float(((np.bincount(families) / len(families)) ** 2).sum())
 
     def estimate(self) -> Estimate:
         """The variance comes from how few first ancestors remain (Lee and Whiteley 2018).

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.keys import key_at, uniforms_at
+from smcdar_jax.core.lineage import descendants
 from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import Array, Population, Powers, Target
 from smcdar_jax.core.resampling import Scheme, resample, spread
@@ -75,7 +76,7 @@ def selected(
     weighted = Cloud(population.position, step.weights)
     return Selection(
         Population(*(field[parents] for field in population)),
-        ancestors[parents],
+        descendants(ancestors, parents),
         parents,
         weighted,
         _cholesky(weighted),

@@ -150,6 +150,7 @@ class RunRecord:
     seed: int
     settings: dict[str, Any] = field(default_factory=dict)  # plain JSON values
     log_likelihood: np.ndarray | None = None  # at each particle; None if never evaluated
+    families: np.ndarray | None = None  # numbers that are close for particles of close descent
     surrogate_fit: SurrogateFit | None = None
     diagnostics: tuple[str, ...] = ()  # the run's warnings; empty for a healthy run
     notes: tuple[str, ...] = ()  # the model's, such as the scale of its parameters

@@ -101,7 +101,10 @@ class Result(RunRecord):
         return summary.stages_frame(self.stages, self.status)
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
-        """One chain, as a DataTree for ArviZ 1.x or as InferenceData for ArviZ 0.23.
+        """A DataTree for ArviZ 1.x, or InferenceData for ArviZ 0.23.
+
+        The draws make four chains, with relatives side by side, so that ArviZ's R-hat and
+        effective sizes measure their dependence. `sample_stats.row` gives their rows in `samples`.
 
         Args:
             log_likelihood: Whether to give the group of pointwise terms that `az.loo` needs. A

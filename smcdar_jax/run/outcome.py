@@ -8,6 +8,7 @@ from smcdar_jax.auto.find.optima import num_as_good
 from smcdar_jax.auto.route import AutoRoute
 from smcdar_jax.core.circle import TURN
 from smcdar_jax.core.evidence import Estimate
+from smcdar_jax.core.lineage import places
 from smcdar_jax.core.particles import distinct_rows
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.evaluation.layout import unpack
@@ -63,6 +64,7 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         seed=request.seed,
         settings=request.settings,
         log_likelihood=np.array(population.log_likelihood) if is_exact else None,
+        families=np.resize(places(run.place.evidence.ancestors), len(position)),
         surrogate_fit=fit,
         diagnostics=(*diagnostics.diagnose_evaluations(run), *run.alerts, *messages),
         notes=model.definition.notes,

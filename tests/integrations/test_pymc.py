@@ -47,8 +47,9 @@ def test_priors_dimensions_deterministics_and_the_evidence(tmp_path):
     assert_within_error((samples["shares"].mean(axis=0) - exact.mean()) / exact.var() ** 0.5, 500)
     np.testing.assert_allclose(samples["gaps"], samples["means"] - samples["centre"][:, None])
     result.save(tmp_path / "run.nc")
-    posterior = smc.load(tmp_path / "run.nc").to_arviz().posterior
-    np.testing.assert_array_equal(posterior["gaps"].sel(site="a/1")[0], samples["gaps"][:, 0])
+    data = smc.load(tmp_path / "run.nc").to_arviz()
+    gaps = samples["gaps"][data["sample_stats"]["row"].values, 0]
+    np.testing.assert_array_equal(data["posterior"]["gaps"].sel(site="a/1"), gaps)
     again = smc.sample(
         smc.Model.from_pymc(hierarchy()), 300, reuse=result, budget=200, progress=False
     )

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,9 @@ from smcdar_jax.errors import InputError, MissingExtraError, SmcWarning
 from smcdar_jax.results.files.datasets import draws_dataset, result_attributes
 from smcdar_jax.results.files.pointwise import observed_terms, partial_terms, whole_terms
 from smcdar_jax.results.records import UNFINISHED, RunRecord
+from smcdar_jax.results.reporting.agreement import by_kinship
 
+_CHAINS, _LEAST_DRAWS = 4, 4  # ArviZ needs so many draws in a chain
 _MOST_NUMBERS = 2**27  # of a model's pointwise log-likelihood, unless it is asked for
 
 
@@ -28,7 +30,7 @@ def result_to_arviz(result: RunRecord, log_likelihood: bool | None) -> Any:
 def runs_to_arviz(
     runs: Sequence[RunRecord], attributes: dict[str, Any], log_likelihood: bool | None
 ) -> Any:
-    """One chain a run. Longer runs are cut to the shortest, which is fair as draws are shuffled."""
+    """Each run is a chain, cut to the shortest. A lone run is divided, so that it has an R-hat."""
     try:
         import arviz
     except ImportError as error:
@@ -39,20 +41,28 @@ def runs_to_arviz(
     import xarray as xr
 
     length = min(run.num_particles for run in runs)
-    chains = {
-        name: np.stack([run.particles[name][:length] for run in runs]) for name in runs[0].particles
-    }
-    terms = _terms(runs, chains, log_likelihood)
+    parts = 1 if len(runs) > 1 else min(_CHAINS, max(length // _LEAST_DRAWS, 1))
+    length -= length % parts
+    rows = [by_kinship(run, length).reshape(parts, -1) for run in runs]
+
+    def as_chains(by_run: Iterable[Any]) -> np.ndarray:
+        return np.concatenate([each[order] for each, order in zip(by_run, rows, strict=True)])
+
+    names, computed = _terms(runs, length, log_likelihood)
+    chains = {name: as_chains(run.particles[name] for run in runs) for name in runs[0].particles}
+    terms = {name: chains.pop(name) for name in list(chains) if name in names}
+    terms |= {name: as_chains(computed.pop(name)) for name in list(computed)}
     # ArviZ stacks chain and draw into a dimension called "sample".
     groups: dict[str, Any] = {"posterior": draws_dataset(chains, ["sample"], runs[0])[0]}
     if terms:
         sites = runs[0].observations
         like = runs[0] if sites is None else replace(runs[0], dims=sites.space.dims)
         groups["log_likelihood"] = draws_dataset(terms, ["sample"], like)[0]
-    totals = [run.log_likelihood[:length] for run in runs if run.log_likelihood is not None]
-    if len(totals) == len(runs):
+    stats = {"row": np.concatenate(rows)}
+    if all(run.log_likelihood is not None for run in runs):
         # Not "log_likelihood": ArviZ would take it for one value an observation.
-        groups["sample_stats"] = draws_dataset({"total_log_likelihood": np.stack(totals)})[0]
+        stats["total_log_likelihood"] = as_chains(run.log_likelihood for run in runs)
+    groups["sample_stats"] = draws_dataset(stats)[0]
     groups = {name: group.assign_attrs(attributes) for name, group in groups.items()}
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(attrs=attributes, **groups)
@@ -60,15 +70,14 @@ def runs_to_arviz(
 
 
 def _terms(
-    runs: Sequence[RunRecord], chains: dict[str, np.ndarray], is_wanted: bool | None
-) -> dict[str, np.ndarray]:
-    """The pointwise log-likelihood. Derived values that are its terms leave `chains`."""
+    runs: Sequence[RunRecord], length: int, is_wanted: bool | None
+) -> tuple[list[str], dict[str, np.ndarray]]:
+    """The pointwise log-likelihood: the names of derived values, or what the model computes."""
     if is_wanted is False:
-        return {}
+        return [], {}
     names, has_model = whole_terms(runs[0]), all(run.observations is not None for run in runs)
     # Emulated draws have cost no evaluation each, so their terms may cost far more than the run.
     if has_model and not names and (is_wanted or runs[0].status == "complete"):
-        length = min(run.num_particles for run in runs)
         terms = observed_terms(runs, length, math.inf if is_wanted else _MOST_NUMBERS)
         if terms is None:
             warnings.warn(
@@ -77,7 +86,7 @@ def _terms(
                 SmcWarning,
                 stacklevel=4,
             )
-        return terms or {}
+        return [], terms or {}
     names += partial_terms(runs[0])
     if is_wanted and not names:
         raise InputError(
@@ -85,4 +94,4 @@ def _terms(
             "Those of a NumPyro or PyMC model need the model, which a saved result lacks: call "
             "to_arviz() on the result of smc.sample, which a checkpoint gives again at no cost."
         )
-    return {name: chains.pop(name) for name in list(chains) if name in names}
+    return names, {}

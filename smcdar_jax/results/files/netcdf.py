@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 2
 # Groups of plain arrays, and how their keys begin.
 _TABLES = {"evaluations": ("kept_", "output_codes"), "optima": ("optima_",)}
+_SAMPLE_STATS = {"log_likelihood": "total_log_likelihood", "families": "family"}
 _GROUPS = ("sample_stats", "stages", "surrogate_fit", *_TABLES)
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -82,10 +83,11 @@ def _datasets(result: RunRecord) -> dict[str, "xr.Dataset"]:
     )
     places = {f"parameter_{i}": names.get(name) for i, name in enumerate(particles)}
     datasets = {"/": root}
-    if "log_likelihood" in arrays:
-        values = arrays["log_likelihood"][np.newaxis]
-        datasets["sample_stats"] = xr.Dataset({"total_log_likelihood": (DRAW_DIMENSIONS, values)})
-        places["log_likelihood"] = "sample_stats/total_log_likelihood"
+    if stats := {key: name for key, name in _SAMPLE_STATS.items() if key in arrays}:
+        datasets["sample_stats"] = xr.Dataset(
+            {name: (DRAW_DIMENSIONS, arrays[key][np.newaxis]) for key, name in stats.items()}
+        )
+        places |= {key: f"sample_stats/{name}" for key, name in stats.items()}
     if result.stages:
         datasets["stages"] = stages_frame(result.stages, result.status).to_xarray()
     if fit := {key.removeprefix("fit_"): v for key, v in arrays.items() if key.startswith("fit_")}:

@@ -39,6 +39,7 @@ def to_record(result: RunRecord) -> tuple[dict[str, Any], dict[str, np.ndarray]]
     }
     arrays: dict[str, Any] = {f"parameter_{i}": v for i, v in enumerate(result.particles.values())}
     arrays["log_likelihood"] = result.log_likelihood
+    arrays["families"] = result.families
     arrays["output_codes"] = result.output_codes
     if result.evaluations is not None:
         meta["evaluations"], kept = evaluations_to_record(result.evaluations)
@@ -68,6 +69,7 @@ def from_record(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Ru
         gradient_fault=meta.get("gradient_fault", ""),
         stages=tuple(Stage(**_decode_numbers(Stage, stage)) for stage in meta["stages"]),
         log_likelihood=arrays.get("log_likelihood"),
+        families=arrays.get("families"),
         surrogate_fit=None if fit["full"] is None else SurrogateFit(**fit),
         emulation_test=test and EmulationTest(**_decode_numbers(EmulationTest, test)),
         dims=meta.get("dims", {}),

@@ -28,8 +28,7 @@ def effective_size(result: RunRecord) -> float:
     """Copies count once, and so do particles that never left the place of their parent."""
     if result.status in UNFINISHED or not result.num_particles:
         return math.nan
-    draws = np.hstack([np.reshape(v, (len(v), -1))[:, :8].real for v in result.particles.values()])
-    copies = np.unique(draws, axis=0, return_counts=True)[1]
+    copies = np.bincount(_first_copy(result))
     size = result.num_particles**2 / (copies**2).sum()
     size = np.fmin(size, result.ancestral_ess)
     if not result.stages:
@@ -38,6 +37,22 @@ def effective_size(result: RunRecord) -> float:
     last = result.stages[-1]
     kept = 1 - last.moved if result.settings.get("kernel") == "subchain" else 1 - last.moved / 2
     return float(min(size, 1 / (1 / result.num_particles + kept**2 / max(last.ess, 1))))
+
+
+def by_kinship(result: RunRecord, count: int) -> np.ndarray:
+    """The first so many rows, with copies side by side, and their nearest relatives around them.
+
+    Dependence between draws then shows as autocorrelation, as it does in a Markov chain.
+    """
+    first = _first_copy(result)[:count]
+    return np.lexsort([first, first if result.families is None else result.families[first]])
+
+
+def _first_copy(result: RunRecord) -> np.ndarray:
+    """For each draw, the first row that has it."""
+    draws = np.hstack([np.reshape(v, (len(v), -1))[:, :8].real for v in result.particles.values()])
+    _, first, copy_of = np.unique(draws, axis=0, return_index=True, return_inverse=True)
+    return first[copy_of.ravel()]
 
 
 def r_hat(chains: np.ndarray) -> float:
