@@ -151,6 +151,15 @@ def test_a_function_works_in_float32_before_and_after(is_jitted):
     assert_squares(evaluator)
 
 
+def test_tracing_does_not_drop_compiled_functions(compilations):
+    function = jax.jit(lambda x: x + 1)
+    function(1.0)
+    opened(lambda params: squares(params, {"y": Y}))
+    compilations.clear()
+    function(1.0)
+    assert not compilations
+
+
 def test_rounded_arrays_are_warned_of_and_exact_ones_are_not():
     rounded, exact = jnp.asarray(Y.copy()), jnp.array([0.0, 0.5, 3.0, 1234567.0])
     captured = lambda params: squares(params, {"y": rounded})  # noqa: E731

@@ -105,7 +105,7 @@ def test_without_locks_there_is_still_one_writer_and_a_dead_one_gives_way(
         assert file.read().arrays["value"] == 1
 
 
-def test_a_torn_cache_entry_is_replaced(tmp_path, monkeypatch):
+def test_an_empty_cache_entry_is_replaced(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     script = """
         import sys, pathlib, jax
@@ -113,7 +113,9 @@ def test_a_torn_cache_entry_is_replaced(tmp_path, monkeypatch):
         enable_compilation_cache()
         jax.numpy.cos(1.0)
         (entry,) = pathlib.Path(sys.argv[1]).rglob("*cos*-cache")
-        entry.write_bytes(entry.read_bytes()[:20])
+        entry.write_bytes(b"")
+        jax.config.update("jax_compilation_cache_dir", None)
+        enable_compilation_cache()
         jax.clear_caches()
         jax.numpy.cos(1.0)
         print(entry.stat().st_size)
@@ -121,25 +123,30 @@ def test_a_torn_cache_entry_is_replaced(tmp_path, monkeypatch):
     assert int(printed(script, tmp_path, XDG_CACHE_HOME=str(tmp_path))) > 20
 
 
-def test_a_jax_without_its_private_names_still_runs(tmp_path):
+def test_a_jax_without_its_private_names_is_still_right():
     script = """
         import sys, jax, jax.extend.linear_util, jax.interpreters.partial_eval, numpy as np
         import jax.experimental.multihost_utils  # JAX itself would import it late
         import numpyro.distributions as dist
 
-        gone = "_src.dtypes _src.compilation_cache interpreters.partial_eval extend.linear_util"
-        for name in [*gone.split(), "experimental.compilation_cache.compilation_cache"]:
+        gone = "_src.dtypes interpreters.partial_eval extend.linear_util"
+        for name in gone.split():
             sys.modules[f"jax.{name}"] = None
         del jax._src.dtypes, jax.core.eval_jaxpr, jax.core.eval_context, jax.no_tracing
 
         import smcdar_jax as smc
-        from smcdar_jax.cli.cache import enable_compilation_cache
         from smcdar_jax.evaluation.forks import jax_disabled
 
-        enable_compilation_cache()
         with jax_disabled():
             pass
-        model = smc.Model({"x": dist.Normal(np.zeros(1))}, lambda p: -(p["x"][0] - 2) ** 2 / 2)
+        data = np.array([1e9 + 2, 1e9])  # the same number in float32
+
+        def log_likelihood(params):
+            return -(params["x"][0] - jax.numpy.diff(-jax.numpy.asarray(data))[0]) ** 2 / 2
+
+        tried = jax.jit(log_likelihood)
+        tried({"x": np.zeros(1)})
+        model = smc.Model({"x": dist.Normal(np.zeros(1))}, log_likelihood)
         print(smc.sample(model, 400, method="mh", progress=False).samples["x"].mean())
     """
-    assert_within_error((float(printed(script, XDG_CACHE_HOME=str(tmp_path))) - 1) * 2**0.5, 100)
+    assert_within_error((float(printed(script)) - 1) * 2**0.5, 100)

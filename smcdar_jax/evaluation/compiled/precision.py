@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import jax
@@ -22,30 +23,48 @@ def float64_tracing() -> Iterator[None]:
 
     JAX remembers its conversion of a NumPy array by the array's identity and not by precision.
     So an array that a 32-bit `jit` has captured comes back rounded, and one that we capture would
-    break the user's next 32-bit call. Showing JAX a view of the array cures both. The only public
-    cure is to drop every compiled function in the process.
+    break the user's next 32-bit call. Showing JAX a view of the array cures both, but takes a
+    private name. The only public cure is to drop every compiled function in the process.
     """
-    with _TRACING, jax.enable_x64(True):
-        jax_dtypes = internal("jax._src.dtypes")
-        convert = getattr(jax_dtypes, "canonicalize_value", None)
-        if convert is None:
+    with _TRACING:
+        if not _views_keep_digits():
+            jax.clear_caches()
+        with jax.enable_x64(True), _views_of_arrays():
             yield
-            return
-        thread = threading.get_ident()
-        views: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
-        def convert_view(value: Any, *args: Any, **kwargs: Any) -> Any:
-            if isinstance(value, np.ndarray) and threading.get_ident() == thread:
-                is_converted = hasattr(value, "aval")
-                if jax.enable_x64.value and not is_converted:
-                    value = views.setdefault(id(value), (value, value.view()))[1]
-            return convert(value, *args, **kwargs)
 
-        jax_dtypes.canonicalize_value = convert_view
-        try:
-            yield
-        finally:
-            jax_dtypes.canonicalize_value = convert
+@cache
+def _views_keep_digits() -> bool:
+    """Tried, since a later JAX may keep the name and no longer call it."""
+    array, traces = np.array([0.1, 0.2]), []
+    for is_wide in (False, True):
+        with jax.enable_x64(is_wide), _views_of_arrays():
+            traces.append(jax.make_jaxpr(lambda: jax.lax.neg(array))())
+    return traces[1].out_avals[0].dtype == traces[1].consts[0].dtype == np.float64
+
+
+@contextmanager
+def _views_of_arrays() -> Iterator[None]:
+    jax_dtypes = internal("jax._src.dtypes")
+    convert = getattr(jax_dtypes, "canonicalize_value", None)
+    if convert is None:
+        yield
+        return
+    thread = threading.get_ident()
+    views: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+
+    def convert_view(value: Any, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(value, np.ndarray) and threading.get_ident() == thread:
+            is_converted = hasattr(value, "aval")
+            if jax.enable_x64.value and not is_converted:
+                value = views.setdefault(id(value), (value, value.view()))[1]
+        return convert(value, *args, **kwargs)
+
+    jax_dtypes.canonicalize_value = convert_view
+    try:
+        yield
+    finally:
+        jax_dtypes.canonicalize_value = convert
 
 
 def outside_any_trace() -> Any:
