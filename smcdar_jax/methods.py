@@ -22,8 +22,8 @@ class Method:
         kernel: "subchain" for "auto", and "mh" or "delayed" for the paper's methods.
         cost_ratio: The cost of the likelihood over that of its surrogate, or "measure".
         initial: Distributions by name, or an earlier `Result`, to start from in place of the prior.
-        surrogate_temperature: The highest power of the surrogate or emulator, before the
-            likelihood takes over. 0 skips that.
+        surrogate_temperature: The highest power of the surrogate, before the likelihood takes
+            over. 0 skips that. In "auto", below 1, real particles go all the way from the prior.
         surrogate_only: Whether to stop there, with an approximate result.
         ess_fraction: The share of effective particles that a stage keeps. More gives more stages.
         resampling, num_strata: The resampling scheme, and the strata of "stratified".
@@ -85,7 +85,7 @@ class Method:
     calibrate_shift: bool = False  # ξ
     calibrate_weights: bool = False  # ζ
 
-    # The "subchain" kernel. None lets the sampler choose.
+    # "auto". None lets the sampler choose.
     search_draws: int | None = None
     round_size: int | None = None  # evaluations come in multiples of this, for as many workers
     working_particles: int | None = None
@@ -116,11 +116,10 @@ class Method:
         self._refuse_unused_settings()
 
     def _refuse_unused_settings(self) -> None:
-        subchain = self.kernel == "subchain"
         defaults = {item.name: item.default for item in fields(self)}
-        for name in _RANDOM_WALK_ONLY if subchain else _SUBCHAIN_ONLY:
+        for name in _RANDOM_WALK_ONLY if self.is_auto else _AUTO_ONLY:
             if getattr(self, name) != defaults[name]:
-                preset = "da+t+sfa" if subchain else "auto"
+                preset = "da+t+sfa" if self.is_auto else "auto"
                 raise SettingsError(
                     f"{name} has no effect with kernel={self.kernel!r}. Leave it out, or start "
                     f'from a preset that uses it: Method.preset("{preset}", {name}=...).'
@@ -153,9 +152,14 @@ class Method:
         return next((name for name, preset in PRESETS.items() if vars(preset) == own), "custom")
 
     @property
+    def is_auto(self) -> bool:
+        """Whether it is "auto", with any settings, and not one of the paper's methods."""
+        return self.kernel == "subchain"
+
+    @property
     def learns(self) -> bool:
         """A surrogate alone has nothing to learn from, and nothing to confirm it."""
-        return self.kernel == "subchain" and not self.surrogate_only
+        return self.is_auto and not self.surrogate_only
 
     @property
     def needs_surrogate(self) -> bool:
@@ -221,7 +225,7 @@ _RULES = {
     "gradient_steps": _one_of(None, True, False),
     "moved_share": _SHARE,
 }
-_SUBCHAIN_ONLY = (
+_AUTO_ONLY = (
     "search_draws",
     "round_size",
     "working_particles",

@@ -71,7 +71,7 @@ def test_black_boxes_with_named_outputs_never_run_twice_for_the_noise_alone():
         return decay.misfit(params, joined, observed, np), {"first": joined[0]}
 
     # Crossing makes moves that change only some parameters.
-    method = smc.Method(surrogate_temperature=0.5, working_particles=100, subchain_length=3)
+    method = smc.Method(surrogate_temperature=0, working_particles=100, subchain_length=3)
     result = smc.sample(boxed(forward, smc.BlackBox(misfit)), 400, method=method, progress=False)
     decay.assert_right(result, share=0.4)
     assert len(set(forward.calls)) == len(forward.calls) == result.num_full_evaluations

@@ -82,7 +82,7 @@ def test_the_bar_for_a_stage_falls(start, efficiency, tried, is_at_rest, is_met)
 @given(st.floats(0.5, 8), st.floats(0, 0.9))
 def test_the_next_temperature_keeps_the_share_that_was_asked_for(exponent, start):
     values = -(10**exponent) * NORMALS**2
-    end = next_powers(Powers(1 - start, 0.0, start), values, 1.0, 0.4)
+    end = next_powers(Powers(1 - start, 0.0, start), values, 0.4)
     assert start < end.likelihood <= 1
     assert end.initial == pytest.approx(1 - end.likelihood)
     share = effective_share((end.likelihood - start) * values)

@@ -45,11 +45,6 @@ def taken(monkeypatch):
         (with_surrogate, {"budget": 200}, "follow_surrogate confirm emulate"),
         (forward, {"budget": 60}, "learn confirm emulate"),
         (normal_model, {"method": smc.Method(surrogate_temperature=0)}, "start_moving move"),
-        (
-            with_surrogate,
-            {"method": smc.Method(surrogate_temperature=0.2)},
-            "temper start_moving move",
-        ),
     ],
 )
 def test_the_usual_ways(model, options, expected, taken):

@@ -1,4 +1,4 @@
-"""A program written against the first release. It must keep running: cut nothing."""
+"""A program that uses what the manual of version 0.1.0 shows, and so must keep running."""
 
 import inspect
 import json

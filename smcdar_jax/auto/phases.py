@@ -103,7 +103,7 @@ class Phases:
         if self.hints is not None:
             self._gradient.prepare_climbers()
             starts.climb_from_hints(self.finder, self.context.wrap(self.hints))
-        if self._must_hand_over:
+        if self.plan.must_move:
             return Next("start_moving")
         if self.plan.must_project:
             decisions = OutputDecisions(
@@ -116,8 +116,6 @@ class Phases:
             self.state.learner.subject = "nothing"
             return Next("follow_surrogate")
         if has_good_surrogate or self._has_earlier_runs or self.context.method.initial is not None:
-            return Next("temper")
-        if self.plan.handover_temperature < 1:  # starting at an optimum would skip it
             return Next("temper")
         self._gradient.prepare_climbers()
         return self._learn_at(self._decisions.before_tempering()) or Next("temper")
@@ -145,8 +143,6 @@ class Phases:
 
     def climb_after_stall(self) -> Next:
         starts.follow_up(self.learner.coverage())
-        if self.plan.handover_temperature < 1:
-            return Next("learn")
         return self._learn_at(self._decisions.after_stall()) or Next("learn")
 
     def learn(self) -> Next:
@@ -179,9 +175,7 @@ class Phases:
         if step is None:  # the particles have had their share of the budget
             self._hand_back(self.place)
             return Next("learn")
-        temperature = step.place.target.powers.likelihood
-        has_caught_up = state.tuning.fresh_acceptance > _CAUGHT_UP
-        if has_caught_up and temperature < self.plan.handover_temperature:
+        if state.tuning.fresh_acceptance > _CAUGHT_UP and not self.plan.must_move:
             self._hand_back(step.place)
             return Next("learn", step)
         return Next("move", step)
@@ -300,17 +294,12 @@ class Phases:
     def _patience(self) -> int:
         return _PATIENCE * self.plan.working_size
 
-    @property
-    def _must_hand_over(self) -> bool:
-        is_due = self.state.tempering.powers.likelihood >= self.plan.handover_temperature
-        return is_due and self.plan.can_start_moving
-
     def _scout_if(self, is_wanted: bool, otherwise: Phase) -> Next:
         self.state.instead_of_scouts = otherwise
         return Next("scout" if is_wanted else otherwise)
 
     def _search(self, draws: Place) -> Search:
-        least = self.plan.working_size if self._must_hand_over else 0
+        least = self.plan.working_size if self.plan.must_move else 0
         found = search(self.context, self.plan, draws, least, self._has_earlier_runs)
         ranked = starts.RankedDraws.of(self.finder, found.place.population)
         self.state.search, self.state.find.ground = found, float(ranked.heights[0])
@@ -319,11 +308,10 @@ class Phases:
     def _stage(self, patience: float) -> tempering.Stage:
         """One that cannot pay for a round saves its share for the next, and passes untested."""
         plan, path, before = self.plan, self.state.tempering, self.context.ledger.num_full
-        highest = min(plan.handover_temperature, 1) if plan.can_start_moving else 1.0
         path.savings += plan.stage_allowance
         is_tested = not plan.round_size or path.savings >= plan.round_size / 2
         allowance = min(patience, plan.stage_allowance) if is_tested else 0
-        stage = tempering.next_stage(self.learner, path, highest, allowance)
+        stage = tempering.next_stage(self.learner, path, allowance)
         path.savings -= self.context.ledger.num_full - before
         return stage if is_tested else stage._replace(has_passed=True)
 
@@ -331,8 +319,6 @@ class Phases:
         """The stage counts, and the next one begins at its temperature."""
         self.state.tempering.begin_at(stage.powers, stage.values)
         self.state.find.starts.note_tempered(np.asarray(stage.step.place.population.position))
-        if self._must_hand_over:
-            return Next("start_moving", stage.step)
         return Next(at_posterior if stage.powers == POSTERIOR else again, stage.step)
 
     def _learn_at(self, outset: Outset | None) -> Next | None:

@@ -128,10 +128,10 @@ class Plan:
         return self.room_to_move >= _LEAST_STEPS * size
 
     @property
-    def handover_temperature(self) -> float:
-        """Where the user wants real particles to take over from the emulator, if they can."""
-        wanted = self.method.surrogate_temperature
-        return math.inf if wanted == "auto" or wanted >= 1 else float(wanted)
+    def must_move(self) -> bool:
+        """Whether the user wants real particles all the way, and they have room."""
+        highest = self.method.surrogate_temperature
+        return highest != "auto" and highest < 1 and self.can_start_moving
 
     def search_size(self, usual: int) -> int:
         most = max(_SEARCH_SHARE * self.total, 2 * self.dimension + 12)

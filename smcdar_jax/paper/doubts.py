@@ -17,7 +17,7 @@ _REMEDY = 'Use method="auto", which stops on real movement, or raise jump_thresh
 def doubts(
     method: Method, stages: Sequence[Stage], least_travel: float, abandoned: bool, ess: float
 ) -> Iterator[str]:
-    remedy = "Use more particles." if method.kernel == "subchain" else _REMEDY
+    remedy = "Use more particles." if method.is_auto else _REMEDY
     stiffest = min(stages, key=lambda stage: stage.moved)
     if stiffest.moved < min(_LEAST_MOVED, 0.6 * method.min_probability):
         yield (

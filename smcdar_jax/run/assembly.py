@@ -51,12 +51,10 @@ def _open_ledger(evaluators: Evaluators, request: Request) -> Ledger:
     # Screened batches have any size, and a chunk is padded: small chunks keep the waste small.
     is_screened = method.kernel != "mh" or model.definition.constraint is not None
     chunk_limit = max(num_particles // 250, 2) if is_screened else num_particles
-    if method.kernel == "subchain":
+    if method.is_auto:
         chunk_limit = 1 if forward or request.budget else min(chunk_limit, _PROBE_CHUNK)
     uses_surrogate = model.definition.has_surrogate and (
-        method.needs_surrogate
-        or method.kernel == "subchain"
-        or method.surrogate_temperature == "auto"
+        method.needs_surrogate or method.is_auto or method.surrogate_temperature == "auto"
     )
     is_large = model.space.dimension > MANY_PARAMETERS and not request.budget
     options: dict[str, Any] = {

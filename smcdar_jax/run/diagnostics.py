@@ -147,7 +147,7 @@ def diagnose_ends(model: Model, position: np.ndarray) -> Iterator[str]:
 
 def diagnose_particles(run: Run, evidence: Estimate) -> Iterator[str]:
     """What can go wrong with any method. Each route adds doubts of its own."""
-    is_auto = run.context.method.kernel == "subchain"
+    is_auto = run.context.method.is_auto
     if (distinct := run.stages[-1].distinct) < _LEAST_DISTINCT:
         remedy = (
             "Raise moved_share and max_cycles."

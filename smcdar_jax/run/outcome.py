@@ -144,7 +144,7 @@ def _verdict(run: Run) -> tuple[Status, Conclusion, list[str]]:
             f"max_evaluations={ledger.max_evaluations:,}. Its particles are not the posterior. "
             "Raise max_evaluations; with a checkpoint, the run continues where it stopped."
         )
-        if run.context.method.kernel == "subchain":
+        if run.context.method.is_auto:
             message += " To have the best posterior that so many buy, pass budget instead."
         doubts = run.route.doubts_of_search() if isinstance(run.route, AutoRoute) else []
         nothing = Conclusion(Estimate(np.nan, np.nan), None, 0, [])

@@ -9,7 +9,6 @@ from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.evidence import Estimate, importance
 from smcdar_jax.core.particles import Population, concatenated
-from smcdar_jax.core.resampling import resample
 from smcdar_jax.core.weights import normalised
 from smcdar_jax.evaluation.noise import MAX_NOISE
 
@@ -68,10 +67,6 @@ class Sample:
 
     def resampled(self) -> Population:
         context, weights = self.learner.context, normalised(self.log_weights)
-        method, count, generator = context.method, context.num_particles, context.generator
-        if method.resampling == "systematic":
-            rows = balanced_rows(self.points.position, weights, count, generator)
-        else:
-            rows = resample(weights, generator.random(count), method.resampling, method.num_strata)
-            rows = generator.permutation(rows)
+        count, generator = context.num_particles, context.generator
+        rows = balanced_rows(self.points.position, weights, count, generator)
         return self.points.rows(rows).as_particles(self.values[rows])

@@ -63,9 +63,8 @@ class Pass:
         return is_ready and is_good
 
 
-def next_stage(learner: Learner, state: TemperingState, highest: float, allowance: float) -> Stage:
-    """Up to the `highest` temperature at the most."""
-    powers = next_powers(state.powers, state.values, highest, learner.context.method.ess_fraction)
+def next_stage(learner: Learner, state: TemperingState, allowance: float) -> Stage:
+    powers = next_powers(state.powers, state.values, learner.context.method.ess_fraction)
     trial, has_passed = learn(learner, goal := Pass(state.powers, powers, allowance), allowance)
     proposal, share = trial.fit.proposal, trial.weights.efficiency
     # A test can pass by luck, so to be fallen back on takes the one before it too.
@@ -81,12 +80,11 @@ def next_stage(learner: Learner, state: TemperingState, highest: float, allowanc
     )
 
 
-def next_powers(powers: Powers, values: np.ndarray, highest: float, share: float) -> Powers:
+def next_powers(powers: Powers, values: np.ndarray, share: float) -> Powers:
     """As far as draws with these log-likelihoods would keep this effective share."""
     if powers == POSTERIOR:
         return powers
-    end = Powers(powers.initial * (1 - highest) / (1 - powers.likelihood), 0.0, highest)
-    return powers.towards(end, highest_power((highest - powers.likelihood) * values, share))
+    return powers.towards(POSTERIOR, highest_power((1 - powers.likelihood) * values, share))
 
 
 def evaluate_around(learner: Learner) -> None:
