@@ -83,7 +83,7 @@ assert "jax" not in sys.modules
 
 def test_every_preset_is_offered_and_every_flag_is_documented():
     assert set(METHODS) == set(PRESETS)
-    manual = (Path(__file__).parent.parent / "docs/command-line.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[1] / "docs/reference/command-line.md").read_text("utf-8")
     flags = {flag for c in main.commands.values() for p in c.params for flag in p.opts}
     assert {flag for flag in flags if flag.startswith("--") and f"`{flag}" not in manual} == set()
 

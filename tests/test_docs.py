@@ -1,4 +1,4 @@
-"""The Python blocks of the README and of each page of the manual run, from top to bottom."""
+"""The Python blocks of the README and of each page of the manual run, and their links hold."""
 
 import doctest
 import re
@@ -13,6 +13,7 @@ import pytest
 import smcdar_jax as smc
 
 ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(
     r"^(?P<skip> *<!-- not run -->\s*\n)? *```python\b.*\n(?P<code>(?:.*\n)*?) *```", re.MULTILINE
 )
@@ -29,8 +30,8 @@ def script_of(page):
 
 
 SCRIPTS = {
-    page.name: script
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    page.relative_to(ROOT).as_posix(): script
+    for page in PAGES
     if (script := script_of(page.read_text(encoding="utf-8")))
 }
 # As in a notebook: one namespace, named __main__, with no file that a worker could import.
@@ -43,7 +44,7 @@ exec(compile(sys.stdin.buffer.read(), sys.argv.pop(), "exec"))
 """
 
 
-NEEDS_INTEGRATIONS = ("other-samplers.md", "petab.md")
+NEEDS_INTEGRATIONS = ("docs/guides/other-samplers.md", "docs/guides/petab.md")
 
 
 def test_the_readme_runs(tmp_path, monkeypatch):
@@ -76,6 +77,35 @@ def run_page(name, tmp_path, monkeypatch):
         encoding="utf-8",
     )
     assert process.returncode == 0, process.stderr[-5000:]
+
+
+def links_of(path):
+    """Those to files of this repository, as (file, anchor)."""
+    targets = re.findall(r"\]\((?!https?:)([^)\s]+)\)", path.read_text(encoding="utf-8"))
+    parts = [target.partition("#") for target in targets]
+    return [((path.parent / (name or path.name)).resolve(), anchor) for name, _, anchor in parts]
+
+
+def anchors_of(page):
+    """As GitHub makes them from the headings."""
+    text = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_to_a_file_and_a_heading():
+    broken = [
+        f"{path.name} to {file.name}#{anchor}"
+        for path in [*PAGES, ROOT / "CHANGELOG.md", *ROOT.glob("notebooks/*.ipynb")]
+        for file, anchor in links_of(path)
+        if not file.exists() or (anchor and anchor not in anchors_of(file))
+    ]
+    assert broken == []
+
+
+def test_the_readme_links_to_every_page():
+    readme, *pages = PAGES
+    assert {page.resolve() for page in pages} <= {file for file, _ in links_of(readme)}
 
 
 def test_only_unmarked_python_blocks_are_taken():

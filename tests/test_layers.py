@@ -1,4 +1,4 @@
-"""Imports point down the table in docs/architecture.md, and never round in a circle."""
+"""Imports point down the table in docs/reference/architecture.md, and never round in a circle."""
 
 import ast
 import graphlib

@@ -1,4 +1,4 @@
-"""Whole runs take the phases that the table in docs/auto.md gives."""
+"""Whole runs take the phases that the table in docs/reference/auto.md gives."""
 
 import re
 import warnings
@@ -107,7 +107,7 @@ def test_particles_that_run_out_of_budget_hand_back_for_good(taken):
 
 
 def test_the_manual_has_a_row_for_every_phase():
-    text = (Path(__file__).parents[1] / "docs" / "auto.md").read_text(encoding="utf-8")
+    text = (Path(__file__).parents[1] / "docs/reference/auto.md").read_text(encoding="utf-8")
     text = text[text.index("## The phases") : text.index("## Find")]
     rows = re.findall(r"^\| `(\w+)` \|", text, re.MULTILINE)
     assert rows == [name for name in get_args(Phase) if name != "done"]

@@ -1,4 +1,4 @@
-"""The phases of "auto". Each does its work and names the next; docs/auto.md has the same table."""
+"""The phases of "auto". Each does its work and names the next, as in docs/reference/auto.md."""
 
 from typing import NamedTuple
 
