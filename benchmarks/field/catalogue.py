@@ -11,7 +11,7 @@ import numpy as np
 
 import smcdar_jax as smc
 from benchmarks import problems, targets
-from benchmarks.field import petab
+from benchmarks.field import nist, petab
 from benchmarks.field.modules import load_module
 from smcdar_jax.models import lotka_volterra
 
@@ -40,6 +40,7 @@ class Problem:
     max_evaluations: int = 400_000
     best_log_likelihood: float = np.nan
     reference: Callable[[], Answer] | None = None  # for an answer that is not stored
+    given: Callable[[], Answer] | None = None  # for one that comes with the problem
 
     def judged_by_a_long_run(self) -> "Problem":
         def long_run() -> Answer:
@@ -53,6 +54,8 @@ class Problem:
         if self.exact is not None:
             draws = self.columns({"x": self.exact.draw(np.random.default_rng(0), 400_000)})
             return Answer(describe(draws), self.exact.log_evidence, 0.0)
+        if self.given is not None:
+            return self.given()
         saved = json.loads(REFERENCES.read_text())
         if name in saved:
             return Answer(**saved[name])
@@ -101,7 +104,7 @@ def made_up() -> dict[str, Problem]:
 
 
 def from_folder(folder: Path) -> dict[str, Problem]:
-    """The folder has posteriordb.py, planets.py, boehm.py and petab_problem.py, with their data."""
+    """The folder has a module for each family of problems, their data, and references.json."""
 
     def posteriordb(name: str, **more: Any) -> Problem:
         return Problem(lambda: load_module(folder, "posteriordb").build(name), **more)
@@ -118,7 +121,26 @@ def from_folder(folder: Path) -> dict[str, Problem]:
         module = load_module(folder, "boehm")
         return smc.Model(module.PRIOR, smc.BlackBox(lambda p: module.misfit(p, module.forward(p))))
 
-    return {
+    def catchment() -> smc.Model:
+        module = load_module(folder, "catchment")
+        forward = smc.BlackBox(module.flows)
+        return smc.Model.from_forward(module.PRIOR, forward, module.misfit, module.INPUTS)
+
+    def with_answer(problem: Problem, key: str) -> Problem:
+        def given() -> Answer:
+            found = json.loads((folder / "references.json").read_text())[key]
+            tails = (found["quantiles"][level] for level in ("0.01", "0.99"))
+            rows = zip(found["mean"], found["sd"], *tails, strict=True)
+            names = found.get("names") or problem.model().space.labels
+            return Answer(dict(zip(names, map(list, rows), strict=True)), *found["log_evidence"])
+
+        return replace(problem, given=given)
+
+    def is_in_arm(samples: Mapping[str, np.ndarray]) -> np.ndarray:
+        first, second = petab.simulator(folder, "Rahman").names[:2]
+        return samples[first] + samples[second] < -0.15
+
+    found = {
         **{name: posteriordb(name) for name in ("garch11", "arK", "sblrc", "gp_pois_regr")},
         "one_comp_mm": posteriordb(
             "one_comp_mm",
@@ -144,7 +166,16 @@ def from_folder(folder: Path) -> dict[str, Problem]:
             )
             for name, (_, best) in petab.COLLECTION.items()
         },
+        **{
+            name: with_answer(
+                Problem(partial(nist.model, folder, name), 1000, max_evaluations=60_000), name
+            )
+            for name in (*nist.ROUND, *nist.THIN)
+        },
+        "catchment": with_answer(Problem(catchment, 1000), "catchment"),
     }
+    rahman = replace(found["Rahman"], events={"the thin arm": (is_in_arm, 0.02)})
+    return found | {"Rahman": with_answer(rahman, petab.COLLECTION["Rahman"][0])}
 
 
 def catalogue(folder: Path | None) -> dict[str, Problem]:

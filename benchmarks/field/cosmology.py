@@ -197,7 +197,7 @@ def main() -> None:
         "Runs of the theory",
         "Worst mean, in sds",
         "sd ratios",
-        "Own seconds",
+        "Seconds (ours leave out the theory)",
         "Warnings",
     )
     print_table("The cosmic microwave background, through Cobaya", header, rows())

@@ -18,7 +18,7 @@ from benchmarks.field.catalogue import REFERENCES, Answer, Problem, catalogue, d
 from benchmarks.references import importance_sample
 from smcdar_jax.modelling.parameters import report
 
-_SLOPPY = ("Rahman", "Sneyd", "Crauste")
+_SLOPPY = ("Sneyd", "Crauste")
 
 
 def answer(problem: Problem, count: int) -> Answer:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import smcdar_jax as smc
 from benchmarks import targets
-from benchmarks.field import cmb, forward_forms, petab
+from benchmarks.field import cmb, forward_forms, nist, petab
 from benchmarks.field.catalogue import Problem, catalogue
 from benchmarks.field.verdicts import Limits
 from smcdar_jax.models import lotka_volterra
@@ -25,6 +25,7 @@ LONG = (
     *("2 planets, narrow", "2 planets, wide", "Sneyd", "Crauste", "Crauste, from its best fit"),
     *("Elowitz", "CMB, budget 100", "groundwater, budget 1,000", "groundwater, coarse, budget 200"),
     *("unknown period", "unknown period, forward"),
+    *(*nist.THIN, "MGH17, likelihood", "Bennett5, likelihood"),
 )
 
 
@@ -85,6 +86,11 @@ def cases(folder: Path | None) -> dict[str, Case]:
         "Blasi, budget 1,000": Case("Blasi", None, {"budget": 1000}, LOOSE),
         "Bruno, budget 1,500": Case("Bruno", None, {"budget": 1500}, LOOSE),
         "Bruno, budget 2,048, rounds of 64": Case("Bruno", None, long, LOOSE),
+        **{
+            f"{name}, likelihood": Case(name, partial(nist.model, folder, name, False))
+            for name in ("MGH17", "Bennett5")
+        },
+        "catchment, budget 600": Case("catchment", None, {"budget": 600}, LOOSE),
         "Sneyd": Case("Sneyd", limits=sloppy),
         "Crauste": Case("Crauste", limits=sloppy),
         "Crauste, from its best fit": Case(

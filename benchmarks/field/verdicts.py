@@ -10,7 +10,7 @@ from benchmarks.field.catalogue import Answer, Problem
 from benchmarks.records import Record
 
 _LEAST_ESS_SHARE = 0.25  # an exact run's means must be as good as this share of its particles
-_LEAST_SD = 0.85  # over the truth; one far draw can rightly make it much larger
+_SD_SLACK = 0.15  # more above, since one far draw can rightly make an sd much larger
 _BARS = 4.0
 _NEAR_BEST = 5.0  # in log-likelihood
 
@@ -48,6 +48,7 @@ def run(problem: Problem, model: smc.Model, answer: Answer, seed: int, **options
             ]
             for label, (mean, sd, low, high) in answer.columns.items()
         ],
+        "kurtoses": [stats.kurtosis(draws[label], fisher=False) for label in answer.columns],
         "events": [np.mean(event(samples)) for event, _ in problem.events.values()],
         "best": result.optima.log_likelihood.max(),
         "log_evidence": result.log_evidence,
@@ -77,5 +78,8 @@ def is_right(record: Record, problem: Problem, limits: Limits | None) -> bool:
         errors = abs(means), abs(sds - 1), abs(record["evidence_error"])
         return all(np.all(error <= limit) for error, limit in zip(errors, limits, strict=True))
     effective = _LEAST_ESS_SHARE * problem.num_particles
-    bound = stats.norm.isf(5e-4 / max(len(means), 1)) / effective**0.5
-    return bool(bars(record) < _BARS and (abs(means) < bound).all() and (sds > _LEAST_SD).all())
+    bound = stats.norm.isf(5e-4 / max(len(means), 1))
+    sd_errors = sds * np.sqrt((np.array(record["kurtoses"]) - 1) / (4 * problem.num_particles))
+    has_sds = (sds - 1 > -_SD_SLACK) & (sds - 1 < np.maximum(_SD_SLACK, bound * sd_errors))
+    has_means = abs(means) < bound / effective**0.5
+    return bool(bars(record) < _BARS and has_means.all() and has_sds.all())
