@@ -18,6 +18,7 @@ from smcdar_jax.core.particles import Population, Powers, concatenated, take
 _FRESH, _SUBCHAIN, _DIFFERENCE = range(3)
 _LEAST_SHARES = np.array([0.1, 0.05, 0.15])  # so that each kind can show its worth
 _WANTED_ACCEPTANCE = 0.25  # of differential-evolution steps
+_LEAST_PARTNERS = 0.15  # of the particles: as many as the other kinds leave at the least
 
 
 @dataclass
@@ -43,7 +44,7 @@ def step(
         lengths = np.ceil(explorer.length(proposal) ** generator.uniform(0.3, 1, count)).astype(int)
         parts.append(explorer.walk(proposal, old.rows(kinds == _SUBCHAIN), lengths, 0.0).point)
     if count := counts[_DIFFERENCE]:
-        steps = _differences(everyone, count, tuning.least_step, generator)
+        steps = differences(everyone[rows], count, tuning.least_step, generator)
         position = explorer.context.wrap(old.position[kinds == _DIFFERENCE] + steps)
         parts.append(runner.score(proposal, position))
     new: Scored = concatenated(*parts)
@@ -82,19 +83,24 @@ def _accept(
     return Population(*columns), accepted
 
 
-def _differences(
+def differences(
     position: np.ndarray, count: int, least: float, generator: np.random.Generator
 ) -> np.ndarray:
-    """Scaled differences between two particles, half of them on a few coordinates only."""
-    dimension = position.shape[1]
-    first, second = generator.choice(position, (2, count))
+    """Steps for the last rows: scaled differences of two partners, half on a few coordinates only.
+
+    Detailed balance needs partners that take no such step themselves, so some rows may rest.
+    """
+    size, dimension = position.shape
+    num_partners = max(size - count, int(_LEAST_PARTNERS * size), 2)
+    is_moving = np.arange(size - count, size) >= num_partners
+    first, second = generator.choice(position[:num_partners], (2, count))
     share = np.where(
         generator.random(count) < 0.5, 1.0, float(dimension) ** -generator.random(count)
     )
     noise = generator.random((count, dimension))
     changed = (noise < share[:, None]) | (noise == noise.min(axis=1, keepdims=True))
     sizes = np.minimum(1.7 / np.sqrt(changed.sum(axis=1)), 1.0) * least ** generator.random(count)
-    return sizes[:, None] * changed * (first - second)
+    return (is_moving * sizes)[:, None] * changed * (first - second)
 
 
 def _adapt(
