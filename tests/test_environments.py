@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import textwrap
-from types import SimpleNamespace
+from contextlib import suppress
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ import pytest
 
 import smcdar_jax as smc
 from smcdar_jax.evaluation.compiled.devices import platform
-from smcdar_jax.evaluation.workers import worker
+from smcdar_jax.evaluation.workers import family
 from smcdar_jax.models import regression
 from smcdar_jax.run.checkpoints import lock as checkpoint_lock
 from smcdar_jax.run.checkpoints.file import CheckpointFile
@@ -68,20 +68,14 @@ def test_a_gpu_is_not_taken_whole_unless_the_user_says_so(given, monkeypatch):
     assert printed(script, **({name: given} if given else {})).strip() == (given or "false")
 
 
-def test_the_guard_kills_a_worker_where_there_are_no_groups(monkeypatch):
-    with subprocess.Popen([sys.executable, "-c", "input()"], stdin=subprocess.PIPE) as process:
-        messages = [[process.pid]]
-
-        def receive():
-            if not messages:
-                raise EOFError
-            return messages.pop()
-
-        monkeypatch.delattr(os, "killpg", raising=False)
-        monkeypatch.setattr(worker, "_detach", lambda _: None)
-        monkeypatch.setattr(worker.signal, "signal", lambda *_: None)
-        worker.guard(SimpleNamespace(recv=receive))
-        assert process.wait(30) < 0
+def test_the_watcher_kills_a_worker_where_there_is_no_shell(monkeypatch):
+    monkeypatch.setattr(family, "_SHELL", [])
+    command = [sys.executable, "-c", "input()"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True) as process:
+        with suppress(InterruptedError), family.watched(family.new_mark()) as tell:
+            tell([process.pid])
+            raise InterruptedError  # which closes the line, as this process's death would
+        assert process.wait(200) != 0
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOLCK])

@@ -1,10 +1,12 @@
 """Worker processes that exit, hang, start programs and lose their parent."""
 
+import atexit
 import os
 import signal
 import subprocess
 import sys
 import time
+from multiprocessing.connection import Connection
 from types import SimpleNamespace
 
 import numpy as np
@@ -108,6 +110,47 @@ def test_a_worker_killed_while_idle_is_replaced():
         first = int(evaluator(POINTS)[0, 0])
         os.kill(first, signal.SIGKILL)
         assert first not in evaluator(POINTS)
+
+
+def test_a_death_in_the_middle_of_a_reply_costs_only_that_attempt(tmp_path):
+    def function(params):
+        def write_half(connection, content):
+            os.write(connection.fileno(), (2**20).to_bytes(4) + bytes(2**19))
+            os._exit(1)
+
+        if not (tmp_path / "once").exists():
+            (tmp_path / "once").touch()
+            Connection.send = write_half
+        return params["a"]
+
+    np.testing.assert_array_equal(evaluate(function, POINTS[:2], timeout=500), POINTS[:2])
+
+
+def test_exit_handlers_run_and_then_nothing_that_a_worker_started_is_left(tmp_path, monkeypatch):
+    def function(params):
+        atexit.register((tmp_path / "tidied").touch)
+        bare = subprocess.Popen(["sleep", "1000"], env={}, start_new_session=True)
+        script = "sleep 1000 > /dev/null & echo $!"
+        orphans = [
+            int(subprocess.check_output(script, shell=True, **how))
+            for how in ({"env": {}}, {"start_new_session": True})
+        ]
+        return np.array([bare.pid, *orphans])
+
+    monkeypatch.setattr(local_pool, "_EXIT_SECONDS", 200)
+    pids = evaluate(function, POINTS[:1], role="surrogate", timeout=500)
+    assert (tmp_path / "tidied").exists()
+    assert all(is_gone(int(pid)) for pid in pids[0])
+
+
+def test_a_pool_that_is_left_open_lets_python_exit(pytestconfig):
+    script = (
+        "import os; from tests.black_boxes import POINTS, opened\n"
+        "evaluator = opened(lambda p: os.getpid(), timeout=500).thing\n"
+        "print(int(evaluator(POINTS[:1]).item()))"
+    )
+    command = [sys.executable, "-c", script]
+    assert is_gone(int(subprocess.check_output(command, cwd=pytestconfig.rootpath, timeout=200)))
 
 
 def test_a_death_is_seen_though_a_forked_child_keeps_the_line_open(tmp_path):

@@ -7,7 +7,7 @@ from typing import Any
 from smcdar_jax.errors import LikelihoodError
 from smcdar_jax.evaluation.workers import worker
 from smcdar_jax.evaluation.workers.job import Job, Reply
-from smcdar_jax.evaluation.workers.polled_job import PolledJob, as_future
+from smcdar_jax.evaluation.workers.polled_job import PolledJob
 from smcdar_jax.evaluation.workers.pools import POLL_SECONDS, Crash, Finished, Task, pickled
 
 _UNKNOWN_SIZE = 128  # too many only queue; too few would leave workers idle
@@ -36,15 +36,17 @@ class BorrowedPool:
         return len(self._running) < self.capacity
 
     def submit(self, task: Task) -> None:
-        call: tuple[Any, ...] = (self._job.run_borrowed,)
+        call: tuple[Any, ...] = (self._job.run_borrowed, *task.arguments)
         if self.is_remote:
-            call = (worker.run_remembered, self._token, self._payload if self._requests else None)
+            payload = self._payload if self._requests else None
+            call = (worker.run_remembered, (self._token, payload, *task.arguments))
             self._requests = max(self._requests - 1, 0)
         try:
-            submitted = self._executor.submit(*call, *task.arguments)
+            submitted = self._send(*call)
         except Exception as error:
             raise lost(error) from error
-        self._running[future := as_future(submitted)] = task
+        future = submitted if isinstance(submitted, Future) else PolledJob(submitted)
+        self._running[future] = task
         self._requests += isinstance(future, PolledJob)  # each may have a process of its own
 
     def wait(self, demand: int) -> list[Finished]:
@@ -61,13 +63,17 @@ class BorrowedPool:
         while self._running:
             self._running.popitem()[0].cancel()
 
+    def _send(self, *call: Any) -> Any:
+        return self._executor.submit(*call)
+
     def _outcome(self, future: Future[Any]) -> Reply | Crash:
         if future.cancelled():
             self._cancellations += 1
             if self._cancellations > _MAX_CANCELLATIONS * max(self.capacity, 2 * self.size):
                 raise lost("it cancels every call")
             return Reply([])
-        if (error := future.exception()) is not None:
+        error = future.exception()
+        if error is not None:
             if not self._is_crash(error):
                 raise lost(error) from error
             return Crash(f"{type(error).__name__}: {error}")
@@ -81,7 +87,7 @@ class BorrowedPool:
 
 
 def size_of(pool: Any) -> int:
-    """Its number of workers, by the names that the usual libraries give that."""
+    """Its number of workers, which sizes tasks and changes no value. Few pools make it public."""
     sizes = (
         getattr(pool, name, None) for name in ("_max_workers", "_processes", "num_workers", "size")
     )

@@ -3,10 +3,10 @@
 import math
 import os
 import sys
-import threading
 import time
 import traceback
 from collections.abc import Callable
+from concurrent.futures import wait
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,8 +17,9 @@ from smcdar_jax.evaluation import forks
 from smcdar_jax.evaluation.interrupts import stop_if_interrupted
 from smcdar_jax.evaluation.layout import Field, Layout
 from smcdar_jax.evaluation.returns import BadReturn, Role, remedy_for, split_return
+from smcdar_jax.evaluation.workers.background import in_background
 from smcdar_jax.evaluation.workers.private_data import PrivateData
-from smcdar_jax.evaluation.workers.tables import marked_columns
+from smcdar_jax.evaluation.workers.tables import marked_columns, structured
 
 Batch = dict[str, np.ndarray]  # with the points on the leading axis
 HIDDEN = "\0"  # begins the name of a column that messages leave out
@@ -81,21 +82,8 @@ class Job(NamedTuple):
         """The same on a worker that we may not kill, where a call that hangs is left behind."""
         if self.timeout is None:
             return self.run(batch, count, seconds)
-        done: list[Reply | BaseException] = []
-
-        def call() -> None:
-            try:
-                done.append(self.run(batch, count, seconds))
-            except BaseException as error:
-                done.append(error)
-
-        thread = threading.Thread(target=call, daemon=True)
-        thread.start()
-        thread.join(self.timeout)
-        outcome = done[0] if done else self.timed_out()
-        if isinstance(outcome, BaseException):
-            raise outcome
-        return outcome
+        call = in_background(self.run, batch, count, seconds)
+        return call.result() if wait([call], self.timeout).done else self.timed_out()
 
     def timed_out(self) -> Reply:
         return Reply([Failure(f"did not return within timeout={self.timeout:g} s.")])
@@ -170,11 +158,7 @@ def _packed(value: Any, role: Role, leading: tuple[int, ...]) -> np.ndarray:
             raise BadReturn(_not_a_row_a_point(part, leading[0]))
         if name == _MAIN and part.size != math.prod(leading):
             return part  # the evaluator says what is wrong with it
-    fields = [(name, float, part.shape[len(leading) :]) for name, part in parts.items()]
-    packed = np.empty(leading, fields)
-    for name, part in parts.items():
-        packed[name] = part
-    return packed
+    return structured(parts, leading)
 
 
 def _as_numbers(value: Any, role: Role, allow_truth: bool) -> np.ndarray:

@@ -1,23 +1,24 @@
 """Worker processes of our own, each replaced when it dies or overruns the timeout.
 
-They are loky's processes without its executor, in which one death breaks every pending call.
+They are loky's processes without its executor. In that, one death breaks every pending call, a
+death in the middle of a reply hangs it for ever, and a call costs several times as much.
 """
 
+import atexit
 import math
 import os
 import signal
 import time
-from contextlib import suppress
-from multiprocessing import current_process
+from contextlib import ExitStack, suppress
+from multiprocessing import Pipe, current_process
 from multiprocessing.connection import wait
-from multiprocessing.util import Finalize
-from typing import Any
 
 from loky import cpu_count
 from loky.backend import get_context
 
 from smcdar_jax.errors import LikelihoodError, ModelError, SettingsError
 from smcdar_jax.evaluation.workers import worker
+from smcdar_jax.evaluation.workers.family import kill_family, new_mark, watched
 from smcdar_jax.evaluation.workers.job import Failure, Job, Reply
 from smcdar_jax.evaluation.workers.pools import POLL_SECONDS, Crash, Finished, Task, pickled
 
@@ -35,27 +36,21 @@ _EXIT_SECONDS = 1.0  # for idle workers to run their exit handlers
 
 
 class _Child:
-    def __init__(self, target: Any, environment: dict[str, str]) -> None:
-        context = get_context("loky")
-        self.connection, theirs = context.Pipe()
-        self.process = context.Process(target=target, args=(theirs,), env=environment)
+    def __init__(self, environment: dict[str, str]) -> None:
+        self.mark = new_mark()
+        self.connection, theirs = Pipe()
+        self.process = get_context("loky").Process(
+            target=worker.serve, args=(theirs,), env=environment | {self.mark: "1"}
+        )
         with theirs:
             self.process.start()
-        self.pid: int = self.process.pid
         self.has_payload = self.is_ready = False
         self.task: Task | None = None
         self.deadline = time.monotonic() + _START_SECONDS
 
-    def kill(self, family: list[Any] | None = None) -> None:
-        if self.process.is_alive():
-            family = [*worker.family(self.pid), *(family or [])]
-        worker.kill_family(self.pid, family or [])
-        self.connection.close()
-        self.process.join()
-
-    def cause_of_death(self) -> str:
-        code = self.process.exitcode
-        return f"exit code {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"
+    @property
+    def is_idle(self) -> bool:
+        return self.is_ready and self.task is None
 
 
 class LocalPool:
@@ -70,19 +65,17 @@ class LocalPool:
                 "workers. Leave out the BlackBox's workers and timeout, or pass an executor."
             )
         self.size, self._job, self._payload = size, job, pickled(job)
-        self._environment = _thread_limits(max(cpu_count() // size, 1))
+        self._mark = new_mark()
+        self._environment = _thread_limits(max(cpu_count() // size, 1)) | {self._mark: "1"}
         self._workers: list[_Child] = []
-        self._guards: list[_Child] = []  # one, while there are workers
+        self._watch: ExitStack | None = None  # from the first worker until `close`
         self._failed_starts = 0
-        # At exit, multiprocessing would wait for ever for the workers of a pool left open.
-        Finalize(self, _end_all, (self._workers, self._guards), exitpriority=10)
 
     def has_room(self) -> bool:
-        return self._idle() is not None
+        return any(child.is_idle for child in self._workers)
 
     def submit(self, task: Task) -> None:
-        child = self._idle()
-        assert child is not None
+        child = next(child for child in self._workers if child.is_idle)
         child.task, child.deadline = task, time.monotonic() + (self._job.timeout or math.inf)
         with suppress(OSError):  # `wait` will find it dead
             child.connection.send(task.arguments)
@@ -101,26 +94,36 @@ class LocalPool:
         return finished
 
     def close(self) -> None:
-        _end_all(self._workers, self._guards)
+        if self._watch is None:
+            return
+        atexit.unregister(self.close)
+        with self._watch:
+            leaders, workers, self._workers, self._watch = self._pids(), self._workers, [], None
+            for child in workers:
+                child.connection.close()
+            end = time.monotonic() + _EXIT_SECONDS
+            for child in workers:
+                child.process.join(max(end - time.monotonic(), 0) if child.is_idle else 0)
+            kill_family(self._mark, leaders)
+            for child in workers:
+                child.process.join()
 
-    def _idle(self) -> _Child | None:
-        return next((c for c in self._workers if c.is_ready and c.task is None), None)
+    def _pids(self) -> list[int]:
+        return [child.process.pid for child in self._workers]
 
     def _start(self) -> None:
         try:
-            if not self._guards:
-                self._guards.append(_Child(worker.guard, _thread_limits(1)))
-            self._workers.append(_Child(worker.serve, self._environment))
+            if self._watch is None:
+                self._watch = ExitStack()
+                self._tell_watcher = self._watch.enter_context(watched(self._mark))
+                atexit.register(self.close)  # or multiprocessing would wait for the workers
+            self._workers.append(_Child(self._environment))
         except OSError as error:
             raise LikelihoodError(
                 f"Worker {len(self._workers) + 1} of {self.size} cannot be started ({error}). Ask "
                 "for fewer workers."
             ) from error
-        self._tell_guard()
-
-    def _tell_guard(self) -> None:
-        with suppress(OSError):
-            self._guards[0].connection.send([child.pid for child in self._workers])
+        self._tell_watcher(self._pids())
 
     def _hear(self, child: _Child) -> Reply | Crash | None:
         try:
@@ -149,36 +152,21 @@ class LocalPool:
         return None if child.task is None else self._job.timed_out()
 
     def _bury(self, child: _Child) -> Crash:
-        child.kill()
+        kill_family(child.mark, [child.process.pid])
+        child.connection.close()
+        child.process.join()
         self._workers.remove(child)
-        self._tell_guard()
+        self._tell_watcher(self._pids())
+        code = child.process.exitcode
+        cause = f"exit code {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"
         self._failed_starts += not child.is_ready
         if self._failed_starts > self.size + 1:
             raise LikelihoodError(
-                "The BlackBox's workers die or hang before their first call "
-                f"({child.cause_of_death()}). Look at what the function's module does on import, "
-                "and at the memory that this many copies of it and its data need."
+                f"The BlackBox's workers die or hang before their first call ({cause}). Look at "
+                "what the function's module does on import, and at the memory that this many "
+                "copies of it and its data need."
             )
-        return Crash(child.cause_of_death())
-
-
-def _end_all(workers: list[_Child], guards: list[_Child]) -> None:
-    idle = [child for child in workers if child.is_ready and child.task is None]
-    families = {child: worker.family(child.pid) for child in idle}
-    try:
-        for child in workers:
-            if child in idle:
-                child.connection.close()
-            else:
-                child.kill()
-        end = time.monotonic() + _EXIT_SECONDS
-        while any(child.process.is_alive() for child in idle) and time.monotonic() < end:
-            time.sleep(0.005)
-    finally:
-        for child in [*workers, *guards]:
-            child.kill(families.get(child))
-        workers.clear()
-        guards.clear()
+        return Crash(cause)
 
 
 def _thread_limits(threads: int) -> dict[str, str]:

@@ -1,18 +1,17 @@
 """The user's pool that has only a `map`, as schwimmbad's for MPI does."""
 
-import threading
 import uuid
-from concurrent.futures import Future
+from concurrent.futures import wait
 from typing import Any
 
 from smcdar_jax.evaluation.workers import worker
+from smcdar_jax.evaluation.workers.background import in_background
 from smcdar_jax.evaluation.workers.borrowed_pool import lost, size_of
 from smcdar_jax.evaluation.workers.job import Job, Reply
 from smcdar_jax.evaluation.workers.pools import Finished, Task, pickled
 
-_TASKS_EACH = (
-    4  # in one map: with more, fewer workers idle at its end; with fewer, a kill loses less
-)
+# In one map: with more, fewer workers idle at its end; with fewer, a kill loses less.
+_TASKS_EACH = 4
 _START_SECONDS, _SLACK_SECONDS = 600.0, 30.0  # beyond the timeouts: at first, and later
 
 
@@ -50,22 +49,13 @@ class MapPool:
         self._wave.clear()
 
     def _map(self, calls: list[Any]) -> list[Reply | None]:
-        return list(self._pool.map(worker.run_packed, calls))
+        return list(self._pool.map(worker.run_remembered, calls))
 
     def _map_in_time(self, calls: list[Any]) -> list[Reply | None]:
         """A map that has lost a worker may never return, and cannot be interrupted."""
         assert self._timeout is not None
-        replies, seconds = Future[list[Reply | None]](), self._slack + self._timeout * len(calls)
-
-        def run() -> None:
-            try:
-                replies.set_result(self._map(calls))
-            except BaseException as error:
-                replies.set_exception(error)
-
-        (thread := threading.Thread(target=run, daemon=True)).start()
-        thread.join(seconds)
-        if not replies.done():
+        replies, seconds = in_background(self._map, calls), self._slack + self._timeout * len(calls)
+        if not wait([replies], seconds).done:
             raise TimeoutError(f"its map gave no answer in {seconds:g} s, so a worker may be dead")
         self._slack = _SLACK_SECONDS
         return replies.result()

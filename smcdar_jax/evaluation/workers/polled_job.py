@@ -7,10 +7,6 @@ from typing import Any
 from smcdar_jax.errors import SettingsError
 
 
-def as_future(job: Any) -> Future[Any]:
-    return job if isinstance(job, Future) else PolledJob(job)
-
-
 class PolledJob(Future[Any]):
     def __init__(self, job: Any) -> None:
         super().__init__()

@@ -32,7 +32,7 @@ def run_preemptible(call: Any) -> Reply | None:
     try:
         for number in handlers:
             signal.signal(number, hear)
-        reply = worker.run_packed(call)
+        reply = worker.run_remembered(call)
     except Exception:
         if not heard:
             raise

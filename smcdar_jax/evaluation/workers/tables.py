@@ -44,7 +44,13 @@ def repacked(table: np.ndarray, by_name: bool) -> np.ndarray:
         parts = {f".{name[1:]}": table[name] for name in sorted(names)}
     else:
         parts = {".": np.stack([table[name] for name in names], axis=-1)}
-    packed = np.empty(len(table), [(name, float, part.shape[1:]) for name, part in parts.items()])
+    return structured(parts, (len(table),))
+
+
+def structured(parts: dict[str, np.ndarray], leading: tuple[int, ...]) -> np.ndarray:
+    """An array of shape `leading`, with a field for each part."""
+    fields = [(name, float, part.shape[len(leading) :]) for name, part in parts.items()]
+    packed = np.empty(leading, fields)
     for name, part in parts.items():
         packed[name] = part
     return packed

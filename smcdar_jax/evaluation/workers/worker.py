@@ -1,5 +1,6 @@
-"""What runs in other processes: our workers, their guard, and tasks on the user's executor."""
+"""What runs in other processes: our workers, and tasks on the user's executor."""
 
+import atexit
 import os
 import pickle
 import signal
@@ -12,8 +13,8 @@ from typing import Any
 
 import psutil
 
+from smcdar_jax.evaluation.workers.family import kill
 from smcdar_jax.evaluation.workers.job import Batch, Failure, Job, Reply
-from smcdar_jax.evaluation.workers.program import WATCHER
 
 _MAX_JOBS = 16  # that a borrowed worker remembers
 
@@ -21,6 +22,8 @@ _MAX_JOBS = 16  # that a borrowed worker remembers
 def serve(connection: Connection) -> None:
     """Ask for the job, say when it is loaded, and run tasks until the line closes."""
     _detach(connection)
+    # After the function's own exit handlers. Once orphaned, some of these could not be traced.
+    atexit.register(lambda: kill(psutil.Process().children(recursive=True)))
     with suppress(EOFError, OSError):
         connection.send(None)
         job = _load(connection.recv_bytes())
@@ -33,45 +36,8 @@ def serve(connection: Connection) -> None:
             connection.send(reply)
 
 
-def guard(connection: Connection) -> None:
-    """Kill the workers when their parent dies.
-
-    A thread in each worker could not: compiled code that hangs may hold the interpreter's lock.
-    """
-    _detach(connection)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    workers: list[int] = []
-    with suppress(EOFError, OSError):
-        while True:
-            workers = connection.recv()
-    for pid in workers:
-        kill_family(pid, family(pid))
-
-
-def family(pid: int) -> list[Any]:
-    """A process and its descendants, but for watchers, which end what a `Command` left."""
-    members = []
-    with suppress(psutil.Error):
-        process = psutil.Process(pid)
-        for member in (*process.children(recursive=True), process):
-            with suppress(psutil.Error):
-                if member.cmdline()[: len(WATCHER)] != WATCHER:
-                    members.append(member)
-    return members
-
-
-def kill_family(pid: int, members: list[Any]) -> None:
-    """A worker's group holds its orphans too; `members` adds the rest. Windows has no groups."""
-    if hasattr(os, "killpg"):
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(pid, signal.SIGKILL)
-    for member in members:
-        with suppress(psutil.Error):
-            member.kill()
-
-
 def _detach(connection: Connection) -> None:
-    """Lead a process group, out of reach of the terminal's Ctrl-C, which the parent handles."""
+    """Lead a session, out of reach of the terminal's Ctrl-C, which the parent handles."""
     if hasattr(os, "setsid"):
         os.setsid()
         os.set_inheritable(connection.fileno(), False)
@@ -102,10 +68,9 @@ def forget(token: str) -> None:
     _jobs.pop(token, None)
 
 
-def run_remembered(
-    token: str, payload: bytes | None, batch: Batch, count: int, seconds: float
-) -> Reply | None:
+def run_remembered(call: tuple[str, bytes | None, Batch, int, float]) -> Reply | None:
     """Run the job that `token` names. None asks for its payload, which this worker lacks."""
+    token, payload, batch, count, seconds = call  # as one, since a `map` passes one argument
     if payload is not None:
         deposit(token, payload)
     with _loading:
@@ -125,8 +90,3 @@ def run_signed(signature: str, function: Callable[..., Any], *arguments: Any) ->
     except FileNotFoundError:
         return None
     return function(*arguments)
-
-
-def run_packed(call: tuple[str, bytes | None, Batch, int, float]) -> Reply | None:
-    """The same, for a `map`, which passes one argument."""
-    return run_remembered(*call)
