@@ -8,6 +8,7 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
+from multiprocessing.pool import Pool
 from types import SimpleNamespace
 
 import dask
@@ -18,9 +19,17 @@ import pytest
 from distributed import Client, LocalCluster
 
 import smcdar_jax as smc
-from smcdar_jax.evaluation.workers import map_pool
-from smcdar_jax.evaluation.workers.dask_pool import _Executor
-from tests.black_boxes import POINTS, announcing_data, assert_travelled_once, evaluate, eventually
+from smcdar_jax.evaluation.workers import map_pool, process_pool
+from smcdar_jax.evaluation.workers.dask_pool import DaskPool
+from smcdar_jax.evaluation.workers.job import Job
+from tests.black_boxes import (
+    POINTS,
+    announcing_data,
+    assert_travelled_once,
+    evaluate,
+    eventually,
+    opened,
+)
 
 
 def test_standard_executors(tmp_path):
@@ -73,7 +82,7 @@ def test_dask_gets_the_job_once_and_is_left_as_it_was(cluster, tmp_path):
 def test_a_task_cancelled_as_its_value_is_fetched_leaves_the_client_working(cluster):
     with Client(cluster) as client:
         turn = client._gather_semaphore = asyncio.Semaphore(0)  # holds the fetch back
-        task = _Executor(client).submit(abs, -2)
+        task = DaskPool(Job(abs, None, False), client)._send(abs, -2)
         assert eventually(lambda: client._gather_future is not None)
         assert task.cancel()
         client.sync(asyncio.sleep, 0)
@@ -146,6 +155,51 @@ def test_a_multiprocessing_pool_that_is_ended_mid_run_is_an_error():
             executor=pool,
             timeout=1000,
         )
+
+
+def test_a_multiprocessing_pool_that_is_ended_before_a_task_begins_is_an_error():
+    with get_context("spawn").Pool(1) as pool, opened(abs, executor=pool) as evaluator:
+        submit = pool.apply_async
+        submit(time.sleep, (1000,))
+        pool.apply_async = lambda *call: (submit(*call), pool.terminate())[0]
+        with pytest.raises(smc.SmcError, match=r"nothing more.*not running"):
+            evaluator(POINTS[:1])
+
+
+def test_a_pool_that_stalls_is_an_error_only_if_a_worker_has_died(monkeypatch):
+    monkeypatch.setattr(process_pool, "_STALL_SECONDS", 0.0)
+    with (
+        get_context("spawn").Pool(1, maxtasksperchild=4) as pool,
+        opened(lambda p: os.getpid(), executor=pool) as evaluator,
+    ):
+        first = evaluator(POINTS[:1]).item()  # two tasks, of which one asks for the function
+        for _ in range(2):
+            pool.apply_async(time.sleep, (0.2,))
+        second = evaluator(POINTS[:1]).item()
+        assert second != first
+        pool.apply_async(os._exit, (1,))
+        pool.apply_async(time.sleep, (1000,))
+        with pytest.raises(smc.SmcError, match="a worker died"):
+            evaluator(POINTS[:1])
+
+
+def test_the_values_need_no_private_name_of_a_pool(tmp_path):
+    class Hiding(Pool):
+        def apply_async(self, *call):
+            super().apply_async(*call)  # the receipt is not handed on
+
+    def function(params):
+        if not (tmp_path / "once").exists():
+            (tmp_path / "once").touch()
+            os._exit(1)
+        return params["a"]
+
+    with Hiding(1, context=get_context("spawn")) as pool:
+        np.testing.assert_array_equal(evaluate(function, executor=pool), POINTS)
+    with ThreadPoolExecutor(1) as threads:
+        for sizeless in (SimpleNamespace(submit=threads.submit), SimpleNamespace(map=threads.map)):
+            values = evaluate(function, role="surrogate", executor=sizeless)
+            np.testing.assert_array_equal(values, POINTS)
 
 
 def test_a_map_that_never_returns_is_an_error_if_there_is_a_timeout(monkeypatch):

@@ -34,17 +34,6 @@ class _Delivery(WorkerPlugin):
         worker.forget(self.token)
 
 
-class _Executor:
-    """Dask's own never answers if a value is lost with its worker, and then fails to be remade."""
-
-    def __init__(self, client: Any) -> None:
-        self._client = client
-
-    def submit(self, *call: Any) -> Future[Any]:
-        remote = self._client.submit(*call, pure=False)
-        return asyncio.run_coroutine_threadsafe(_value_of(remote), self._client.loop.asyncio_loop)
-
-
 async def _value_of(remote: Any) -> Any:
     """Dask shares one fetch among a client's futures. Cancelling it would fail all later ones."""
 
@@ -66,7 +55,7 @@ async def _value_of(remote: Any) -> Any:
 
 class DaskPool(BorrowedPool):
     def __init__(self, job: Job, client: Any) -> None:
-        super().__init__(job, _Executor(client))
+        super().__init__(job, client)
         self._client, self._plugin_name = client, f"smcdar-{self._token}"
         self.size, self._is_delivered = 1, False
         self._counted, self._empty_since, self._has_told = -math.inf, math.inf, False
@@ -103,6 +92,11 @@ class DaskPool(BorrowedPool):
                 )
         self._running.clear()
         self._is_delivered, self._empty_since = False, math.inf
+
+    def _send(self, *call: Any) -> Future[Any]:
+        """Dask's executor hangs if a value is lost with its worker, and remaking it fails."""
+        remote = self._client.submit(*call, pure=False)
+        return asyncio.run_coroutine_threadsafe(_value_of(remote), self._client.loop.asyncio_loop)
 
     def _deliver(self) -> None:
         self._is_delivered = True

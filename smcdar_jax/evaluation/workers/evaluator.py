@@ -18,7 +18,7 @@ from smcdar_jax.evaluation.workers.job import HIDDEN, Batch, Failure, Job, Recei
 from smcdar_jax.evaluation.workers.map_pool import MapPool
 from smcdar_jax.evaluation.workers.pools import InlinePool, Pool
 from smcdar_jax.evaluation.workers.private_data import PrivateData
-from smcdar_jax.evaluation.workers.process_pool import ProcessPool, is_process_pool
+from smcdar_jax.evaluation.workers.process_pool import ProcessPool, library_of
 from smcdar_jax.evaluation.workers.scheduler import Arrival, Scheduler
 from smcdar_jax.evaluation.workers.tables import is_table, repacked
 
@@ -191,7 +191,7 @@ def _open_pool(box: BlackBox, job: Job) -> Pool:
         from smcdar_jax.evaluation.workers.dask_pool import DaskPool
 
         return DaskPool(job, box.executor)
-    if is_process_pool(box.executor):
+    if library_of(box.executor) is not None:
         return ProcessPool(job, box.executor)
     if hasattr(box.executor, "map_array"):
         return ArrayPool(job, box.executor)
