@@ -140,7 +140,8 @@ class Method:
             raise SettingsError(
                 f"There is no method {name!r}. Pass a Method, or one of: {', '.join(PRESETS)}."
             )
-        if unknown := set(changes) - {item.name for item in fields(cls)}:
+        unknown = set(changes) - {item.name for item in fields(cls)}
+        if unknown:
             known = ", ".join(item.name for item in fields(cls))
             raise SettingsError(f"There is no setting {min(unknown)!r}. The settings: {known}.")
         return replace(PRESETS[name], **changes)

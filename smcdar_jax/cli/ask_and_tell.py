@@ -18,7 +18,8 @@ def ask(file: str, only_pending: bool, no_cache: bool, **flags: Any) -> None:
     ):
         if not no_cache:
             enable_compilation_cache()
-        if (points := study.ask()) is not None:
+        points = study.ask()
+        if points is not None:
             points = study.pending if only_pending else points
             job.console.show_result(_as_csv(points))
             job.console.inform(

@@ -23,7 +23,8 @@ def loaded_model(file: str) -> Iterator["smc.Model"]:
 @contextmanager
 def loaded_study(file: str) -> Iterator["smc.Study"]:
     with _loaded(file) as module:
-        if not isinstance(study := vars(module).get("study"), smc.Study):
+        study = vars(module).get("study")
+        if not isinstance(study, smc.Study):
             raise ModelError(
                 f"{file} does not define `study` as a Study. Add a line such as "
                 'study = smc.Study(model, "run.checkpoint", budget=512, round_size=64).'

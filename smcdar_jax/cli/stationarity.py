@@ -21,11 +21,14 @@ def stationarity_warnings(
         f"{differences + 1}."
     )
     d = draws["d"]
-    if (share := np.mean(d > _EDGE)) > _PILE:
+    share = np.mean(d > _EDGE)
+    if share > _PILE:
         return [f"d piles up at its limit of 0.5 ({share:.0%} is above {_EDGE}). {remedy}"]
-    if (share := np.mean(_has_unit_root(draws, length))) > 0.5:
+    share = np.mean(_has_unit_root(draws, length))
+    if share > 0.5:
         return [f"The AR part has a root close to 1 in {share:.0%} of the draws. {remedy}"]
-    if (share := np.mean(d < -_EDGE)) > _PILE:
+    share = np.mean(d < -_EDGE)
+    if share > _PILE:
         advice = "Leave out one --difference." if differences else "Fit its cumulative sum."
         return [
             f"d piles up at its limit of -0.5 ({share:.0%} is below -{_EDGE}). The series has "

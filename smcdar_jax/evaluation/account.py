@@ -37,7 +37,8 @@ class Usage:
     witness: Evaluations | None = None  # by which a checkpoint can recognise it again
 
     def keep_witness(self, position: np.ndarray, values: np.ndarray) -> None:
-        if len(rows := np.flatnonzero(np.isfinite(values))[:2]):
+        rows = np.flatnonzero(np.isfinite(values))[:2]
+        if len(rows):
             self.witness = Evaluations(position[rows], values[rows])
 
 

@@ -73,7 +73,8 @@ class Codec(NamedTuple):
         rank = _MAX_NUMBERS // width(self.layout)
         if self.basis is None or len(self.basis) <= rank + (self.gaps is not None):
             return self, codes
-        if (gaps := self.gaps) is not None:
+        gaps = self.gaps
+        if gaps is not None:
             plain = self._replace(basis=np.delete(self.basis, gaps.column, 0), gaps=None)
             plain, fewer = plain.bounded(np.delete(codes, gaps.column, 1))
             whole = plain._replace(basis=_with_zeros(plain.basis), gaps=gaps._replace(column=rank))

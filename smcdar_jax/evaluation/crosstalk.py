@@ -29,7 +29,8 @@ def twins(values: np.ndarray) -> np.ndarray:
 def first_disturbed(call: Call, position: np.ndarray, seen: np.ndarray) -> int | None:
     """The first point that gives another value when it runs alone, and always the same one."""
     for row, point in enumerate(position[:, None]):
-        if not _is_same(alone := call(point)[0], seen[row]):
+        alone = call(point)[0]
+        if not _is_same(alone, seen[row]):
             return row if all(_is_same(call(point)[0], alone) for _ in range(_REPEATS)) else None
     return None
 

@@ -22,7 +22,8 @@ def jax_disabled() -> Iterator[None]:
     """Make JAX raise at once, where it would wait for threads that the fork left behind."""
     with ExitStack() as contexts:
         for flag in _FLAGS:
-            if (context := getattr(sys.modules["jax"], flag, None)) is not None:
+            context = getattr(sys.modules["jax"], flag, None)
+            if context is not None:
                 contexts.enter_context(context(True))
         yield
 

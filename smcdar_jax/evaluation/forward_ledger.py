@@ -88,7 +88,8 @@ class ForwardLedger(Ledger):
     def codes_at(self, position: np.ndarray) -> np.ndarray:
         """The codes of the outputs at points that have been evaluated, or given up."""
         is_known = self.is_known(position)
-        if (missing := is_known & (self._find_runs(position) < 0)).any():  # let go; very rare
+        missing = is_known & (self._find_runs(position) < 0)
+        if missing.any():  # let go; very rare
             self._evaluate(position[missing])
         assert self.account.runs is not None and self.account.codec is not None
         codes = self.account.runs.codes[self._find_runs(position)]
@@ -149,10 +150,12 @@ class ForwardLedger(Ledger):
 
     def retain(self, position: Array) -> None:
         super().retain(position)
-        if (runs := self.account.runs) is None:
+        runs = self.account.runs
+        if runs is None:
             return
         most = int(np.clip(_KEPT_NUMBERS // runs.codes.shape[1], *_KEPT_RUNS))
-        if (count := len(runs.values)) > most + len(position):
+        count = len(runs.values)
+        if count > most + len(position):
             # The first runs show the whole prior, and the latest the posterior.
             ends = np.r_[: most // 4, count - most // 2 : count]
             self.account.runs = runs.rows(
@@ -161,7 +164,8 @@ class ForwardLedger(Ledger):
 
     def move(self, to_new: Callable[[np.ndarray], np.ndarray]) -> None:
         super().move(to_new)
-        if (runs := self.account.runs) is not None:
+        runs = self.account.runs
+        if runs is not None:
             self.account.runs = runs._replace(position=to_new(runs.position))
 
     def begin_stage(self) -> None:
@@ -171,9 +175,11 @@ class ForwardLedger(Ledger):
     def _bring_back(self, position: np.ndarray) -> None:
         """A climber that has not moved may ask for the same nudges again."""
         account, inputs = self.account, self.inputs
-        if (aside := account.nudged_runs) is None or account.runs is None:
+        aside = account.nudged_runs
+        if aside is None or account.runs is None:
             return
-        if (is_asked := find_rows(position[:, inputs], aside.position[:, inputs]) >= 0).any():
+        is_asked = find_rows(position[:, inputs], aside.position[:, inputs]) >= 0
+        if is_asked.any():
             account.runs = concatenated(account.runs, aside.rows(is_asked))
             account.nudged_runs = aside.rows(~is_asked)
 
@@ -186,16 +192,19 @@ class ForwardLedger(Ledger):
         account.runs = runs.rows(np.delete(np.arange(len(runs.values)), rows))
 
     def _whole_outputs(self, position: np.ndarray) -> np.ndarray:
-        if (codec := self.account.codec) is None:
+        codec = self.account.codec
+        if codec is None:
             return np.full((len(position), 1), np.nan)
         known, table = self._at_hand(position)
         outputs = np.full((len(position), width(codec.layout)), np.nan)
         outputs[known >= 0] = table[known[known >= 0]].reshape(-1, outputs.shape[1])
         # A batch's later runs can push out its first, whose codes are then the best that is left.
-        if (runs := self.account.runs) is not None and len(gone := np.flatnonzero(known < 0)):
+        runs = self.account.runs
+        if runs is not None and len(gone := np.flatnonzero(known < 0)):
             rows = self._find_runs(position[gone])
             outputs[gone[rows >= 0]] = codec.decode(runs.codes[rows[rows >= 0]])
-            if (is_unknown := ~self.is_known(position)).any():
+            is_unknown = ~self.is_known(position)
+            if is_unknown.any():
                 outputs[is_unknown] = self._guessed_outputs(position[is_unknown])
         return outputs
 
@@ -206,7 +215,8 @@ class ForwardLedger(Ledger):
         return predicted(known, lambda rows: codec.decode(runs.codes[rows]), wanted, degree)
 
     def _find_runs(self, position: np.ndarray) -> np.ndarray:
-        if (runs := self.account.runs) is None:
+        runs = self.account.runs
+        if runs is None:
             return np.full(len(position), -1)
         own = np.flatnonzero(runs.levels == 0)
         rows = find_rows(runs.position[own][:, self.inputs], position[:, self.inputs])
@@ -227,7 +237,8 @@ class ForwardLedger(Ledger):
         values, copy_of = np.empty(len(position)), first_copies(position[:, self.inputs])[1]
         (known, table), unpaid = self._at_hand(position), self._unpaid(position)
         self._afford(len(unpaid))
-        if len(old := np.flatnonzero(known >= 0)):
+        old = np.flatnonzero(known >= 0)
+        if len(old):
             values[old] = self._apply_misfit(position[old], table[known[old]])
         for part in self.slices(len(unpaid)):
             new = unpaid[part]
@@ -251,7 +262,8 @@ class ForwardLedger(Ledger):
         missing = self.account.missing
         is_needed = np.isneginf(values) & missing.unexpected(outputs).any(axis=1)
         missing.num_impossible += int((self.misfit.is_cut(outputs) | is_needed).sum())
-        if len(rows := self.misfit.needlessly_cut(position, outputs)):
+        rows = self.misfit.needlessly_cut(position, outputs)
+        if len(rows):
             missing.note_unread(outputs[rows], missing.example or self.describe(position[rows[0]]))
 
     def _keep_whole(self, position: np.ndarray, outputs: np.ndarray) -> None:
@@ -280,7 +292,8 @@ class ForwardLedger(Ledger):
         layout = evaluator.layout
         if self.account.codec is None and layout:
             self.account.codec = Codec(layout)
-        if (codec := self.account.codec) is None:
+        codec = self.account.codec
+        if codec is None:
             return outputs
         if layout and layout != codec.layout:
             raise ModelError(

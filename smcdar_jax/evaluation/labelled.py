@@ -21,7 +21,8 @@ def as_arrays(given: Any, what: str) -> dict[str, np.ndarray]:
         if all(isinstance(label, int | np.integer) for label in given.columns):
             is_numbered = sorted(given.columns) == list(range(len(given.columns)))
             return {"": _numbers(given.sort_index(axis=1) if is_numbered else given, what)}
-        if len(set(labels := [str(label) for label in given.columns])) < len(labels):
+        labels = [str(label) for label in given.columns]
+        if len(set(labels)) < len(labels):
             raise InputError(f"{what} has two columns of one name. Rename or remove one.")
         return gathered(dict(zip(labels, _numbers(given, what).T, strict=True)), what)
     if isinstance(given, list | tuple) and given and all(hasattr(each, "iloc") for each in given):

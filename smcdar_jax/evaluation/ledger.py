@@ -89,7 +89,8 @@ class Ledger:
     def log_likelihood(self, position: Array, *, remember: bool = False) -> np.ndarray:
         """The full log-likelihood, with -inf for NaN. `remember` adds it to the history."""
         position, values = np.ascontiguousarray(position), np.full(len(position), -np.inf)
-        if not len(rows := self._allowed_rows(position)):
+        rows = self._allowed_rows(position)
+        if not len(rows):
             return values
         batch = position[rows]
         if self.top_up is not None:
@@ -102,7 +103,8 @@ class Ledger:
             self.account.likelihood.keep_witness(batch, found)
             found = without_huge_markers(found)
             self.account.note_best(found)
-            if len(kept := batch[0 if remember else len(rows) :]):
+            kept = batch[0 if remember else len(rows) :]
+            if len(kept):
                 self.account.history = appended(self.account.history, kept, found[-len(kept) :])
             values[rows] = found[: len(rows)]
         if len(given_up):  # nothing is learnt from them
@@ -171,7 +173,8 @@ class Ledger:
         """Nothing is kept of these points but their count; see `complete`."""
         position = np.ascontiguousarray(position)
         values, gradient = np.full(len(position), -np.inf), np.zeros(position.shape)
-        if len(rows := self._allowed_rows(position)):
+        rows = self._allowed_rows(position)
+        if len(rows):
             self._afford(len(rows), has_gradient=True)
             found = self._pay(position[rows], has_gradient=True)
             values[rows] = without_huge_markers(self._checked(position[rows], found[:, 0]))
@@ -217,9 +220,11 @@ class Ledger:
 
     def derived_at(self, position: np.ndarray) -> np.ndarray | None:
         """The derived values at points that have been evaluated. None if there are none."""
-        if (table := self.account.derived) is None:
+        table = self.account.derived
+        if table is None:
             return None
-        if (missing := find_rows(table.position, position) < 0).any():  # let go, which is very rare
+        missing = find_rows(table.position, position) < 0
+        if missing.any():  # let go, which is very rare
             self._evaluate(position[missing])
         table = self.account.derived or table
         return table.values[find_rows(table.position, position)]
@@ -234,7 +239,8 @@ class Ledger:
     def move(self, to_new: Callable[[np.ndarray], np.ndarray]) -> None:
         """Rename the remembered positions, by a map that leaves their parameters unchanged."""
         for name in ("history", "surrogate_history", "derived"):
-            if (table := getattr(self.account, name)) is not None:
+            table = getattr(self.account, name)
+            if table is not None:
                 setattr(self.account, name, table._replace(position=to_new(table.position)))
 
     def begin_stage(self) -> None:

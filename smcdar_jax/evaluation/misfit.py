@@ -30,7 +30,8 @@ class Misfit:
     def __call__(self, position: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         """The log-likelihood and then any derived values; -inf where a NaN rules the point out."""
         parts, has_nan = [], np.isnan(outputs).any(axis=1)
-        if len(rows := np.flatnonzero(~has_nan)):
+        rows = np.flatnonzero(~has_nan)
+        if len(rows):
             parts.append((rows, self._strict(position[rows], outputs[rows])))
         if has_nan.any() and len(rows := np.flatnonzero(has_nan & ~self.is_cut(outputs))):
             found, was_filled = self._despite_nans(self._strict, position[rows], outputs[rows])
@@ -66,7 +67,8 @@ class Misfit:
 
     def needlessly_cut(self, position: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         """The rows of those whose misfit would have been finite."""
-        if not len(rows := np.flatnonzero(self.is_cut(outputs) & ~np.isnan(outputs).all(axis=1))):
+        rows = np.flatnonzero(self.is_cut(outputs) & ~np.isnan(outputs).all(axis=1))
+        if not len(rows):
             return rows
         values = self._despite_nans(self._lenient, position[rows], outputs[rows])[0][:, 0]
         return rows[np.isfinite(without_huge_markers(values))]
@@ -80,7 +82,8 @@ class Misfit:
         its place.
         """
         rows = self._lenient(position, outputs)
-        if not len(again := np.flatnonzero(np.isnan(rows[:, 0]))):
+        again = np.flatnonzero(np.isnan(rows[:, 0]))
+        if not len(again):
             return rows, False
         first, second = (
             function(position[again], np.where(np.isnan(outputs[again]), fill, outputs[again]))

@@ -22,7 +22,8 @@ def split_return(value: Any, role: Role) -> tuple[Any, dict[str, Any]]:
             return None, _named(value, "outputs")
         if isinstance(value, tuple) and hasattr(value, "_asdict"):
             return None, _named(value._asdict(), "outputs")
-        if fields := getattr(getattr(value, "dtype", None), "names", None):
+        fields = getattr(getattr(value, "dtype", None), "names", None)
+        if fields:
             return None, _named({name: value[name] for name in fields}, "outputs")
         return None, {"": value}
     if role != "likelihood" or not isinstance(value, tuple) or len(value) < 2:

@@ -76,7 +76,8 @@ class Definition:
         for function, name, arguments in self._calls():
             if function is None and name == ("forward" if self.forward else "log_likelihood"):
                 continue
-            if isinstance(call := getattr(function, "fn", None), Call):
+            call = getattr(function, "fn", None)
+            if isinstance(call, Call):
                 self._check_command(call, name, space)
             elif not is_black_box(function):
                 _check_function(function, name, arguments)
@@ -85,7 +86,8 @@ class Definition:
         if self.forward is None or self.forward.inputs is None:
             return
         known = [*space.shapes, *space.fixed]
-        if unknown := [name for name in self.forward.inputs if name not in known]:
+        unknown = [name for name in self.forward.inputs if name not in known]
+        if unknown:
             raise ModelError(
                 f"inputs names {unknown[0]!r}, which is not in the prior. Choose from "
                 f"{', '.join(map(repr, known))}."

@@ -129,7 +129,8 @@ class Evaluators:
             return self._constraint
         if "constraint" not in model.compiled:
             model.compiled["constraint"] = self._trace_constraint(function)
-        if (program := model.compiled["constraint"]) is not None:
+        program = model.compiled["constraint"]
+        if program is not None:
             self._constraint = CompiledEvaluator(
                 program, None, "constraint", self._describe, chunk_limit=256
             )
@@ -195,7 +196,8 @@ class Evaluators:
                 raise NoGradient("JAX cannot differentiate it, as with a while_loop or a callback")
             return program.at_one(self._data)
 
-        if (forward := self.model.definition.forward) is None:
+        forward = self.model.definition.forward
+        if forward is None:
             likelihood = at_one(self._scalar_program("likelihood", "log_likelihood"))
             return lambda position: likelihood(position)[0]
         program = self._forward_program(forward.function, "forward", 0)

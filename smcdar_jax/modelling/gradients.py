@@ -68,7 +68,8 @@ class AdjointEvaluator:
 
         def arrive(indices: np.ndarray, rows: np.ndarray, failed: np.ndarray) -> None:
             found[indices, 0], is_possible = rows[:, 0], np.isfinite(rows[:, 0])
-            if len(at := indices[is_possible]):
+            at = indices[is_possible]
+            if len(at):
                 found[at, 1:] = self._in_order(rows[is_possible, 1:])
             if on_values is not None:
                 on_values(indices, found[indices], failed)

@@ -24,7 +24,8 @@ class Parameters:
     def __init__(self, model: Model) -> None:
         self.model, self.cube = model, model.prior if isinstance(model.prior, UnitCube) else None
         self._transform = None
-        if (cube := self.cube) is not None:
+        cube = self.cube
+        if cube is not None:
             self._transform = BlackBoxEvaluator(
                 of_vector(cube.transform),
                 lambda at: {VECTOR: cube.whole_cube(report(model, at)[CUBE])},

@@ -100,7 +100,8 @@ def _find_modes(points: np.ndarray, max_modes: int) -> tuple[np.ndarray, np.ndar
     while pending and count < max_modes:
         label = pending.pop()
         rows = np.flatnonzero(labels == label)
-        if (side := duda_hart_split(points[rows])) is not None:
+        side = duda_hart_split(points[rows])
+        if side is not None:
             labels[rows[side]] = count
             pending += [label, count]
             count += 1
@@ -127,6 +128,7 @@ def _within_covariance(cloud: Cloud, labels: np.ndarray) -> np.ndarray:
     total = np.zeros((cloud.position.shape[1],) * 2)
     for label in np.unique(labels):
         rows = labels == label
-        if (share := cloud.weights[rows].sum()) > 0:
+        share = cloud.weights[rows].sum()
+        if share > 0:
             total += share * Cloud(cloud.position[rows], cloud.weights[rows] / share).covariance()
     return total

@@ -62,7 +62,8 @@ class RandomWalk:
             moved, report = stage_compiled(
                 place.on_device(), request, self.functions, **self.options
             )
-            if (step := self.read(jax.device_get(report), place.holding(moved))) is not None:
+            step = self.read(jax.device_get(report), place.holding(moved))
+            if step is not None:
                 return step
         selection = self.context.select(place, self.leg, self.context.num_particles)
         orders = jax.device_put(self._informed(selection))
@@ -81,7 +82,8 @@ class RandomWalk:
         """`moved` has the old target and evidence. None if the stage needs the host's help."""
         weighing, summary, bill, *_ = report = packed.unpack()
         self.ledger.settle(bill, report.culprit)
-        place = arrival(moved, self.leg, weighing, size := len(report.first_coordinates))
+        size = len(report.first_coordinates)
+        place = arrival(moved, self.leg, weighing, size)
         if summary.has_given_up:
             self.state.needs_modes = True
             return None

@@ -139,7 +139,8 @@ class _InlineCalls:
         return rows[:, 0]
 
     def _weighted(self, position: Array, wanted: Array, weights: Array | None) -> jax.Array:
-        if (surrogate := self.functions.surrogate) is None:
+        surrogate = self.functions.surrogate
+        if surrogate is None:
             return jnp.full(len(wanted), jnp.nan, float)
         self.spending = self.spending.with_surrogate(surrogate.cost(wanted))
         if weights is None:

@@ -195,13 +195,15 @@ def _doubts(
     runs: tuple[Result, ...], r_hat: dict[str, float], evidence: agreement.PooledEvidence
 ) -> Iterator[str]:
     seeds = [run.seed for run in runs]
-    if repeated := sorted({seed for seed in seeds if seeds.count(seed) > 1}):
+    repeated = sorted({seed for seed in seeds if seeds.count(seed) > 1})
+    if repeated:
         yield (
             f"Runs share a seed ({', '.join(map(str, repeated))}), so they are not independent: "
             "their agreement shows nothing and the pooled error is too small. Give each its own."
         )
     limit = agreement.r_hat_limit(len(runs), min(run.num_particles for run in runs), len(r_hat))
-    if high := [label for label, value in r_hat.items() if value > limit]:
+    high = [label for label, value in r_hat.items() if value > limit]
+    if high:
         worst = max(high, key=r_hat.__getitem__)
         value = f"{r_hat[worst]:.3f}" if math.isfinite(r_hat[worst]) else "infinite"
         yield (

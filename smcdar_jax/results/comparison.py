@@ -91,7 +91,8 @@ class Comparison:
         return self.summary().markup
 
     def _verdicts(self) -> Iterator[str]:
-        if unknown := [str(row.name) for row in self.rows if row.log_evidence_se == math.inf]:
+        unknown = [str(row.name) for row in self.rows if row.log_evidence_se == math.inf]
+        if unknown:
             yield f"The evidence of {', '.join(unknown)} is unknown, so this is no ranking."
         elif rivals := [str(row.name) for row in self.rows if row.within_error]:
             yield (

@@ -138,7 +138,8 @@ def diagnose_ends(model: Model, position: np.ndarray) -> Iterator[str]:
     if is_split.any():
         of_prior = prior_start(model).sample(np.random.default_rng(0), _PRIOR_DRAWS)
         is_split &= shares(of_prior)[1] > _MIDDLE / 2
-    if names := [space.labels[axis] for axis in axes[is_split]]:
+    names = [space.labels[axis] for axis in axes[is_split]]
+    if names:
         yield (
             f"The samples of {', '.join(names)} lie at both ends of the range, so a mean misleads. "
             f"If the ends are the same point, as for an angle, pass periodic={names} to the model."
@@ -148,7 +149,8 @@ def diagnose_ends(model: Model, position: np.ndarray) -> Iterator[str]:
 def diagnose_particles(run: Run, evidence: Estimate) -> Iterator[str]:
     """What can go wrong with any method. Each route adds doubts of its own."""
     is_auto = run.context.method.is_auto
-    if (distinct := run.stages[-1].distinct) < _LEAST_DISTINCT:
+    distinct = run.stages[-1].distinct
+    if distinct < _LEAST_DISTINCT:
         remedy = (
             "Raise moved_share and max_cycles."
             if is_auto

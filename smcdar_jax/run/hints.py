@@ -39,7 +39,8 @@ def read_hints(
     fills = np.resize(draws, (len(sources), space.dimension))
     position = (_unconstrained if cube is None else _inverted)(parameters, given, fills)
     is_inside = np.isfinite(position).all(axis=1)
-    if outside := sorted(set(sources.tolist()) - set(sources[is_inside].tolist())):
+    outside = sorted(set(sources.tolist()) - set(sources[is_inside].tolist()))
+    if outside:
         row = int(np.searchsorted(sources, outside[0]))
         labels = ", ".join(np.array(space.labels)[~np.isfinite(position[row])][:8])
         fault = f"Point {outside[0]} of start lies outside the prior, in {labels}."
@@ -53,7 +54,8 @@ def read_hints(
 def _points(start: Any, shapes: Mapping[str, tuple[int, ...]]) -> list[Mapping[Any, Any]]:
     if hasattr(start, "columns") and hasattr(start, "iloc"):  # its other columns are the user's own
         known = {*shapes, *_labels(shapes)}
-        if not (columns := [column for column in start.columns if column in known]):
+        columns = [column for column in start.columns if column in known]
+        if not columns:
             raise SettingsError(
                 f"No column of start is a parameter: it has {list(start.columns)[:20]}, and the "
                 f"model has {list(_labels(shapes))[:20]}. Give a row for each point."
@@ -130,7 +132,8 @@ def _inverted(parameters: Parameters, given: Values, fills: np.ndarray) -> np.nd
             low, high = (np.full(len(position), end) for end in (-_FURTHEST, _FURTHEST))
             rises = gaps(with_logit(axis, high))[:, axis] > gaps(with_logit(axis, low))[:, axis]
             for _ in range(_HALVINGS):
-                is_past = (gaps(with_logit(axis, middle := (low + high) / 2))[:, axis] > 0) == rises
+                middle = (low + high) / 2
+                is_past = (gaps(with_logit(axis, middle))[:, axis] > 0) == rises
                 low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
             position = with_logit(axis, middle)
         if not (abs(gaps(position)) > slack).any():

@@ -50,13 +50,15 @@ def _check_draws(draws: np.ndarray, log_density: LogDensity, labels: list[str]) 
         )
     draws = np.resize(draws[~np.isnan(draws).any(axis=1)], draws.shape)
     heights = log_density(draws)
-    if (strays := np.mean(~np.isfinite(heights))) > MOST_STRAYS:
+    strays = np.mean(~np.isfinite(heights))
+    if strays > MOST_STRAYS:
         raise ModelError(
             f"The prior's density is zero or NaN at {strays:.0%} of its own draws, or they are "
             f"beyond what a float64 holds. {_REMEDY}"
         )
     test = DrawTest(draws, log_density)
-    if (axis := test.misdrawn_axis()) is not None:
+    axis = test.misdrawn_axis()
+    if axis is not None:
         raise ModelError(
             f"The prior's draws of {labels[axis]} do not follow its density. {_REMEDY}"
         )

@@ -103,7 +103,8 @@ class Progress:
             self._show_if_due()
 
     def _show_if_due(self) -> None:
-        if (display := self._display) and time.monotonic() - self._shown_at >= display.interval:
+        display = self._display
+        if display and time.monotonic() - self._shown_at >= display.interval:
             self._show("running")
 
     def _show(self, event: str) -> None:
@@ -131,7 +132,8 @@ class Progress:
         self._shown_at = time.monotonic()
         try:
             with self._drawing:
-                if (display := self._display) is not None:
+                display = self._display
+                if display is not None:
                     display.show(event, text, share)
         except (OSError, ValueError):  # a closed pipe or a full disk must not cost the run
             self._display = None

@@ -48,7 +48,8 @@ def checked_request(
 ) -> Request:
     """`overrides` are settings of the method, or None to leave them."""
     method = method if isinstance(method, Method) else Method.preset(method)
-    if overrides := {name: value for name, value in overrides.items() if value is not None}:
+    overrides = {name: value for name, value in overrides.items() if value is not None}
+    if overrides:
         method = replace(method, **overrides)
     check_environment()
     _check_model(model, method, num_particles)

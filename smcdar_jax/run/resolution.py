@@ -28,7 +28,8 @@ def diagnose_parameters(
     levels = np.array([1 + np.count_nonzero(np.diff(np.sort(each.draws))) for each in columns])
     is_cramped = np.ptp(points, axis=0) < _LEAST_LEVELS * np.spacing(abs(points).max(axis=0))
     is_shared = (len(points) >= _POINTS_A_LEVEL * levels) | (len(points) > 1 and is_cramped.any())
-    if not len(suspects := np.flatnonzero(is_shared & (levels < _LEAST_LEVELS))):
+    suspects = np.flatnonzero(is_shared & (levels < _LEAST_LEVELS))
+    if not len(suspects):
         return
     # Some elements are constant by their nature, as are the zeros of a Cholesky factor.
     apart = np.outer([1.0, 2.0], np.ones(points.shape[1]))

@@ -83,7 +83,8 @@ def _check(
     now: np.ndarray,
     allowed: np.ndarray,
 ) -> None:
-    if (differs := _differs(before, now, allowed)).any():
+    differs = _differs(before, now, allowed)
+    if differs.any():
         first = tuple(np.argwhere(differs)[0])
         raise _refusal(
             f"{what} at {ledger.describe(position[first[0]])} was {before[first]:.12g} and is now "

@@ -83,7 +83,8 @@ def inline_likelihood(
     bill = spending.bill
     is_exhausted = bill.num_full + likelihood.cost(wanted) > allowance
     wanted &= ~is_exhausted
-    values = (rows := likelihood.at(position, wanted, lambda columns: columns))[:, 0]
+    rows = likelihood.at(position, wanted, lambda columns: columns)
+    values = rows[:, 0]
 
     def mend() -> tuple[jax.Array, Spending]:
         is_nan, is_unbounded = wanted & jnp.isnan(values), values == jnp.inf

@@ -62,7 +62,8 @@ class Code:
             width = workload.lapack_width if platform() == "cpu" else None
             if not vectorises or width in (0, 1):
                 return jax.lax.map(at, positions)
-            if (room := points_in_memory(workload)) < len(positions):
+            room = points_in_memory(workload)
+            if room < len(positions):
                 width = min(room, width or room)
                 if not workload.has_foreign_calls:  # or a gradient would keep every chunk's arrays
                     at = jax.checkpoint(at, prevent_cse=False)
@@ -145,7 +146,8 @@ def jit_by_code(function: Function, *, is_small: bool = False) -> Function:
     @wraps(function)
     def call(*args: Any, **static: Any) -> Any:
         key = jax.tree.structure(args), *static.items()
-        if (jitted := by_structure.get(key)) is None:
+        jitted = by_structure.get(key)
+        if jitted is None:
             own = wraps(function)(lambda *args: function(*args, **static))
             options = _FOR_SMALL_STEPS if is_small and platform() == "cpu" else None
             jitted = by_structure.setdefault(key, jax.jit(own, compiler_options=options))
@@ -165,7 +167,8 @@ def is_safe_on_threads(functions: Any, count: float) -> bool:
 def _codes_in(tree: Any) -> Iterator[Code]:
     for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Partial)):
         if isinstance(leaf, Partial):
-            if (code := _owners.get(leaf.func)) is not None:
+            code = _owners.get(leaf.func)
+            if code is not None:
                 yield code
             yield from _codes_in(leaf.args)
 

@@ -34,7 +34,8 @@ class Staged(NamedTuple):
                 equations.append(equation)
                 needed.update(var for var in equation.invars if isinstance(var, Var))
         jaxpr = _rebuild(self.jaxpr, self.jaxpr.invars, outvars, equations[::-1])
-        if (dce_jaxpr := internal("jax.interpreters.partial_eval", "dce_jaxpr")) is None:
+        dce_jaxpr = internal("jax.interpreters.partial_eval", "dce_jaxpr")
+        if dce_jaxpr is None:
             return Staged(jaxpr, self.constants)  # with what nested calls compute needlessly
         is_argument = [index >= len(self.constants) for index in range(len(jaxpr.invars))]
         with jax.enable_x64(True):
@@ -55,7 +56,8 @@ def stage(function: Callable[..., Sequence[Any]], *examples: Any) -> Staged:
 
 
 def run_jaxpr(jaxpr: Jaxpr, *inputs: Any) -> list[jax.Array]:
-    if (evaluate := internal("jax.core", "eval_jaxpr")) is None:
+    evaluate = internal("jax.core", "eval_jaxpr")
+    if evaluate is None:
         return jaxpr_as_fun(ClosedJaxpr(jaxpr, []))(*inputs)
     return evaluate(jaxpr, [], *inputs)
 

@@ -23,7 +23,8 @@ def marked_columns(value: Any) -> dict[str, Any] | None:
         or not all(isinstance(n, str) and n for n in names)
     ):
         return None
-    if labels := [name for name in names if _is_label(value[name])]:
+    labels = [name for name in names if _is_label(value[name])]
+    if labels:
         return {f".{name}": value[name] for name in sorted({*names} - {*labels})}
     return {COLUMN + name: value[name] for name in names}
 

@@ -196,7 +196,8 @@ class Smcdar(Sampler):
         notes = [] if test is None else [BANNERS["emulated"], emulation_line(test), *result.notes]
         for note in notes:
             self.log.warning("%s", note)
-        if (path := self._path(_EVIDENCE)) and (saved := self._path(_RESULT)):
+        path = self._path(_EVIDENCE)
+        if path and (saved := self._path(_RESULT)):
             comments = "".join(f"# {note}\n" for note in notes)
             path.write_text(comments + "".join(f"{line}\n" for line in lines))
             chain = Path(self.collection.file_name)

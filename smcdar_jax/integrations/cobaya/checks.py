@@ -155,7 +155,8 @@ def _check_posterior(model: Any, posterior: Posterior, names: list[str], point: 
 
 
 def _check_draws(names: list[str], ours: np.ndarray, theirs: np.ndarray) -> Iterator[str]:
-    if differing := [n for at, n in enumerate(names) if draws_differ(ours[:, at], theirs[:, at])]:
+    differing = [n for at, n in enumerate(names) if draws_differ(ours[:, at], theirs[:, at])]
+    if differing:
         yield (
             f"The prior of {', '.join(differing)} draws from another distribution than its "
             "quantiles describe. The posterior and the evidence follow the quantiles. If that is "

@@ -147,7 +147,8 @@ class Division:
             own, read = {name: given[name] for name in code.input_params}, set[str]()
             model.provider.set_current_input_params(_Watched(given, read))
             has_run = code.check_cache_and_compute(own, want_derived=True, cached=False)
-            if frozen := [name for name in self._behind(read) if name not in self.inputs]:
+            frozen = [name for name in self._behind(read) if name not in self.inputs]
+            if frozen:
                 raise ModelError(
                     f"{code.get_name()} reads {', '.join(frozen)} at some points only, and does "
                     "not declare that, so it would see one value. List what it reads in its "
@@ -227,7 +228,8 @@ def _components(model: Any) -> dict[str, Any]:
 
 def _codes(model: Any, wanted: list[str]) -> list[str]:
     """With all that they depend on, such as CAMB's transfer functions, in the order of running."""
-    if unknown := [name for name in wanted if name not in model.theory]:
+    unknown = [name for name in wanted if name not in model.theory]
+    if unknown:
         known = ", ".join(name for name in model.theory if "." not in name) or "none"
         raise ModelError(
             f"emulate names {unknown[0]!r}, which is not a theory code. The model's are: {known}."

@@ -141,7 +141,8 @@ def _cache_constants_only(model: Any) -> None:
 
 def with_parts(found: Any) -> Any:
     """The log-likelihood, and with it the parts of a chain's row if the point is possible."""
-    if not np.isfinite(value := _value(found)):
+    value = _value(found)
+    if not np.isfinite(value):
         return value
     return value, {f"cobaya {part}": np.array(getattr(found, part), float) for part in PARTS}
 

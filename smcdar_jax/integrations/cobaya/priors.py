@@ -40,7 +40,8 @@ def log_prior_mass(model: Any, transform: PriorTransform) -> Estimate:
     while len(heights) < _MOST_DRAWS and not found.standard_error <= _WANTED_ERROR:
         points = transform(generator.random((_BATCH, model.prior.d())))
         heights = np.append(heights, [log_external(model, point) for point in points])
-        if np.isfinite(possible := heights[heights > -np.inf]).any():
+        possible = heights[heights > -np.inf]
+        if np.isfinite(possible).any():
             total = logsumexp(possible)
             variance = np.exp(logsumexp(2 * (possible - total))) - 1 / len(heights)
             found = Estimate(float(total - np.log(len(heights))), max(float(variance), 0.0) ** 0.5)

@@ -84,14 +84,16 @@ class Design:
         return found
 
     def _changes(self, row: Row, column: str) -> dict[str, Change]:
-        if (name := row.text(column, "")) and name not in self.conditions:
+        name = row.text(column, "")
+        if name and name not in self.conditions:
             raise row.fault(f"{column} {name!r} is not in the condition table. Add it there.")
         return self.conditions.get(name, {})
 
     def _experiments(self, rows: list[Row]) -> dict[str, list[Period]]:
         found: dict[str, dict[float, dict[str, Change]]] = {"": {0.0: {}}}
         for row in rows:
-            if (start := row.number("time")) == math.inf:
+            start = row.number("time")
+            if start == math.inf:
                 raise row.fault("a period cannot start at inf. A pre-equilibration starts at -inf.")
             periods = found.setdefault(row.text("experimentId"), {})
             _add(periods.setdefault(start, {}), self._changes(row, "conditionId"), row)
@@ -105,7 +107,8 @@ class Design:
 
     def _experiment_of(self, row: Row) -> str:
         if self.version == 2:
-            if (name := row.text("experimentId", "")) not in self.experiments:
+            name = row.text("experimentId", "")
+            if name not in self.experiments:
                 raise row.fault(f"experimentId {name!r} is not in the experiment table. Add it.")
             return name
         name = row.text("simulationConditionId")
@@ -118,7 +121,8 @@ class Design:
         return name
 
     def _measurement(self, row: Row) -> Measurement:
-        if (name := row.text("observableId")) not in self.observables:
+        name = row.text("observableId")
+        if name not in self.observables:
             raise row.fault(f"observableId {name!r} is not in the observable table. Add it there.")
         observable, experiment = self.observables[name], self._experiment_of(row)
         time, value = row.number("time"), row.number("measurement")
@@ -159,7 +163,8 @@ class Design:
             )
             count = max((int(match[1]) for match in matches if match), default=0)
             placeholders = [f"{kind}Parameter{n + 1}_{observable}" for n in range(count)]
-        if len(given := row.parts(column)) != len(placeholders):
+        given = row.parts(column)
+        if len(given) != len(placeholders):
             raise row.fault(
                 f"{column} has {len(given)} values, but {observable} has {len(placeholders)} "
                 "placeholders for them. Give one for each, with semicolons between."
@@ -171,6 +176,7 @@ class Design:
 
 
 def _add(changes: dict[str, Change], more: dict[str, Change], row: Row) -> None:
-    if twice := changes.keys() & more.keys():
+    twice = changes.keys() & more.keys()
+    if twice:
         raise row.fault(f"{min(twice)} is set twice at once. Remove one of the changes.")
     changes |= more

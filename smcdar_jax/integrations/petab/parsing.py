@@ -70,9 +70,8 @@ def _of_sympy(node: Any) -> Formula:
         return float(node)
     if isinstance(node, sympy.Piecewise):
         return _piecewise([_of_sympy(part) for pair in node.args for part in pair])
-    return _call(
-        _SYMPY.get(name := type(node).__name__, name), [*map(_of_sympy, node.args)], _SYMPY
-    )
+    name = type(node).__name__
+    return _call(_SYMPY.get(name, name), [*map(_of_sympy, node.args)], _SYMPY)
 
 
 def of_mathml(node: Any) -> Formula:

@@ -134,7 +134,8 @@ class Division:
         return f"Did you mean {known[near[0]]}?" if near else "Check its spelling, or remove it."
 
     def _require_known(self, names: set[str], others: Iterable[str], row: Row) -> None:
-        if unknown := names - {TIME, *self.table, *others}:
+        unknown = names - {TIME, *self.table, *others}
+        if unknown:
             raise row.fault(
                 f"{min(unknown)!r} is neither in the model nor in the parameter table. Check its "
                 "spelling, or add it to the table."
@@ -183,9 +184,8 @@ class Division:
         self._require_known(names, known, self.design.observables[measurement.observable])
 
     def _require_values(self, formulas: dict[str, Formula]) -> None:
-        if unset := [
-            n for n, each in formulas.items() if isinstance(each, float) and math.isnan(each)
-        ]:
+        unset = [n for n, each in formulas.items() if isinstance(each, float) and math.isnan(each)]
+        if unset:
             raise InputError(
                 f"{self.sbml.path}: {min(unset)} has no value. Give it one there, or in the "
                 "parameter or condition table."
@@ -250,7 +250,8 @@ class Division:
             ruled := set().union(*map(names_in, formulas.values())) & sbml.ruled - formulas.keys()
         ):
             formulas |= {name: sbml.rule(name) for name in ruled}
-        if rates := set().union(*map(names_in, formulas.values())) - {TIME, *self.table, *formulas}:
+        rates = set().union(*map(names_in, formulas.values())) - {TIME, *self.table, *formulas}
+        if rates:
             raise InputError(
                 f"{sbml.path}: a first value reads the rate of {min(rates)}, which is not "
                 "supported. Write the rate out."

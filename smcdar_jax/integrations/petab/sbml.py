@@ -37,7 +37,8 @@ class Sbml:
     def __init__(self, path: Path) -> None:
         self.path, self._document = path, _read(path)
         self._model = model = self._document.getModel()
-        if lacking := sorted(set(self._unsupported())):
+        lacking = sorted(set(self._unsupported()))
+        if lacking:
             raise InputError(
                 f"{path} has {' and '.join(lacking)}, which cannot be simulated. Rewrite the model "
                 "without."
@@ -98,7 +99,8 @@ class Sbml:
         """These symbols, and all that their rules and first values read."""
         found, waiting = set[str](), list(symbols)
         while waiting:
-            if (name := waiting.pop()) in self.selections and name not in found:
+            name = waiting.pop()
+            if name in self.selections and name not in found:
                 found.add(name)
                 waiting += (
                     names(self._rules[name].getMath())

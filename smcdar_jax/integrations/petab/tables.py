@@ -47,7 +47,8 @@ class Row:
 
     def choice(self, column: str, choices: Any, default: str | None = None) -> str:
         spelt = {each.lower(): each for each in choices}
-        if (text := self.text(column, default)).lower() not in spelt:
+        text = self.text(column, default)
+        if text.lower() not in spelt:
             raise self.fault(f"{column} is {text!r}. It must be one of {', '.join(choices)}.")
         return spelt[text.lower()]
 
@@ -176,6 +177,8 @@ def _check_shifts(heading: plain.Row, body: list[plain.Row], delimiter: str) -> 
 def by_id(rows: list[Row], column: str) -> dict[str, Row]:
     found: dict[str, Row] = {}
     for row in rows:
-        if (first := found.setdefault(name := row.text(column), row)) is not row:
+        name = row.text(column)
+        first = found.setdefault(name, row)
+        if first is not row:
             raise row.fault(f"{column} {name!r} is on line {first.line} too. Rename or remove one.")
     return found

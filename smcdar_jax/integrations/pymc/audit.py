@@ -79,7 +79,8 @@ class Audit:
         """False if no constant makes the density that of the draws."""
         points = self._possible(self._done)
         typical = by_centrality(points)
-        if (mass := self._log_mass(name, typical[0])) is None:
+        mass = self._log_mass(name, typical[0])
+        if mass is None:
             return False
         if not differs_from_one(mass):
             if mass.standard_error > USABLE_ERROR:

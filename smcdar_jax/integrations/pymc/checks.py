@@ -92,7 +92,8 @@ def _compare(space: ParameterSpace, audit: Audit, likelihood: InJax | None, posi
     tolerance = max(1e-6, 10 * np.finfo(pytensor.config.floatX).eps ** 0.5)
     for position in positions:
         point, answers, again = jax.device_get(ours(position))
-        if (expected := theirs(point)) is None:
+        expected = theirs(point)
+        if expected is None:
             continue
         at = ", ".join(
             f"{name}={np.array2string(value, precision=6, threshold=8)}"

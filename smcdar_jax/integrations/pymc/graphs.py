@@ -72,7 +72,8 @@ def in_jax(inputs: Sequence[Any], shapes: Shapes, outputs: Sequence[Any]) -> Sta
 
 def for_jax(inputs: Sequence[Any], shapes: Shapes, outputs: Sequence[Any]) -> Callable[..., Any]:
     """A function that JAX can trace. The outputs that it cannot compute, PyTensor computes."""
-    if (whole := in_jax(inputs, shapes, outputs)) is not None:
+    whole = in_jax(inputs, shapes, outputs)
+    if whole is not None:
         return whole.__call__
     if len(outputs) == 1:
         return _called_back(inputs, shapes, outputs[0]).__call__

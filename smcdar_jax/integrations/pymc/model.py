@@ -44,7 +44,8 @@ class PymcModel:
             return cheaper
         with _reading():
             cheaper = snapshot(cheaper, self.space.fixed)[0]
-            if (names := sorted(rv.name for rv in cheaper.free_RVs)) != sorted(self.space.shapes):
+            names = sorted(rv.name for rv in cheaper.free_RVs)
+            if names != sorted(self.space.shapes):
                 raise ModelError(
                     f"The surrogate has the free variables {names}, and the model has "
                     f"{sorted(self.space.shapes)}. Declare the same in both."

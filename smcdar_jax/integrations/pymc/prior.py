@@ -149,7 +149,8 @@ class Prior:
         return rv if transform is None else transform.forward(rv, *rv.owner.inputs)
 
     def _log_jacobian(self, rv: Any) -> Any:
-        if (transform := self.model.rvs_to_transforms[rv]) is None:
+        transform = self.model.rvs_to_transforms[rv]
+        if transform is None:
             return pt.zeros(())
         return tensor(transform.log_jac_det(self.model.rvs_to_values[rv], *rv.owner.inputs)).sum()
 

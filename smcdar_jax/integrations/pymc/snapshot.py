@@ -23,7 +23,8 @@ def snapshot(model: Any, fixed: Any) -> tuple[Any, dict[str, Any]]:
     values = fixed_values(fixed, [rv.name for rv in model.free_RVs])
     model = freeze_dims_and_data(_with_all_data(_without_initial_values(model)))
     model = pm.do(model, values, make_interventions_shared=False) if values else model
-    if discrete := [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]:
+    discrete = [rv.name for rv in model.free_RVs if not rv.dtype.startswith("float")]
+    if discrete:
         raise ModelError(
             f"{discrete[0]!r} is discrete, or has missing values that are, and only continuous "
             "parameters can be sampled. Sum it out, as pymc_extras.marginalize does."

@@ -17,7 +17,8 @@ def spreads_at(prior: Prior, point: jax.Array) -> list[tuple[Any, Any]]:
     model = prior.model
     graphs = [each for rv in model.free_RVs for each in _spread(rv, model.rvs_to_transforms[rv])]
     shapes = list(prior.free_shapes.values())
-    if (function := in_jax(prior.inputs, shapes, model.replace_rvs_by_values(graphs))) is None:
+    function = in_jax(prior.inputs, shapes, model.replace_rvs_by_values(graphs))
+    if function is None:
         return [(0.0, 1.0)] * len(shapes)
     found = function(*prior.split(point))
     return list(zip(found[::2], found[1::2], strict=True))

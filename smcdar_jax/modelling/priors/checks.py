@@ -104,7 +104,8 @@ def check_prior(name: str, distribution: Any) -> None:
             "the likelihood, or fit one model for each value and compare their evidence."
         )
     for part in _nested(base):
-        if (problem := _invalid_parameter(part)) is not None:
+        problem = _invalid_parameter(part)
+        if problem is not None:
             raise ModelError(
                 f"{subject} is invalid or improper: {problem}. Give it finite, valid parameters."
             )

@@ -38,7 +38,8 @@ class Hierarchy:
                 return np.asarray(_at_each(spreads, position))
 
         usual = at(draws)
-        if not (is_effect := (usual[:, 1] != usual[:1, 1]).any(axis=0)).any():
+        is_effect = (usual[:, 1] != usual[:1, 1]).any(axis=0)
+        if not is_effect.any():
             return None
         is_moved = is_effect  # the effects of this level, or of a later one
         for depth in range(1, _DEEPEST + 1):

@@ -23,7 +23,8 @@ def relabellings(shapes: Mapping[str, tuple[int, ...]]) -> list[np.ndarray]:
     for (name, shape), own in zip(
         shapes.items(), np.split(everything, np.cumsum(sizes)), strict=False
     ):
-        if numbered := re.fullmatch(r"(.*?)(\d{1,9})", name):
+        numbered = re.fullmatch(r"(.*?)(\d{1,9})", name)
+        if numbered:
             families[0][int(numbered[2])][numbered[1]] = own
         elif len(shape) and len(own):
             for index, row in enumerate(own.reshape(shape[0], -1)[:_MAX_LABELS]):

@@ -60,7 +60,8 @@ def _narrow_parameters(part: Any) -> Iterator[tuple[str, np.ndarray, float]]:
         if not may_be_infinite and _is_narrow(values) and is_lost.any():  # beyond the type's range
             yield key, values, np.inf
     width = own.get("scale")
-    if (factor := own.get("scale_tril")) is not None:
+    factor = own.get("scale_tril")
+    if factor is not None:
         width, lengths = np.diagonal(factor, 0, -2, -1), np.linalg.norm(factor, axis=-1)
         if _is_narrow(factor):  # a factorisation loses digits as the square of this ratio
             yield (

@@ -244,7 +244,8 @@ class ParameterSpace:
 
     def _evaluate(self, position: jax.Array) -> list[jax.Array]:
         position, log_stretch = to_logits(position, self.angles)
-        sites = self._sites_at(free := self._split(position))
+        free = self._split(position)
+        sites = self._sites_at(free)
         log_density = log_jacobian = jnp.zeros(()) + log_stretch
         with _broadcasting():
             for name, own in free.items():

@@ -80,10 +80,12 @@ class Unconstrained:
     def unconstrain(self, value: jax.Array) -> jax.Array:
         """NaN outside the support. A value that was rounded onto its edge is moved just inside."""
         inside = value
-        if (low := getattr(self.support, "lower_bound", None)) is not None:
+        low = getattr(self.support, "lower_bound", None)
+        if low is not None:
             edge = low + jnp.maximum(jnp.abs(low) * _FLOAT.eps, _FLOAT.tiny)
             inside = jnp.where(value == low, edge, inside)
-        if (high := getattr(self.support, "upper_bound", None)) is not None:
+        high = getattr(self.support, "upper_bound", None)
+        if high is not None:
             edge = high - jnp.maximum(jnp.abs(high) * _FLOAT.eps, _FLOAT.tiny)
             inside = jnp.where(value == high, edge, inside)
         free = self.transform.inv(inside)

@@ -32,7 +32,8 @@ def as_series(series: Any, least: int, purpose: str) -> np.ndarray:
             f"The series is too short: it has {len(values)} values, and {purpose} needs at least "
             f"{least}. Pass a longer series."
         )
-    if len(gaps := np.flatnonzero(~np.isfinite(values))):
+    gaps = np.flatnonzero(~np.isfinite(values))
+    if len(gaps):
         raise InputError(
             f"The series has gaps: {len(gaps):,} of its values are missing or infinite, the first "
             f"at index {gaps[0]}. ARFIMA needs evenly spaced values with none missing. Fill the "

@@ -64,7 +64,8 @@ def model(
         data=_Data(values, whittle.thinned_nodes(values, max(p, q))),
     )
     for name, default in defaults.items():
-        if (shape := built.space.shapes[name]) != default.shape():
+        shape = built.space.shapes[name]
+        if shape != default.shape():
             raise ModelError(
                 f"The prior of {name!r} has shape {shape}, but ARFIMA({p}, d, {q}) needs "
                 f"{default.shape()}. Pass a distribution of that shape."

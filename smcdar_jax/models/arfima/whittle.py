@@ -98,7 +98,8 @@ def grouped(values: jax.Array) -> jax.Array:
     parts = []
     wide = max(len(values) - sum(count * width for count, width in _TIERS), 0) // _WIDE_COMPONENTS
     for count, width in (*_TIERS, (_WIDE_COMPONENTS, max(wide, 8))):
-        if end := min(count, len(values) // width) * width:
+        end = min(count, len(values) // width) * width
+        if end:
             parts.append(values[:end].reshape(-1, width).sum(axis=1))
             values = values[end:]
     return jnp.concatenate([*parts, values.sum(keepdims=True)] if len(values) else parts)

@@ -83,18 +83,21 @@ def _datasets(result: RunRecord) -> dict[str, "xr.Dataset"]:
     )
     places = {f"parameter_{i}": names.get(name) for i, name in enumerate(particles)}
     datasets = {"/": root}
-    if stats := {key: name for key, name in _SAMPLE_STATS.items() if key in arrays}:
+    stats = {key: name for key, name in _SAMPLE_STATS.items() if key in arrays}
+    if stats:
         datasets["sample_stats"] = xr.Dataset(
             {name: (DRAW_DIMENSIONS, arrays[key][np.newaxis]) for key, name in stats.items()}
         )
         places |= {key: f"sample_stats/{name}" for key, name in stats.items()}
     if result.stages:
         datasets["stages"] = stages_frame(result.stages, result.status).to_xarray()
-    if fit := {key.removeprefix("fit_"): v for key, v in arrays.items() if key.startswith("fit_")}:
+    fit = {key.removeprefix("fit_"): v for key, v in arrays.items() if key.startswith("fit_")}
+    if fit:
         datasets["surrogate_fit"] = xr.Dataset({name: ("point", v) for name, v in fit.items()})
         places |= {f"fit_{name}": f"surrogate_fit/{name}" for name in fit}
     for group, prefixes in _TABLES.items():
-        if own := {key: array for key, array in arrays.items() if key.startswith(prefixes)}:
+        own = {key: array for key, array in arrays.items() if key.startswith(prefixes)}
+        if own:
             stored = {
                 key: ([f"{key}_dim_{axis}" for axis in range(array.ndim)], array)
                 for key, array in own.items()

@@ -44,7 +44,8 @@ def to_record(result: RunRecord) -> tuple[dict[str, Any], dict[str, np.ndarray]]
     if result.evaluations is not None:
         meta["evaluations"], kept = evaluations_to_record(result.evaluations)
         arrays |= {f"kept_{name}": value for name, value in kept.items()}
-    if (climbs := result.climbs) is not None:
+    climbs = result.climbs
+    if climbs is not None:
         meta["climbs"] = {"parameters": list(climbs.parameters), "num_at_best": climbs.num_at_best}
         arrays |= {f"optima_parameter_{i}": v for i, v in enumerate(climbs.parameters.values())}
         arrays["optima_log_likelihood"] = climbs.log_likelihood
@@ -86,7 +87,8 @@ def evaluations_to_record(kept: KeptEvaluations) -> tuple[dict[str, Any], dict[s
     meta: dict[str, Any] = {"parameters": list(kept.parameters)}
     arrays: dict[str, Any] = {f"parameter_{i}": v for i, v in enumerate(kept.parameters.values())}
     arrays |= {"log_likelihood": kept.log_likelihood, "output_codes": kept.output_codes}
-    if (codec := kept.codec) is not None:
+    codec = kept.codec
+    if codec is not None:
         meta |= {"layout": codec.layout, "compression_error": codec.error}
         arrays |= {"basis": codec.basis, "scale": codec.scale}
         if codec.gaps is not None:

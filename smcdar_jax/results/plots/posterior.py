@@ -130,9 +130,11 @@ def _histogram(axes: Axes, draws: np.ndarray, bins: Binning) -> None:
         low, median, high = np.quantile(values, [0.025, 0.5, 0.975], method="nearest")
         axes.plot([low, high], [-0.05, -0.05], color="black", linewidth=1.2)
         axes.plot(median, -0.05, "o", color="black", markersize=3.5)
-        if beyond := len(values) - counts.sum():
+        beyond = len(values) - counts.sum()
+        if beyond:
             remarks.append(f"{_share(beyond, len(draws))} off the axis")
-    if missing := len(draws) - len(values):
+    missing = len(draws) - len(values)
+    if missing:
         remarks.append(f"{_share(missing, len(draws))} not finite")
     if remarks:
         remark = ", ".join(remarks)

@@ -143,7 +143,8 @@ def _cost(axes: Axes, result: RunRecord) -> None:
     axes.bar(stages, full, color=BLUE, label="likelihood")
     if (surrogate > 0).any():
         axes.bar(stages, surrogate, bottom=full, color=ORANGE, label="surrogate")
-    if (outside := result.num_full_evaluations - full.sum()) > 0:
+    outside = result.num_full_evaluations - full.sum()
+    if outside > 0:
         axes.bar(0, outside, color=GREY, label="likelihood, outside the stages")
     axes.set_ylim(0, 1.05 * max((full + surrogate).max(), outside, 1))
     axes.yaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
@@ -165,7 +166,8 @@ def _against_full(axes: Axes, full: np.ndarray, surrogate: np.ndarray, title: st
     lines = [f"sd of the difference: {error.std():.2g}"]
     both = np.concatenate([x, y])
     low, high = choose_bins(both).edges[[0, -1]]
-    if beyond := np.count_nonzero((y < low) | (y > high) | (x < low) | (x > high)):
+    beyond = np.count_nonzero((y < low) | (y > high) | (x < low) | (x > high))
+    if beyond:
         lines.append(f"{beyond} of {len(full)} off the axes")
     if not finite.all():
         lines.append(f"{np.count_nonzero(~finite)} of {len(full)} not finite")

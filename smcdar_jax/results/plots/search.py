@@ -12,7 +12,8 @@ from smcdar_jax.results.reporting.summary import climbs_clause
 
 def plot_search(result: RunRecord) -> Figure:
     """A waterfall: each climb's last log-likelihood, the best first. Steps are optima."""
-    if (climbs := result.climbs) is None:
+    climbs = result.climbs
+    if climbs is None:
         raise InputError(
             'This result has no climbs to plot. Only method="auto" makes them, and not when a '
             "surrogate, reuse or initial leads the way, or when noise or the budget rules them "

@@ -47,7 +47,8 @@ def plot_spectrum(
     axes.fill_between(x, low, high, color=BLUE, alpha=0.3, linewidth=0, label="95% band", zorder=3)
     axes.plot(x, median, color=BLUE, label="posterior median", zorder=3)
     # On a log axis most ordinates lie below the true spectrum. Their local means do not.
-    if (full := sizes >= _LEAST_IN_BAND).any():
+    full = sizes >= _LEAST_IN_BAND
+    if full.any():
         centres, means = (np.bincount(band, values)[full] / sizes[full] for values in (x, power))
         axes.plot(
             centres, means, "o", color=RED, ms=4, label="local mean of the periodogram", zorder=4

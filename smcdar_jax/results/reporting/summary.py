@@ -63,7 +63,8 @@ def summarise(result: RunRecord, max_rows: int | None) -> Report:
     if math.isfinite(result.function_seconds) and result.seconds > 0:
         cost += f" ({min(result.function_seconds / result.seconds, 1):.0%} in the model)"
     notes += [cost, *_cost_notes(result)]
-    if clauses := list(_search_clauses(result)):
+    clauses = list(_search_clauses(result))
+    if clauses:
         notes.append(f"Search: {'; '.join(clauses)}")
     return build_report(
         f"SMC result ({result.status}): {count(result.num_particles, 'particle')}, "
@@ -122,7 +123,8 @@ def _cost_notes(result: RunRecord) -> Iterator[str]:
             "rest on the emulator in their place"
         )
     causes = {"failed": result.num_failed_evaluations, "gave NaN": result.num_nan_evaluations}
-    if listed := [f"{number:,} {cause}" for cause, number in causes.items() if number]:
+    listed = [f"{number:,} {cause}" for cause, number in causes.items() if number]
+    if listed:
         yield f"Evaluations taken for impossible points: {', '.join(listed)}"
     if result.likelihood_noise > _NOTABLE_NOISE:
         yield (
@@ -158,7 +160,8 @@ def parameter_table(
         notes.append(
             f"Showing {len(shown):,} of {len(columns):,} rows; summary(max_rows=None) shows all."
         )
-    if angles := [column.label for column in shown if column.label in periods]:
+    angles = [column.label for column in shown if column.label in periods]
+    if angles:
         notes.append(f"Periodic, and described about the circular mean: {', '.join(angles)}")
     return table, notes
 

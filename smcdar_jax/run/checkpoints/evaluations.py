@@ -65,10 +65,12 @@ def read_evaluations(path: str | os.PathLike[str]) -> KeptEvaluations | RunRecor
     """It takes no lock: the file is whole at every moment, even while its run goes on."""
     snapshot = CheckpointFile(path).read()
     assert snapshot is not None
-    if (result := stored_result(snapshot)) is not None:
+    result = stored_result(snapshot)
+    if result is not None:
         return result
     kept = evaluations_from_record(snapshot.meta.get("kept"), _under("kept.", snapshot.arrays))
-    if (kept := _with_journal(kept, snapshot)) is None:
+    kept = _with_journal(kept, snapshot)
+    if kept is None:
         raise CheckpointError(
             f"The checkpoint {path} holds no evaluations that another run can read. Finish its "
             "own run first, and reuse the result."

@@ -73,7 +73,8 @@ class Checkpoint(Recorder):
             run.route.reopen()
         ledger, particles = run.context.ledger, np.asarray(run.place.population.position)
         ledger.replay = None if journal is None else Replay(*journal, particles)
-        if (sloped := journal_values(snapshot, GRADIENT_JOURNAL)) is not None:
+        sloped = journal_values(snapshot, GRADIENT_JOURNAL)
+        if sloped is not None:
             ledger.gradient_replay = Replay(*sloped, particles)
         if isinstance(run.route, AutoRoute):
             # Another plan, or another version's, will not ask for the journal's points again.
@@ -141,7 +142,8 @@ class Checkpoint(Recorder):
             now = np.asarray(again.log_initial)[inside]
             self._compare("initial distribution", stored.log_initial[inside], now)
         for role in ("likelihood", "surrogate"):
-            if (witness := getattr(ledger.account, role).witness) is not None:
+            witness = getattr(ledger.account, role).witness
+            if witness is not None:
                 self._compare_calls(
                     role, witness.values, partial(ledger.recomputed, role, witness.position)
                 )

@@ -142,7 +142,8 @@ class _Fits:
         """A dear function fills the cores or the workers itself, so its runs go one by one."""
         count, devices = len(self.datasets), available_devices()
         check_prior_once(self.model, self.request.num_particles)
-        if (functions := self._inline_functions()) is None:
+        functions = self._inline_functions()
+        if functions is None:
             yield from (self._fit([index], 1) for index in range(count))
             return
         size, threads = self._batch_size(functions), max(num_threads(), len(devices))
@@ -270,7 +271,8 @@ def _listed(datasets: Any) -> list[Any]:
 
 
 def _warn(results: list[Result], verb: str, applies: Callable[[Result], bool]) -> None:
-    if indices := [index for index, result in enumerate(results) if applies(result)]:
+    indices = [index for index, result in enumerate(results) if applies(result)]
+    if indices:
         named = ", ".join(map(str, indices[:_NAMED])) + (", ..." if indices[_NAMED:] else "")
         warnings.warn(
             f"{len(indices)} of {len(results)} data sets {verb} (at {named}); see each result's "

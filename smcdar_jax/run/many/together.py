@@ -27,7 +27,8 @@ def advance_together(runs: Mapping[int, Run], size: int, fetch: Fetch) -> dict[i
     """
     groups: dict[Any, dict[int, Functions]] = {}  # by what they would compile to
     for index, run in runs.items():
-        if (functions := inline_functions(run.context)) is not None:
+        functions = inline_functions(run.context)
+        if functions is not None:
             leaves, structure = jax.tree.flatten(functions)
             kind = structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
             groups.setdefault(kind, {})[index] = functions

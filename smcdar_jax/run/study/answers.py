@@ -153,7 +153,8 @@ def _conflict(earlier: Answer, answer: Answer) -> str | None:
         return f"{_WORDS[earlier.status]}, and now {_WORDS[answer.status]}"
     if earlier.values.shape != answer.values.shape:
         return "with another shape"
-    if (differs := ~np.isclose(earlier.values, answer.values, _SAME, 0, equal_nan=True)).any():
+    differs = ~np.isclose(earlier.values, answer.values, _SAME, 0, equal_nan=True)
+    if differs.any():
         return (
             f"as {float(earlier.values[differs][0])!r} where it is now "
             f"{float(answer.values[differs][0])!r}"

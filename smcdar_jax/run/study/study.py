@@ -65,7 +65,8 @@ class Study:
                 f"{type(model).__name__}."
             )
         known = set(inspect.signature(sample).parameters) - {"model", "checkpoint"}
-        if unknown := settings.keys() - known:
+        unknown = settings.keys() - known
+        if unknown:
             raise SettingsError(
                 f"Study has no setting {min(unknown)!r}. It takes {', '.join(sorted(known))}."
             )
@@ -175,7 +176,8 @@ class Study:
         self._records.refresh()
         if not self._records.rounds:
             return pd.DataFrame(index=pd.Index([], dtype=int, name="id"))
-        return self._table(last := self._records.rounds[-1]).loc[self._records.untold(last)]
+        last = self._records.rounds[-1]
+        return self._table(last).loc[self._records.untold(last)]
 
     @property
     def asked(self) -> "pd.DataFrame":
