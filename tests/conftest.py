@@ -1,4 +1,5 @@
 import os
+import signal
 import warnings
 from importlib import import_module
 from importlib.util import find_spec
@@ -55,6 +56,8 @@ def compilations():
 
 
 def pytest_configure(config):
+    # A shell's background job ignores Ctrl-C, and so would the processes that tests send it to.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # ArviZ's first import of the day writes a file, for which the workers would race.
     if not hasattr(config, "workerinput") and find_spec("arviz"):
         with warnings.catch_warnings(action="ignore"):
