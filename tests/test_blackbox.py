@@ -176,13 +176,9 @@ def test_a_function_cannot_swallow_an_interrupt(number, exception):
                 signal.raise_signal(number)
         return 0.0
 
-    original = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     before, reported = signal.getsignal(number), []
-    try:
-        with pytest.raises(exception), terminate_on_sigterm():
-            evaluate(careless, on_values=lambda rows, *_: reported.extend(rows), reject=True)
-        assert signal.getsignal(number) is before
-    finally:
-        signal.signal(signal.SIGINT, original)
+    with pytest.raises(exception), terminate_on_sigterm():
+        evaluate(careless, on_values=lambda rows, *_: reported.extend(rows), reject=True)
+    assert signal.getsignal(number) is before
     assert reported == [0, 1]
     assert not evaluate(lambda _: 0.0).any(), "the interrupt is forgotten after the run"

@@ -23,7 +23,6 @@ import numpyro.distributions as dist
 import smcdar_jax as smc
 
 name = sys.argv[1]
-signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
 
 def likelihood(params):
     time.sleep(0.012)

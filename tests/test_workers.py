@@ -189,7 +189,6 @@ def stuck(params):
     ctypes.PyDLL(None).sleep(1000)  # holds the interpreter's lock, as Fortran does
 
 folder = sys.argv[1]
-signal.signal(signal.SIGINT, signal.default_int_handler)
 with terminate_on_sigterm():
     evaluate(stuck, workers=2)
 """

@@ -1,5 +1,6 @@
 """The class that bilby calls."""
 
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -11,6 +12,7 @@ from bilby.core.sampler.base_sampler import NestedSampler, Sampler
 from bilby.core.utils import command_line_args, logger, random
 
 import smcdar_jax as smc
+from smcdar_jax.auto import roughness
 from smcdar_jax.errors import ModelError, SamplingError, SettingsError, SmcWarning
 from smcdar_jax.evaluation.interrupts import Terminated, terminate_on_sigterm
 from smcdar_jax.integrations.bilby.blocks import Single, in_order, parents, with_descendants
@@ -152,9 +154,14 @@ class Smcdar(Sampler):
             _warn(doubt)
         options = {name: self.kwargs[name] for name in _FOR_SAMPLE if self.kwargs[name] is not None}
         model = self._model(transform, constraints, likelihood)
-        found = smc.sample(model, seed=self.kwargs["seed"], checkpoint=checkpoint, **options)
+        with warnings.catch_warnings():
+            if transform.random_keys:  # each point has a seed of its own, which is rough and right
+                warnings.filterwarnings("ignore", re.escape(roughness.WARNING))
+            found = smc.sample(model, seed=self.kwargs["seed"], checkpoint=checkpoint, **options)
         if found.status == "budget_exhausted":
             raise SamplingError(found.diagnostics[-1])
+        harmless = [roughness.WARNING] * bool(transform.random_keys)
+        doubts += [each for each in found.diagnostics if each not in harmless]
         result = self._filled(found, doubts)
         result.log_prior_evaluations = log_priors(transform, constraints, result.samples)
         return result
@@ -203,8 +210,7 @@ class Smcdar(Sampler):
         )
         result.log_evidence, result.log_evidence_err = found.log_evidence, found.log_evidence_se
         result.num_likelihood_evaluations = found.num_full_evaluations
-        diagnostics = [*doubts, *found.diagnostics]
-        record = {"status": found.status, "diagnostics": diagnostics, "is_checked": True}
+        record = {"status": found.status, "diagnostics": doubts, "is_checked": True}
         result.meta_data = (result.meta_data or {}) | {"smcdar": record}
         # The result is saved, and its file holds plain values only.
         plain = int | float | str | None
