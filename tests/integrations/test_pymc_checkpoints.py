@@ -22,6 +22,7 @@ def model():
     return smc.Model.from_pymc(built)
 
 
+@pytest.mark.skipif(not pm.__version__.startswith("5."), reason="PyMC 6 has another LKJ density")
 def test_an_unfinished_run_goes_on_and_says_that_its_evidence_may_be_off(tmp_path):
     path = shutil.copy(DATA / "pymc_format_2.checkpoint", tmp_path)
     for _ in ("unfinished", "finished"):

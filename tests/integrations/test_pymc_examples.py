@@ -57,8 +57,11 @@ def correlated_effects():
 
 @example()
 def correlation_matrix():
-    corr = pm.LKJCorr("corr", n=3, eta=2, return_matrix=True)
-    pm.MvNormal("y", np.zeros(3), corr, observed=NOISE)
+    if pm.__version__.startswith("5."):
+        shape = {"cov": pm.LKJCorr("corr", n=3, eta=2, return_matrix=True)}
+    else:
+        shape = {"chol": pm.LKJCorr("corr", n=3, eta=2)}
+    pm.MvNormal("y", np.zeros(3), **shape, observed=NOISE)
 
 
 @example(draws_as_pymc=False)
@@ -190,11 +193,12 @@ def differential_equation():
 def differential_equation_by_scan():
     import pytensor
 
-    path, _ = pytensor.scan(
+    path = pytensor.scan(
         lambda y, k: y + 0.1 * k * y * (1 - y),
         outputs_info=[pm.Beta("first", 2, 2)],
         non_sequences=[pm.HalfNormal("k")],
         n_steps=12,
+        return_updates=False,
     )
     pm.Normal("y", path, observed=Y)
 

@@ -1,5 +1,6 @@
 """PyTensor graphs as functions: in JAX, in PyTensor, or in PyTensor when JAX calls."""
 
+import inspect
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -27,6 +28,9 @@ PLAIN = "FAST_COMPILE"
 STABLE = modes.Mode("py", "fast_run").excluding("fusion", "cxx_only", "BlasOpt", "inplace")
 # What PyTensor and NumPy raise for a parameter that is out of range.
 OUT_OF_RANGE = (ValueError, ArithmeticError, AssertionError)
+# Translating rewrites the graphs inside the user's loops in place, in a PyTensor with this option.
+_OPTION = inspect.signature(clone_get_equiv).parameters.get("clone_inner_graphs")
+_WITH_LOOPS = {_OPTION.name: True} if _OPTION and _OPTION.default is False else {}
 
 
 def tensor(variable: Any) -> Any:
@@ -57,8 +61,7 @@ def in_jax(inputs: Sequence[Any], shapes: Shapes, outputs: Sequence[Any]) -> Sta
     if is_random(outputs):
         return None
     outputs = list(map(tensor, outputs))
-    # Translating rewrites the graphs inside loops in place, and those are the user's.
-    twins = clone_get_equiv(inputs, outputs, clone_inner_graphs=True)
+    twins = clone_get_equiv(inputs, outputs, **_WITH_LOOPS)
     graph = FunctionGraph([twins[i] for i in inputs], [twins[o] for o in outputs], clone=False)
     with private_dispatch() as funcify, float64_tracing(), warnings.catch_warnings(action="ignore"):
         try:

@@ -14,7 +14,9 @@ def lkj_log_mass(rv: Any) -> float:
     kind, inputs = type(rv.owner.op).__name__, rv.owner.inputs
     if kind == "LKJCorrRV":
         n, eta = _numbers(inputs[-2:])
-        height = pm.logp(pm.LKJCorr.dist(n=n, eta=eta), np.zeros(n * (n - 1) // 2))
+        # PyMC 6 has the Cholesky factor, where PyMC 5 had the correlations in a row.
+        identity = np.eye(n) if rv.owner.op.ndim_supp == 2 else np.zeros(n * (n - 1) // 2)
+        height = pm.logp(pm.LKJCorr.dist(n=n, eta=eta), identity)
     elif kind == "_LKJCholeskyCovRV":
         n, eta = _numbers(inputs[-3:-1])
         sds = pm.Exponential.dist(1.0, shape=n)  # whose log density at ones is -n
