@@ -110,7 +110,7 @@ def test_so_it_is_in_a_potential_a_loop_and_a_black_box(x64):
 
     for term in (
         of,
-        lambda rate: pytensor.map(of, [pt.stack([rate, 0 * rate])])[0],
+        lambda rate: pytensor.map(of, [pt.stack([rate, 0 * rate])], return_updates=False),
         lambda rate: of(wrap_py([pt.dscalar], [pt.dscalar])(lambda x: x)(rate)),
     ):
         model = counting(lambda rate, term=term: pm.Potential("p", term(rate)), check_bounds=False)

@@ -56,9 +56,11 @@ def lkj(corr, eta):
 
 @pytest.mark.parametrize(("n", "eta"), [(2, 3.5), (10, 1.0)])
 def test_an_lkj_prior_is_normalised(n, eta):
-    def exact(upper):
+    def exact(value):
+        if value.ndim == 2:  # PyMC 6 has the Cholesky factor
+            return lkj(value @ value.T, eta) + np.arange(n)[::-1] @ np.log(np.diag(value))
         corr = np.zeros((n, n))
-        corr[np.triu_indices(n, 1)] = upper
+        corr[np.triu_indices(n, 1)] = value
         return lkj(corr + corr.T + np.eye(n), eta)
 
     assert_density(beside(lambda: pm.LKJCorr("c", n=n, eta=eta)), "c", exact)

@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 
 from smcdar_jax.integrations.pymc.graphs import OUT_OF_RANGE, PLAIN, compiled
+from smcdar_jax.integrations.pymc.lkj import as_cholesky_factors
 from smcdar_jax.integrations.pymc.prior import Prior
 from smcdar_jax.integrations.pymc.proposal import Proposal
 
@@ -43,7 +44,7 @@ class Conditional:
             for row in np.flatnonzero(is_known):
                 with suppress(*OUT_OF_RANGE, TruncationError):
                     draws[row] = self._function(*(values[row, ...] for values in parents))[0]
-        return draws.reshape(count, -1)
+        return as_cholesky_factors(prior.variables[self._name], draws).reshape(count, -1)
 
 
 class Draws:

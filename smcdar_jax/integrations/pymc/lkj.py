@@ -1,5 +1,6 @@
-"""The exact error in PyMC's constant for an LKJ prior. Draws measure it poorly for a large n."""
+"""Making up for PyMC's LKJ priors. Draws would measure their constant poorly for a large n."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,17 @@ def lkj_log_mass(rv: Any) -> float:
     shapes = eta + (sizes - 1) / 2
     log_volume = sizes @ ((2 * shapes - 1) * np.log(2) + betaln(shapes, shapes))
     return float(compiled([], [height], PLAIN)()[0] + log_volume)
+
+
+def as_cholesky_factors(rv: Any, draws: np.ndarray) -> np.ndarray:
+    """PyMC 6 draws a factor whose diagonal is negative where an sd is, and which it cannot use.
+
+    Changing the sign of that column keeps the covariance.
+    """
+    if type(rv.owner.op).__name__ != "_LKJCholeskyCovRV":
+        return draws
+    rows, columns = np.tril_indices(math.isqrt(2 * draws.shape[-1]))
+    return draws * np.sign(draws[..., rows == columns])[..., columns]
 
 
 def _numbers(inputs: list[Any]) -> tuple[int, float]:
