@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import smcdar_jax as smc
@@ -114,3 +115,15 @@ def test_a_cheap_model_that_cost_more_than_the_full_one_is_reported(seconds, war
     run = SimpleNamespace(context=SimpleNamespace(ledger=ledger, cost_ratio=1000.0))
     found = list(diagnostics.diagnose_evaluations(run))
     assert ["Pass cost_ratio=2." in message for message in found] == [True] * warns
+
+
+@pytest.mark.filterwarnings("ignore:The run stopped at temperature")
+def test_a_limit_in_the_middle_of_a_compiled_path_only_pauses_the_run(tmp_path):
+    model = smc.Model({"x": dist.Normal().expand([3])}, lambda p: -(p["x"] ** 4).sum())
+    options = {"num_particles": 200, "method": smc.Method(gradients=True), "progress": False}
+    whole = smc.sample(model, **options)
+    for limit in whole.num_full_evaluations - np.array([2500, 2200, 1900, 1600]):
+        part = smc.sample(model, **options, checkpoint=tmp_path / "run", max_evaluations=int(limit))
+        assert part.status == "budget_exhausted"
+    resumed = smc.sample(model, **options, checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(resumed.samples["x"], whole.samples["x"])

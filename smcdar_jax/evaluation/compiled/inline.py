@@ -81,7 +81,7 @@ def inline_likelihood(
 ) -> tuple[jax.Array, Spending]:
     """The ledger's `log_likelihood` in the wanted rows, and then any other columns."""
     bill = spending.bill
-    is_exhausted = bill.num_full + likelihood.cost(wanted) > allowance
+    is_exhausted = bill.is_exhausted | (bill.num_full + likelihood.cost(wanted) > allowance)
     wanted &= ~is_exhausted
     rows = likelihood.at(position, wanted, lambda columns: columns)
     values = rows[:, 0]
