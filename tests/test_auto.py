@@ -10,9 +10,6 @@ from scipy import stats
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto import phases
-from smcdar_jax.auto.explore.effort import SKETCH
-from smcdar_jax.core.particles import POSTERIOR
 from tests.monte_carlo import assert_within_error
 
 PROMISED_ESS = 1000  # of 2,000 particles
@@ -35,13 +32,16 @@ def test_awkward_posteriors_without_a_surrogate(name):
     assert_right(SHAPES[name], unaided(name))
 
 
-def test_a_funnel():
+def test_a_funnel_keeps_its_neck():
     target = SHAPES["funnel"]
-    result = smc.sample(
-        target.with_surrogate(lambda x: 0.9 * target.function(x)).model(), progress=False
-    )
-    assert_within_error(target.errors(result.samples["x"]), PROMISED_ESS)
-    assert abs(result.log_evidence - target.log_evidence) < 0.15
+    model = target.with_surrogate(lambda x: 0.9 * target.function(x)).model()
+    results = [smc.sample(model, seed=seed, progress=False) for seed in range(3)]
+    for result in results:
+        assert_right(target, result)
+    # The lowest 2% of the log variance: a binomial share, of the effective draws of all three.
+    neck = np.quantile(target.draw(np.random.default_rng(0), 10**6)[:, 0], 0.02)
+    share = np.mean([result.samples["x"][:, 0] < neck for result in results])
+    assert_within_error((share - 0.02) / np.sqrt(0.02 * 0.98), 3 * PROMISED_ESS)
 
 
 @pytest.mark.parametrize("name", BAD_SURROGATES)
@@ -105,32 +105,16 @@ def test_a_minor_mode_gets_its_share():
     assert_within_error((np.mean(shares) - exact) / np.sqrt(exact * (1 - exact)), 4 * PROMISED_ESS)
 
 
-def test_a_mode_of_twenty_explorers_keeps_its_share():
-    target = targets.modes(small=0.01)
+def test_a_mode_of_one_percent_keeps_its_share_and_its_width():
+    target, count = targets.modes(small=0.01), 20_000
     model = target.with_surrogate(lambda x: 0.8 * target.function(x)).model()
-    result = smc.sample(model, progress=False)
-    assert_right(target, result)
-    assert_within_error((np.mean(result.samples["x"][:, 0] < 0) - 0.01) / 0.0995, 2000)
-
-
-def test_a_small_mode_whose_few_explorers_are_bunched_gets_its_whole_width(monkeypatch):
-    target, widths, confirm = targets.modes(small=0.01), [], phases.confirm
-
-    def bunch_and_confirm(learner, patience):
-        position = np.array(learner.state.explorers.position)
-        rows = position[:, 0] < 0
-        position[rows] = -1.5 + (position[rows] + 1.5) / 10
-        learner.state.explorers = learner.state.explorers._replace(position=position)
-        mixture = learner.refit(POSTERIOR, SKETCH).proposal.mixture
-        small = np.argmax(mixture.weights * (mixture.means[:, 0] < 0))
-        widths.extend(np.linalg.norm(mixture.choleskys[small], axis=1))
-        return confirm(learner, patience)
-
-    monkeypatch.setattr(phases, "confirm", bunch_and_confirm)
-    model = target.with_surrogate(lambda x: 0.8 * target.function(x)).model()
-    assert_right(target, smc.sample(model, progress=False))
-    # Draws of a normal that is under 1/√2 as wide have weights of infinite variance.
-    assert min(widths) > 0.15 / np.sqrt(2)
+    result = smc.sample(model, count, progress=False)
+    assert_right(target, result, count / 2)
+    small = result.samples["x"][result.samples["x"][:, 0] < 0]
+    assert_within_error((len(small) / count - 0.01) / 0.0995, count)
+    variance = 1 / (1 / 0.15**2 + 1 / 4)
+    squares = (small + 1.5 * variance / 0.15**2) ** 2 / variance  # each is χ² with one degree
+    assert_within_error((squares.mean() - 1) / 2**0.5, squares.size / 2)
 
 
 def test_a_surrogate_keeps_its_lead_if_it_fails_only_far_away_or_in_pinholes():

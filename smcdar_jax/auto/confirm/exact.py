@@ -6,7 +6,7 @@ from smcdar_jax.auto.confirm.look import MAX_LOST, Look, look_beyond_draws
 from smcdar_jax.auto.confirm.sample import LEAST_EFFICIENCY, SURPLUS, Sample, dilution, draws_needed
 from smcdar_jax.auto.ending import Ending
 from smcdar_jax.auto.explore.effort import MEASURE
-from smcdar_jax.auto.learn.learner import Learner
+from smcdar_jax.auto.learn.learner import Fit, Learner
 from smcdar_jax.auto.learn.loop import Trial, learn
 from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.auto.plan import FULL_TEST
@@ -21,6 +21,9 @@ _MOST_MORE = 3  # times the draws so far, before the proposal is judged again
 _TOLERATED_WASTE = 0.1  # of the particles' number, before learning more is worth a try
 # Once a proposal has lacked mass, so much may remain on a thin ridge that the probes fall off.
 _HIDDEN = 0.02
+# A mixture is too light if the proposal tops it so many times over, at this share of the explorers.
+_FAR_ABOVE, _MOST_ABOVE = 10.0, 0.003
+_MOST_REFITS = 3  # for that reason, since in many dimensions no mixture fits so closely
 
 
 def room_to_confirm(learner: Learner) -> float:
@@ -44,6 +47,15 @@ def confirm(learner: Learner, patience: int) -> tuple[Step, Ending] | None:
     return step, Ending(evidence, goal.unseen, [])
 
 
+def _has_light_mixture(fit: Fit) -> bool:
+    """Beyond explorers that far outnumber its draws, as in a funnel's neck, mass is lacking.
+
+    No weight shows that. The next mixture is fitted to those explorers, and reaches further.
+    """
+    is_above = fit.explorers.excess > fit.proposal.envelope.typical + math.log(_FAR_ABOVE)
+    return bool(is_above.mean() > _MOST_ABOVE)
+
+
 class Confirmation:
     """The goal of a whole sample that the likelihood has weighted, and that lacks no mass.
 
@@ -60,13 +72,16 @@ class Confirmation:
         self.span = learner.trainer.growth_span
         self.state.has_long_tails |= self.span > 0
         self.masses: list[tuple[int, float]] = []  # evaluations spent, and the log mass by then
+        self.was_light = False  # if a mixture was, about `_MOST_ABOVE` of the mass may still lack
 
     def is_met(self, trial: Trial) -> bool:
         """A proposal whose test is promising gets a look, and then its whole sample."""
         weights, found = trial.weights, Look()
         if weights.shows_false_peak or not weights.efficiency or not self.learner.plan.remaining:
             return False
-        if self._is_worth_completing(weights, trial):
+        is_light = _has_light_mixture(trial.fit)
+        self.was_light |= is_light
+        if self._is_worth_completing(weights, trial) and not (is_light and self._can_refit(trial)):
             self._begin_sample(trial)
             if self._is_worth_completing(self.sample.weights, trial):
                 found = look_beyond_draws(
@@ -79,6 +94,12 @@ class Confirmation:
         self.state.has_long_tails |= has_cut_tail or weights.is_heavy
         self.masses.append((trial.spent, trial.fit.draws.log_mass.value + weights.log_usual_mean))
         return False
+
+    def _can_refit(self, trial: Trial) -> bool:
+        """With a cycle and evaluations to spare, if the next costs as much as all before it."""
+        most = min(_MOST_REFITS, self.learner.context.method.max_cycles - 1)
+        has_room = room_to_confirm(self.learner) > trial.spent + 2 * _FIRST_DRAWS
+        return trial.cycle <= most and has_room
 
     def _begin_sample(self, trial: Trial) -> None:
         """With the test's draws, which have yet to be paid for if a cheap model judged them."""
@@ -100,7 +121,7 @@ class Confirmation:
 
     def _is_whole(self, found: Look, trial: Trial) -> bool:
         """Mass that has come in lately counts as a sign of more."""
-        lost, sample, hidden = found.lost, self.sample, 0.0
+        lost, sample, hidden = found.lost, self.sample, _MOST_ABOVE * self.was_light
         if self.state.has_long_tails:
             earlier = [mass for spent, mass in self.masses if spent <= trial.spent - self.span]
             log_mass = sample.draws.log_mass.value + sample.weights.log_usual_mean
