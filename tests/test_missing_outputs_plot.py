@@ -11,14 +11,19 @@ from smcdar_jax.errors import InputError
 from tests.made_up_results import make_result
 
 
-def model(roughness=0.0):
+def model(roughness=0.0, has_coarse=False):
+    """The outputs spin too fast to be learnt, but the misfit reads only their length."""
+
     def forward(params):
-        return jnp.array([params["x"], roughness * jnp.sin(1e4 * params["x"])])
+        x = params["x"]
+        length = jnp.hypot(x, roughness * jnp.sin(3e3 * x))
+        return length * jnp.array([jnp.cos(1e4 * x), jnp.sin(1e4 * x)])
 
     def misfit(params, output):
         return -jnp.sum(output**2) / 2
 
-    return smc.Model.from_forward({"x": dist.Normal()}, forward, misfit, coarse=forward)
+    coarse = forward if has_coarse else None
+    return smc.Model.from_forward({"x": dist.Normal()}, forward, misfit, coarse=coarse)
 
 
 @pytest.mark.parametrize(
@@ -30,11 +35,13 @@ def model(roughness=0.0):
         (0.0, {"method": smc.Method.preset("da+sfa", surrogate_only=True)}, "surrogate_only"),
     ],
 )
-def test_a_forward_model_with_no_outputs(roughness, options, reason, monkeypatch):
-    monkeypatch.setattr("smcdar_jax.auto.learn.output_fits.OutputFits._best_scale", lambda *_: None)
+def test_a_forward_model_with_no_outputs(roughness, options, reason):
+    subject = model(roughness, has_coarse="method" in options)
     with warnings.catch_warnings(action="ignore", category=smc.SmcWarning):
-        result = smc.sample(model(roughness), 200, progress=False, **options)
+        result = smc.sample(subject, 200, progress=False, **options)
     assert result.outputs is None
+    if result.status == "emulated":
+        assert result.emulation_test.passed == (not roughness)
     with pytest.raises(InputError, match=reason):
         result.plot_outputs()
 

@@ -96,11 +96,26 @@ class GoesRound(Data):
         return self.provider.model.theory["line"].get_line()
 
 
-def info(likelihood=Data, **options):
+class Spinning(Line):
+    """One small product is too rough to emulate, but its length is constant."""
+
+    def get_line(self, factor=1.0):
+        line = super().get_line(factor)
+        angle = 1e4 * line["values"][-1]
+        return line | {"spin": 1e-6 * np.array([np.cos(angle), np.sin(angle)])}
+
+
+class ReadsLength(Data):
+    def line(self, ripple):
+        line = super().line(ripple)
+        return line | {"values": line["values"] * np.linalg.norm(1e6 * line["spin"])}
+
+
+def info(likelihood=Data, code=Line, **options):
     normal = {"prior": {"dist": "norm", "loc": 0, "scale": 2}}
     options = {"num_particles": 500, "seed": 0, "progress": False, "emulate": ["line"]} | options
     return {
-        "theory": {"level": {"external": Level}, "line": {"external": Line}},
+        "theory": {"level": {"external": Level}, "line": {"external": code}},
         "likelihood": {"data": {"external": likelihood}},
         "params": {
             "level": normal | {"ref": {"dist": "norm", "loc": 1, "scale": 0.1}},
@@ -138,15 +153,13 @@ def test_the_two_parts_give_cobayas_own_log_likelihood():
         assert np.isnan(division.forward({"level": 0.0, "half": 3.0}))
 
 
-@pytest.mark.parametrize("emulates_products", [True, False])
-def test_a_budget_gives_a_chain_that_says_that_it_is_emulated(
-    tmp_path, monkeypatch, emulates_products
-):
-    if not emulates_products:
-        monkeypatch.setattr("smcdar_jax.auto.learn.output_fits.OutputFits.fit", lambda *_: None)
+@pytest.mark.parametrize(("likelihood", "code"), [(Data, Line), (ReadsLength, Spinning)])
+def test_a_budget_gives_a_chain_that_says_that_it_is_emulated(tmp_path, likelihood, code):
     calls.clear()
-    products = cobaya.run(info(budget=150), output=str(tmp_path / "run"), no_mpi=True)[1].products()
+    given = info(likelihood, code, budget=150)
+    products = cobaya.run(given, output=str(tmp_path / "run"), no_mpi=True)[1].products()
     assert len(calls) <= 150 and products["result"].status == "emulated"
+    assert (products["result"].outputs is None) == (code is Spinning)
     assert_right(getdist.loadMCSamples(str(tmp_path / "run"), no_cache=True), products)
     assert len(cobaya.load_samples(str(tmp_path / "run"), combined=True)) == 500
     assert all("# EMULATED" in (tmp_path / name).read_text() for name in ("run.1.txt", "run.logZ"))

@@ -23,6 +23,7 @@ from smcdar_jax.integrations.cobaya.priors import PriorTransform  # noqa: E402
 
 FLAT = {"prior": {"min": -1, "max": 1}}
 NOISE = 0.2
+SHRUNK = pytest.mark.xfail(strict=True, reason="rough products set the penalty of smooth ones")
 
 
 class Undeclared(Theory):
@@ -149,6 +150,15 @@ class Patchy(Theory):
         return self.current_state["curve"]
 
 
+class Spinning(Patchy):
+    """The end of its curve is too rough to emulate, but has the length of x."""
+
+    def calculate(self, state, want_derived=True, **given):
+        super().calculate(state, **given)
+        x = given["x"]
+        state["curve"] = x * np.array([1, np.cos(1e4 * x), np.sin(1e4 * x)])
+
+
 class Unread(Likelihood):
     params: ClassVar = {"own": {"derived": True}}
 
@@ -159,6 +169,12 @@ class Unread(Likelihood):
         x = self.provider.get_curve()[0]
         _derived["own"] = np.nan if x > 0.1 else -np.inf if x < -0.1 else x
         return -((x / NOISE) ** 2) / 2
+
+
+class ReadsLength(Unread):
+    def logp(self, _derived, **_):
+        super().logp(_derived)
+        return -np.sum((self.provider.get_curve()[1:] / NOISE) ** 2) / 2
 
 
 class Read(Unread):
@@ -181,14 +197,20 @@ def patchy(likelihood=Unread, **options):
 
 @pytest.mark.parametrize(
     ("options", "emulates_products"),
-    [({"emulate": None}, False), ({}, True), ({"budget": 150}, True), ({"budget": 150}, False)],
+    [
+        ({"emulate": None}, False),
+        ({}, True),
+        ({"budget": 150}, True),
+        pytest.param({"budget": 150}, False, marks=SHRUNK),
+    ],
 )
 def test_derived_values_that_are_not_finite_only_go_to_the_chain(
-    options, emulates_products, tmp_path, monkeypatch
+    options, emulates_products, tmp_path
 ):
-    if not emulates_products:
-        monkeypatch.setattr("smcdar_jax.auto.learn.output_fits.OutputFits.fit", lambda *_: None)
-    cobaya.run(patchy(**options), output=str(tmp_path / "run"), no_mpi=True)
+    rough = patchy(ReadsLength, **options) | {"theory": {"code": Spinning}}
+    info = patchy(**options) if emulates_products else rough
+    sampler = cobaya.run(info, output=str(tmp_path / "run"), no_mpi=True)[1]
+    assert (sampler.products()["result"].outputs is not None) == emulates_products
     chain, model = np.genfromtxt(tmp_path / "run.1.txt", names=True), cobaya.get_model(patchy())
     assert_within_error([chain["x"].mean() / NOISE, 2 * np.mean(chain["x"] < 0) - 1], 200)
     names = list(model.parameterization.derived_params())

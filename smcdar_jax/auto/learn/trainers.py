@@ -135,9 +135,10 @@ class OutputTrainer(Trainer):
         fits = OutputFits(self.runner, self.state.outputs, training)
         fit = fits.fit(fits.real_runs(), PATH_TOLERANCE)
         errors = np.empty(0) if fit is None else fits.likely_errors(fit)
-        if fit is None or effective_share(errors) < _SURE_PASS:
+        # Error bars can be too small for rough outputs, so at the posterior they excuse nothing.
+        if fit is None or effective_share(errors) < _SURE_PASS or training.powers == POSTERIOR:
             return Trained(self._better(fits, fit, training), self.likelihood)
-        if training.powers == POSTERIOR or training.particles is not None:
+        if training.particles is not None:
             return Trained(fits.proposal(fit), self.likelihood)
         # Earlier runs have looked beyond the explorers already.
         explores = self.ledger.account.num_reused == self.ledger.account.num_designed
