@@ -50,6 +50,16 @@ class Counted:
         return self.function(params, xp=np)
 
 
+def log_density(axes, seed=0):
+    """Of the parameters' logs and the data, on a grid."""
+    size, rate, noise = np.meshgrid(*axes, indexing="ij", sparse=True)
+    fitted = np.exp(size[..., None] - np.exp(rate)[..., None] * TIMES)
+    squares = ((fitted - observations(seed)) ** 2).sum(axis=-1)
+    density = -squares / 2 / np.exp(2 * noise) - 8 * (noise + np.log(2 * np.pi) / 2)
+    density = density + stats.norm.logpdf(size) + stats.norm.logpdf(rate, -1)
+    return density + stats.norm.logpdf(noise, -2, 0.5)
+
+
 @cache
 def exact(seed=0):
     """The log evidence; and for each parameter's log, its mean, sd, and 2% and 98% points."""
@@ -57,12 +67,7 @@ def exact(seed=0):
     axes = [np.linspace(mean - 5, mean + 5, 200) for mean in (0.0, -1.0)] + [
         np.linspace(-4.5, 0.5, 70)
     ]
-    size, rate, noise = np.meshgrid(*axes, indexing="ij", sparse=True)
-    fitted = np.exp(size[..., None] - np.exp(rate)[..., None] * TIMES)
-    squares = ((fitted - observations(seed)) ** 2).sum(axis=-1)
-    density = -squares / 2 / np.exp(2 * noise) - 8 * (noise + np.log(2 * np.pi) / 2)
-    density = density + stats.norm.logpdf(size) + stats.norm.logpdf(rate, -1)
-    density = density + stats.norm.logpdf(noise, -2, 0.5)
+    density = log_density(axes, seed)
     weights, moments = special.softmax(density), {}
     for index, (name, axis) in enumerate(zip(PRIOR, axes, strict=True)):
         shares = weights.sum(axis=tuple({0, 1, 2} - {index}))
@@ -83,3 +88,13 @@ def assert_right(result, seed=0, share=0.5):
         ]
     assert_within_error(errors, share * result.num_particles)
     assert_within_error((result.log_evidence - log_evidence) / result.log_evidence_se, 1)
+
+
+def shares_of_cells(result, count=16, fineness=8):
+    """Those of the samples and the exact ones, in a grid of cells over ±4 sds."""
+    log_evidence, moments = exact()
+    edges = [mean + sd * np.linspace(-4, 4, count + 1) for mean, sd, *_ in moments.values()]
+    axes = [np.linspace(e[0], e[-1], 2 * count * fineness + 1)[1::2] for e in edges]
+    masses = np.exp(log_density(axes) - log_evidence) * np.prod([a[1] - a[0] for a in axes])
+    seen = np.histogramdd([np.log(result.samples[name]) for name in PRIOR], edges)[0]
+    return seen / result.num_particles, masses.reshape([count, fineness] * 3).sum(axis=(1, 3, 5))

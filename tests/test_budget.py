@@ -102,13 +102,14 @@ def test_a_larger_budget_goes_on_and_repeats_nothing(tmp_path):
     decay.assert_right(second)
 
 
-def test_a_larger_budget_settles_a_search_that_a_small_one_could_not(tmp_path, monkeypatch):
-    path = tmp_path / "run.checkpoint"
-    with monkeypatch.context() as patch, pytest.warns(smc.SmcWarning, match="reached only once"):
-        patch.setattr("smcdar_jax.auto.find.decisions._MOST_SHARE", 0.3)  # room for one climb
-        first = run(num_particles=300, budget=60, checkpoint=path)
+def test_a_larger_budget_settles_a_search_that_a_small_one_could_not(tmp_path):
+    path, prior = tmp_path / "run.checkpoint", {"x": dist.Normal().expand([16])}
+    box = smc.BlackBox(lambda params: params["x"])  # each climb must pay for 16 slopes
+    model = smc.Model.from_forward(prior, box, lambda _, y: -50 * ((y - 1) ** 2).sum())
+    with pytest.warns(smc.SmcWarning, match="reached only once"):
+        first = run(model, 300, budget=110, checkpoint=path)
     assert first.emulation_test.passed
-    second = run(num_particles=300, checkpoint=path)
+    second = run(model, 300, checkpoint=path)
     assert second.climbs.num_at_best > first.climbs.num_at_best
     assert not second.diagnostics
 
@@ -143,6 +144,11 @@ def test_rounds_fill_the_workers():
     assert not any(size % 64 for size in sizes)
 
 
+@cache
+def cost_afresh():
+    return run(boxed().with_data(decay.observations(1)), 500).num_full_evaluations
+
+
 @pytest.mark.parametrize("source", ["result", "file", "checkpoint"])
 def test_new_data_and_a_new_prior_learn_from_old_runs(source, tmp_path):
     earlier = emulated() if source == "result" else tmp_path / "earlier"
@@ -159,13 +165,11 @@ def test_new_data_and_a_new_prior_learn_from_old_runs(source, tmp_path):
             decay.observations(),
         )
         run(other, max_evaluations=262, checkpoint=earlier)
-    model = boxed().with_data(decay.observations(1))
-    results = [run(model, 500, reuse=earlier, seed=seed) for seed in range(3)]
-    for result in results:
-        decay.assert_right(result, seed=1)
-        assert result.num_reused_evaluations >= 140
-    # Less than a first run's search alone. Any one run may take a further cycle by chance.
-    assert np.mean([result.num_full_evaluations for result in results]) - 500 < 256
+    result = run(boxed().with_data(decay.observations(1)), 500, reuse=earlier)
+    decay.assert_right(result, seed=1)
+    assert result.num_reused_evaluations >= 140
+    # Old runs must be worth as many new ones. The saving is about 350, with an sd of 30 by seed.
+    assert cost_afresh() - result.num_full_evaluations >= 140
 
 
 def test_runs_of_another_function_are_refused():

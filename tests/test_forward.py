@@ -17,8 +17,10 @@ from smcdar_jax.errors import InputError, ModelError
 from smcdar_jax.evaluation import codec
 from smcdar_jax.evaluation.account import find_rows
 from smcdar_jax.evaluation.layout import Field
+from smcdar_jax.run.assembly import open_run
+from smcdar_jax.run.request import Request
 from tests import decay
-from tests.monte_carlo import assert_within_error
+from tests.monte_carlo import FALSE_ALARM, assert_within_error
 
 
 @cache
@@ -36,7 +38,16 @@ def test_confirmed_draws_take_little_more_than_a_run_each():
     assert result.status == "complete"
     decay.assert_right(result)
     assert result.num_full_evaluations < 1.4 * result.num_particles
-    assert 0.8 * result.num_particles < result.effective_sample_size <= result.num_particles
+
+
+def test_the_draws_are_worth_their_effective_size():
+    result = confirmed()
+    size, (seen, exact) = result.effective_sample_size, decay.shares_of_cells(result)
+    assert 0.8 * result.num_particles < size <= result.num_particles
+    # For so many independent draws, Pearson's statistic is χ². Near copies would multiply it.
+    is_used = size * exact > 5
+    statistic = size * np.sum((seen - exact)[is_used] ** 2 / exact[is_used])
+    assert statistic < stats.chi2.isf(FALSE_ALARM, is_used.sum())
 
 
 def test_outputs_belong_to_their_samples_and_survive_a_file(tmp_path):
@@ -192,3 +203,20 @@ def test_rows_are_found_exactly(pairs):
 def test_misuse_is_named(build, message):
     with pytest.raises(ModelError, match=message):
         smc.sample(build(), 100, progress=False)
+
+
+@pytest.mark.parametrize("factor", [1.0, 0.0, np.nan])
+def test_a_probe_is_told_the_outputs_that_its_own_batch_pushed_out(monkeypatch, factor, x64):
+    monkeypatch.setattr("smcdar_jax.evaluation.forward_ledger._SLICE_NUMBERS", 1)
+    monkeypatch.setattr("smcdar_jax.evaluation.forward_ledger._LEAST_SLICE", 20)
+    generator, prior = np.random.default_rng(0), {"x": dist.Normal(0.0, 100.0).expand([3])}
+    matrix, draws = factor * generator.normal(size=(3, 3000)), generator.normal(0, 100, (22, 3))
+    model = smc.Model.from_forward(prior, lambda p: p["x"] @ matrix, lambda _, y: -y @ y / 2)
+    with open_run(model, Request(smc.Method(), 100, 0), print) as run:
+        ledger = run.context.ledger
+        ledger.log_likelihood(draws[:20])
+        position, before = draws[[0, 20, 21]], ledger.num_full  # 0 is the oldest run
+        ledger.likelihood_evaluator.cost = lambda count: count  # with no padding
+        outputs = ledger.probe(position, np.ones(3, bool))[1]
+        assert ledger.num_full == before + 2
+    np.testing.assert_allclose(outputs, position @ matrix, atol=1e-6)

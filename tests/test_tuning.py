@@ -84,8 +84,7 @@ def test_covariance_is_taken_about_the_modes(count, dimension):
 
 
 @pytest.mark.parametrize("kind", ["banana", "thin arm"])
-def test_a_bent_ridge_is_cut_into_pieces_that_follow_it(kind, monkeypatch):
-    monkeypatch.setattr("smcdar_jax.core.mixture_fit._WIDENING", 1.0)  # to judge the fit itself
+def test_a_bent_ridge_is_cut_into_pieces_that_follow_it(kind):
     generator = np.random.default_rng(0)
     points = generator.normal(size=(2000, 5))
     if kind == "banana":
@@ -96,7 +95,9 @@ def test_a_bent_ridge_is_cut_into_pieces_that_follow_it(kind, monkeypatch):
         points = generator.permutation(points)
     shape = proposal_shape(Cloud.of(points), points, 8, None, generator)
     overall = stats.multivariate_normal(points.mean(axis=0), np.cov(points.T)).logpdf(points)
-    assert (mixture_terms(shape.pieces, points)[0] - overall).mean() > 0.8
+    # Pieces are widened by a quarter, which costs a normal this much log density in 5 dimensions.
+    cost = 5 * (np.log(1.25) - (1 - 1.25**-2) / 2)
+    assert (mixture_terms(shape.pieces, points)[0] - overall).mean() > 0.8 - cost
 
 
 def test_steps_come_in_opposite_pairs_with_the_covariance_asked_for():
