@@ -1,6 +1,7 @@
 import os
 import signal
 import warnings
+from contextlib import ExitStack
 from importlib import import_module
 from importlib.util import find_spec
 
@@ -67,3 +68,9 @@ def pytest_configure(config):
 @pytest.fixture
 def command(tmp_path):
     return Case(tmp_path)
+
+
+@pytest.fixture
+def resources():
+    with ExitStack() as stack:
+        yield stack

@@ -7,13 +7,9 @@ import warnings
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto.confirm import emulated
-from smcdar_jax.auto.confirm.look import Look
 from smcdar_jax.results.records import EmulationTest
 from tests.made_up_results import make_result
 from tests.monte_carlo import assert_within_error
@@ -22,14 +18,6 @@ from tests.monte_carlo import assert_within_error
 def run(model, **options):
     with warnings.catch_warnings(action="ignore", category=smc.SmcWarning):
         return smc.sample(model, 300, progress=False, **options)
-
-
-@given(st.floats(-2, 3), st.integers(0, 2**16))
-def test_the_error_is_the_size_of_the_errors_however_large(exponent, seed):
-    errors = 10**exponent * np.random.default_rng(seed).normal(size=200)
-    found = emulated.judged(errors - np.median(errors), 0.0).error
-    # The weights of 200 draws understate an sd near 1 by up to a third.
-    assert 0.6 < found / errors.std() < 1.6
 
 
 def test_an_emulator_that_is_far_off_leaves_the_evidence_unknown(tmp_path):
@@ -57,17 +45,6 @@ def test_no_emulated_draw_is_a_point_that_was_seen_to_be_impossible():
     assert not set(kept.parameters["x"][np.isinf(kept.log_likelihood)]) & set(result.samples["x"])
     assert_within_error((test.num_impossible / test.size - 0.25) / 0.433, test.size)
     assert f"impossible: {test.num_impossible} of the {test.size}" in " ".join(result.diagnostics)
-
-
-@pytest.mark.long
-def test_mass_that_was_seen_beyond_an_emulator_is_reported(monkeypatch):
-    looks = []
-    monkeypatch.setattr(emulated, "look_beyond_draws", lambda *_: looks.append(0) or Look(0.2))
-    model = targets.gaussian(1).model()
-    with pytest.warns(smc.SmcWarning, match="20% of the mass lay beyond"):
-        result = smc.sample(model, budget=1500, progress=False)
-    assert len(looks) > 1
-    assert result.log_evidence_allowance >= 0.2
 
 
 @pytest.mark.parametrize("seed", range(3))

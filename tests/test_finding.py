@@ -15,7 +15,6 @@ from scipy import stats
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto import phases
 from smcdar_jax.errors import InputError, SettingsError
 from smcdar_jax.modelling.parameters import Parameters
 from smcdar_jax.run.hints import read_hints
@@ -50,7 +49,6 @@ def wide_result():
     return smc.sample(wide_model(), 1000, progress=False)
 
 
-@pytest.mark.long
 def test_a_speck_in_a_wide_prior_is_found_with_no_tempering():
     result = wide_result()
     scores = (result.samples["k"] - TRUTH) / np.sqrt(np.diag(COVARIANCE))
@@ -207,19 +205,16 @@ def test_a_search_that_max_evaluations_ends_still_reports_its_optima():
 
 
 @pytest.mark.long
-def test_a_network_follows_a_thin_ridge_round_its_corner(monkeypatch):
+def test_a_thin_ridge_is_followed_round_its_corner():
     """The data fix the sum of two rates and its ratio to a third, so either rate may be tiny."""
 
     def forward(params):
         total = jnp.logaddexp(params["k"][0], params["k"][1])
         return jnp.array([total, params["k"][2] - total, params["k"][3] - params["k"][0] / 2])
 
-    temper, stall = phases.Phases.temper, phases.Next("climb_after_stall")
-    monkeypatch.setattr(phases.Phases, "temper", lambda self: temper(self) and stall)
     prior = {"k": dist.Uniform(-10.0, 4.0).expand([4])}
     model = smc.Model.from_forward(prior, forward, lambda _, y: -0.5 * y @ y / 0.02**2)
     result = smc.sample(model, 1000, progress=False)
-    assert result.log_evidence_allowance >= 0.02
 
     # Given the sum, the difference of the two is uniform for as far as the prior lets it go.
     gaps, k = np.linspace(-10, 10, 20_001), result.samples["k"]

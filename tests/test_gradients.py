@@ -10,9 +10,8 @@ import pytest
 from scipy import stats
 
 import smcdar_jax as smc
-from smcdar_jax.auto.move.hamiltonian import stein
 from smcdar_jax.errors import ModelError, SettingsError
-from tests.monte_carlo import assert_within_error
+from tests.monte_carlo import assert_unbiased, assert_within_error
 
 PRIOR = {"rate": dist.Gamma(2.0, 1.0).expand([2]), "shares": dist.Dirichlet(np.ones(3)), "n": 5.0}
 COUNTS, VOTES = np.array([3.0, 40]), np.array([4.0, 9, 1])
@@ -165,13 +164,13 @@ def test_a_gradient_that_fails_the_paths_later_is_named_and_set_aside(spoil, cau
     assert_is_normal(result)
 
 
-def test_a_gradient_that_is_slightly_off_is_kept_but_weights_no_draw(monkeypatch):
-    calls, weights = [], stein.stein_weights
-    monkeypatch.setattr(stein, "stein_weights", lambda *given: calls.append(1) or weights(*given))
-    assert not run(spoilt(lambda v, g, z: (v, g + 0.08 * (offset(v, g, z)[1] - g)))).gradient_fault
-    assert not calls
-    run(spoilt(lambda v, g, z: (v, g)))
-    assert calls
+@pytest.mark.long
+def test_a_gradient_that_is_slightly_off_is_kept_and_shifts_no_mean():
+    """Draws that were weighted by this gradient would be 0.08 sd off in x[2], in every run."""
+    subject = spoilt(lambda v, g, z: (v, g + 0.08 * (offset(v, g, z)[1] - g)))
+    results = [smc.sample(subject, 300, seed, progress=False) for seed in range(14)]
+    assert not any(result.gradient_fault for result in results)
+    assert_unbiased([scores(result.samples["x"][:, 2]).mean() for result in results])
 
 
 def test_a_where_over_a_square_root_is_set_aside():
@@ -216,8 +215,7 @@ def test_a_stopped_run_resumes_through_the_loss_of_its_gradient(tmp_path):
 )
 @pytest.mark.filterwarnings("ignore::smcdar_jax.SmcWarning")
 @pytest.mark.long
-def test_a_right_gradient_passes_every_check(log_likelihood, monkeypatch):
-    monkeypatch.setattr("smcdar_jax.auto.move.hamiltonian.paths._SMALL_STEP", np.inf)
+def test_a_right_gradient_passes_every_check(log_likelihood):
     subject = smc.Model({"x": dist.Normal(0, 1.5).expand([8])}, lambda p: log_likelihood(p["x"]))
     for method in (HAMILTONIAN, "auto"):
         result = run(subject, method, max_evaluations=10_000)
@@ -263,9 +261,8 @@ def test_an_adjoint_in_the_wrong_place_is_refused():
 
 
 @pytest.mark.long
-def test_many_inputs_with_no_adjoint_are_emulated_in_a_subspace(monkeypatch):
+def test_many_inputs_with_no_adjoint_are_emulated_in_a_subspace():
     """Two combinations of 40 inputs are observed, and a third bends the first."""
-    monkeypatch.setattr("smcdar_jax.auto.find.decisions.as_normal", lambda *_: None)
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 3))).Q
 
     def forward(params):

@@ -1,23 +1,19 @@
-"""Hamiltonian steps against known answers, and their parts alone."""
+"""Hamiltonian steps against known answers."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import special, stats
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto.move.hamiltonian import frame, gaussian, stein
-from smcdar_jax.auto.plan import KEPT_SWEEPS
-from tests.monte_carlo import assert_unbiased, assert_within_error
+from tests.monte_carlo import FALSE_ALARM, assert_unbiased, assert_within_error
 
 HAMILTONIAN = smc.Method(gradients=True)
 MAY_DIVERGE = pytest.mark.filterwarnings("ignore:Divergent steps")
@@ -142,6 +138,10 @@ def test_awkward_shapes(target, start):
     result = smc.sample(model, 1000, 0, HAMILTONIAN, False, start=start)
     assert result.num_gradient_evaluations > result.num_full_evaluations / 2
     assert_right(target, result)
+    # The manual lets about one path in a thousand diverge in a right run. The count is binomial.
+    said = " ".join(result.diagnostics).replace(",", "")
+    for count, total in re.findall(r"Divergent steps: (\d+) of (\d+)", said):
+        assert int(count) <= stats.binom.isf(FALSE_ALARM, int(total), 0.001)
 
 
 @pytest.mark.long
@@ -160,10 +160,11 @@ def test_a_slow_combination_of_many_parameters_is_not_hidden_by_the_quick_ones()
         return dist.Normal(1 - 0.5 * along**2, 0.1).log_prob(across)
 
     model = smc.Model({"x": dist.Normal().expand([40])}, log_likelihood)
+    quick = smc.sample(rates()[1], 1000, progress=False)
     for seed in range(4):
         with pytest.warns(smc.SmcWarning):
             result = smc.sample(model, 1000, seed, progress=False)
-        assert result.stages[-1].num_cycles > 6 * KEPT_SWEEPS  # a quick one forgets in three steps
+        assert result.stages[-1].num_cycles > 2 * quick.stages[-1].num_cycles
 
 
 @pytest.mark.long
@@ -183,65 +184,3 @@ def test_a_forward_model_in_jax_keeps_its_outputs_and_derived_values():
     assert result.num_gradient_evaluations > 0
     np.testing.assert_allclose(result.outputs, result.samples["x"] @ design.T, atol=1e-9)
     np.testing.assert_allclose(result.samples["first"], result.outputs[:, 0], atol=1e-9)
-
-
-def test_a_compiled_path_is_the_hosts(monkeypatch):
-    def run():
-        return smc.sample(rates()[1], 1000, progress=False)
-
-    compiled = run()
-    monkeypatch.setattr("smcdar_jax.evaluation.compiled.chunks._CHEAP_ON_CPU", 0)
-    monkeypatch.setattr("smcdar_jax.auto.move.hamiltonian.leapfrog.whole_path", None)
-    on_host = run()
-    assert on_host.num_full_evaluations == compiled.num_full_evaluations
-    assert on_host.log_evidence == pytest.approx(compiled.log_evidence, abs=1e-6)
-
-
-@given(st.integers(1, 12), st.integers(0, 1000))
-def test_the_fit_to_a_normal_is_exact_from_points_that_are_not_its_draws(dimension, seed):
-    generator = np.random.default_rng(seed)
-    root = generator.normal(size=(dimension, dimension)) + 3 * np.eye(dimension) * dimension**0.5
-    root *= 10 ** generator.uniform(-4, 4, dimension)
-    points = generator.uniform(-8, 8, (400, dimension)) @ root
-    slopes = -np.linalg.solve(root.T @ root, points.T).T
-    fit = gaussian.fit_gaussian(points, slopes, np.arange(400) % 4 == 0)
-    widths = np.linalg.svd(fit.whitened(fit.mean + root), compute_uv=False)
-    np.testing.assert_allclose(widths, 1, atol=0.02)
-
-
-def test_with_many_parameters_the_fit_keeps_the_narrowest_axes(monkeypatch):
-    monkeypatch.setattr(gaussian, "MOST_AXES", 8)
-    generator = np.random.default_rng(0)
-    axes = np.linalg.qr(generator.normal(size=(200, 3))).Q
-    truth = gaussian.Gaussian(np.zeros(200), np.ones(200), axes, np.full(3, 0.3))
-    points = truth.at(generator.normal(size=(2000, 200)))
-    fit = gaussian.fit_gaussian(points, -truth.stretched(points, -2), np.arange(2000) % 4 == 0)
-    assert fit.axes.shape == (200, 8)
-    assert fit.log_volume == pytest.approx(truth.log_volume, abs=0.5)  # a diagonal is off by 8
-
-
-def nested():
-    top = numpyro.sample("top", dist.HalfNormal())
-    middle = numpyro.sample("middle", dist.StudentT(4, 0, top).expand([2]))
-    low = numpyro.sample("low", dist.LogNormal(middle, top).expand([3, 2]))
-    numpyro.sample("y", dist.Normal(low.sum() + numpyro.sample("plain", dist.Normal(top))), obs=0.0)
-
-
-def test_decentring_is_a_bijection_with_the_stated_stretch(x64):
-    hierarchy, generator = smc.Model.from_numpyro(nested).space.hierarchy, np.random.default_rng(0)
-    assert (hierarchy.depth, hierarchy.is_effect.tolist()) == (2, [False, *[True] * 8, False])
-    centring, points = frame.Centring(*generator.random((2, 10))), generator.normal(size=(1, 10))
-    position, log_stretch = frame.to_position(hierarchy, centring, points)
-    np.testing.assert_allclose(frame.to_points(hierarchy, centring, position), points)
-    slopes = jax.jacobian(lambda at: frame.to_position(hierarchy, centring, at[None])[0][0])(
-        points[0]
-    )
-    assert np.linalg.slogdet(slopes)[1] == pytest.approx(float(log_stretch.sum()))
-
-
-def test_steins_weights_cut_the_error_and_stand_down_beside_a_wall():
-    shape = gaussian.Gaussian(np.zeros(3), np.ones(3), np.eye(3), np.ones(3))
-    points = np.random.default_rng(0).standard_normal((2000, 3))
-    weights = stein.stein_weights(points, -points, shape, 200)
-    np.testing.assert_allclose(np.average(points**2, 0, weights), 1, atol=1e-6)
-    assert (stein.stein_weights(abs(points), -abs(points), shape, 200) == 1).all()

@@ -1,7 +1,11 @@
-"""Imports point down the table in docs/reference/architecture.md, and never round in a circle."""
+"""Imports point down the table in docs/reference/architecture.md, and never round in a circle.
+
+Tests of the default method use the public API, so that they outlive a change to its parts.
+"""
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import smcdar_jax
@@ -53,3 +57,23 @@ def test_a_front_door_is_imported_only_when_it_is_called():
 
 def test_no_circle():
     assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(MODULES)
+
+
+def test_only_the_tests_of_its_parts_reach_inside_the_default_method():
+    def names(node):
+        if isinstance(node, ast.ImportFrom):
+            return [f"{node.module}.{each.name}" for each in node.names]
+        if isinstance(node, ast.Import):
+            return [each.name for each in node.names]
+        # A monkeypatch names its target in a string, or by attributes.
+        return [ast.unparse(node)] if isinstance(node, ast.Constant | ast.Attribute) else []
+
+    inside = re.compile(r"\b((smcdar_jax|smc)\.(auto|emulation)|tests\.parts)\b")
+    tests = Path(__file__).parent
+    found = {
+        path
+        for path in tests.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if any(map(inside.search, names(node)))
+    }
+    assert [path.name for path in found if path.parent != tests / "parts"] == []

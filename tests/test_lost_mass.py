@@ -1,4 +1,4 @@
-"""Bent tails, narrow modes and faulty emulators: what "auto" finds, and what it owns up to."""
+"""Bent tails, narrow modes and faulty surrogates: what "auto" finds, and what it owns up to."""
 
 import re
 import warnings
@@ -9,22 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import special, stats
 
 import smcdar_jax as smc
 from benchmarks import targets
-from smcdar_jax.auto import doubts
-from smcdar_jax.auto.confirm import look, probes
-from smcdar_jax.auto.confirm.sample import Sample
-from smcdar_jax.auto.explore.effort import MEASURE
-from smcdar_jax.auto.explore.explorer import Draws
-from smcdar_jax.auto.explore.proposal import Envelope, Scored
-from smcdar_jax.auto.learn import value_fits
-from smcdar_jax.auto.learn.learner import Learner
-from smcdar_jax.auto.learn.weights import Weights
-from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.errors import SamplingError
 from smcdar_jax.modelling.priors.relabellings import relabellings
 from smcdar_jax.run.checkpoints.file import CheckpointFile
@@ -32,7 +20,6 @@ from tests.monte_carlo import assert_within_error
 from tests.test_auto import PROMISED_ESS, assert_right
 
 NORMAL = targets.gaussian(2)
-normal_model = cache(NORMAL.model)
 
 
 def assert_share(events, truth, ess):
@@ -75,45 +62,19 @@ def test_a_labelling_that_nothing_leads_to_is_found():
     assert_right(target, smc.sample(target.model(), progress=False))
 
 
-def test_swapped_angles_are_probed_across_their_seams(monkeypatch):
-    relabel, found = look.relabel, []
-    monkeypatch.setattr(look, "relabel", lambda *a: found.append(relabel(*a)) or found[-1])
-    model = smc.Model(
-        {"phase": dist.Uniform(0, 2 * np.pi).expand([2])},
-        lambda params: 50 * jnp.cos(params["phase"] - jnp.array([0.8, 5.5])).sum(),
-        periodic=["phase"],
-    )
-    smc.sample(model, 100, progress=False)
-    assert len(found[0].rows)
+def test_swapped_angles_are_found_across_their_seams():
+    centres, sharpness = np.array([[0.8, 5.5], [5.5, 0.8]]), 1e5
 
+    def log_likelihood(params):
+        """Two specks in a plain. A broad slope, with no mass to speak of, leads to one only."""
+        gaps = (jnp.cos(params["phase"][None] - centres) - 1).sum(axis=1)
+        return jnp.maximum(jnp.logaddexp(sharpness * gaps.max(), 10 * gaps[0] - 30), -60)
 
-def test_one_missing_labelling_among_many_is_probed():
-    target = targets.label_switching()
-    draws, missing = target.draw(np.random.default_rng(0), 2000), np.arange(4)
-
-    def is_missing(position):
-        return (position.argsort(axis=1) == missing).all(axis=1)
-
-    def scored(position):
-        log_proposal = np.where(is_missing(position), -50.0, np.sin(99 * position[:, 1]))
-        return Scored(position, np.zeros(len(position)), None, log_proposal, None, None, None)
-
-    sample = draws[~is_missing(draws)]
-    for order in relabellings({"x": (4,)}):
-        rows, steps, shares = look.relabel(scored(sample), scored(sample[:, order]))
-        assert len(rows) and is_missing(sample[rows] + steps).all()
-        assert_within_error((shares.sum() - 1 / 23) / (22**0.5 / 23), len(sample))
-
-
-@given(st.floats(0.1, 5), st.floats(-2, 2), st.floats(0.1, 2))
-def test_a_push_in_natural_units_stays_on_a_ridge_that_bends_in_logarithms(offset, start, length):
-    def on_ridge(x):
-        return np.stack([x, np.log(np.exp(x) + offset)], axis=-1)
-
-    units, sizes = probes.Units(np.ones(2, bool), np.zeros(2, bool)), np.array([0.4, 1.0])
-    neck, tip = on_ridge(np.array([start, start + length]))
-    steps = probes.onwards(neck, tip, np.array([1.0, 0]), units, sizes)
-    np.testing.assert_allclose(tip + steps, on_ridge(tip[0] + sizes * length), atol=1e-9)
+    prior = {"phase": dist.Uniform(0, 2 * np.pi).expand([2])}
+    result = smc.sample(smc.Model(prior, log_likelihood, periodic=["phase"]), 300, progress=False)
+    assert_share(result.samples["phase"][:, 0] < np.pi, 0.5, 150)
+    exact = np.log(2 * special.i0e(sharpness) ** 2)
+    assert_within_error((result.log_evidence - exact) / result.log_evidence_se, 1)
 
 
 def test_the_space_knows_which_coordinates_are_logarithms():
@@ -150,25 +111,12 @@ def test_the_part_of_an_angle_beyond_the_end_of_its_range_is_found():
     )
 
 
-@pytest.mark.parametrize("lasting", [False, True], ids=["once", "always"])
+@pytest.mark.filterwarnings("ignore:The surrogate did not help")
 @pytest.mark.long
-def test_a_truncated_emulator_is_caught_and_its_tail_recovered(lasting, monkeypatch):
+def test_a_tail_that_the_surrogate_cuts_off_is_recovered():
     edge = np.quantile(NORMAL.draw(np.random.default_rng(0), 10**5)[:, 0], 0.97)
-    fit, looked, found = value_fits.fit_emulator, look.look, []
-
-    def truncated(*arguments):
-        fitted = fit(*arguments)
-        regions = fitted.emulator.regions
-        if lasting or not found:  # the first whitened coordinate is x₀
-            regions.wall.constant[0] = 1e5 * (edge - regions.frame.centre[0, 0])
-            regions.wall.slopes[0] = [-1e5 / regions.frame.whitener[0, 0, 0], 0]
-        return fitted
-
-    monkeypatch.setattr(value_fits, "fit_emulator", truncated)
-    monkeypatch.setattr(look, "look", lambda *a: found.append(looked(*a)) or found[-1])
-    # With next to no floor under the proposal, its own draws cannot show what it lacks.
-    result = smc.sample(normal_model(), method=smc.Method(screen_bound=1e-6), progress=False)
-    assert found[0].lost > look.MAX_LOST
+    cut = NORMAL.with_surrogate(lambda x: NORMAL.function(x) - 1e5 * jnp.maximum(x[0] - edge, 0))
+    result = smc.sample(cut.model(), method=smc.Method(screen_bound=1e-6), progress=False)
     assert_share(result.samples["x"][:, 0] > edge, 0.03, PROMISED_ESS)
     assert_within_error((result.log_evidence - NORMAL.log_evidence) / result.log_evidence_se, 1)
 
@@ -183,52 +131,16 @@ def test_real_particles_can_move_from_the_prior():
     assert_right(target, result)
 
 
+@pytest.mark.filterwarnings("ignore:The surrogate did not help")
 @pytest.mark.long
-def test_the_evidence_of_particles_is_not_taken_from_a_false_peak(monkeypatch):
-    refit, planted = Learner.refit, []
-
-    def astray(learner, powers, effort, particles=None):
-        found = refit(learner, powers, effort, particles)
-        if effort != MEASURE or planted:
-            return found
-        planted.append(
-            mixture := found.proposal.mixture._replace(means=found.proposal.mixture.means + 9)
-        )
-        proposal = found.proposal._replace(mixture=mixture, envelope=Envelope(20.0, 20.0, 20.0))
-        draws = Draws(
-            learner.explorer, proposal, learner.explorer.explore(proposal, effort), effort
-        )
-        return found._replace(proposal=proposal, draws=draws)
-
-    monkeypatch.setattr(Learner, "refit", astray)
+def test_particles_are_not_misled_by_a_false_peak_of_the_surrogate():
+    misled = NORMAL.with_surrogate(
+        lambda x: jnp.logaddexp(NORMAL.function(x), NORMAL.function(x - 0.5) + 20)
+    )
     method = smc.Method(surrogate_temperature=0)
-    result = smc.sample(normal_model(), 1000, method=method, progress=False)
-    assert planted
+    result = smc.sample(misled.model(), 1000, method=method, progress=False)
     assert result.log_evidence_se < 1000**-0.5
-    assert_within_error((result.log_evidence - NORMAL.log_evidence) / result.log_evidence_se, 1)
-
-
-BRIDGED = Estimate(-10.0, 0.01)
-
-
-def ending(path, path_is_whole=True):
-    return doubts.ending_of_particles(BRIDGED, Estimate(path, 0.2), path_is_whole, True, 0.0)
-
-
-@pytest.mark.parametrize("gap", [-2.0, 2.0])
-def test_estimates_that_disagree_either_way_widen_the_bar_and_warn(gap):
-    evidence, allowance, (warning,) = ending(-10.0 + gap)[:3]
-    assert evidence.value == -10.0
-    assert evidence.standard_error > allowance == 1
-    assert ("above" if gap > 0 else "below") in warning
-    assert ending(-10.0 + gap / 10)[:3] == (BRIDGED, 0, [])
-
-
-def test_a_path_that_missed_nearly_all_the_mass_warns_of_other_modes():
-    assert ending(-12.0, path_is_whole=False)[:3] == (BRIDGED, 0, [])
-    evidence, _, (warning,) = ending(-35.0, path_is_whole=False)[:3]
-    assert evidence == BRIDGED
-    assert "found late: it raised the log evidence by 25" in warning
+    assert_right(NORMAL, result, 500)
 
 
 @cache
@@ -254,18 +166,3 @@ def test_particles_that_hardly_move_are_reported_before_the_run_goes_on(tmp_path
     with pytest.raises(smc.SmcWarning, match="Particles did not move"):
         smc.sample(rough_model(), 100, method=method, progress=False, checkpoint=path)
     assert "result" not in CheckpointFile(path).read().meta
-
-
-def test_after_heavy_weights_the_kept_draws_are_not_those_that_were_judged(monkeypatch):
-    judged, kept, resampled = [], [], Sample.resampled
-
-    def is_heavy(weights):
-        judged.append(weights.logs)
-        return weights.logs is judged[0]
-
-    monkeypatch.setattr(Weights, "is_heavy", property(is_heavy))
-    monkeypatch.setattr(Sample, "resampled", lambda s: kept.append(s) or resampled(s))
-    result = smc.sample(normal_model(), progress=False)
-    assert not any(logs is kept[0].log_weights for logs in judged)
-    assert result.log_evidence_allowance >= 0.02 > result.log_evidence_mc_error
-    assert_right(NORMAL, result)

@@ -48,9 +48,7 @@ def test_a_fixed_seed_is_named(seed):
     [lambda x: 8 * np.sin(400 * x), lambda x: 8.0 * (x > 0.97), lambda x: 0.01 * np.sin(1e9 * x)],
     ids=["quick waves", "one jump", "a solver's noise"],
 )
-def test_a_model_that_is_smooth_at_some_scale_is_not(ripple, monkeypatch):
-    monkeypatch.setattr("smcdar_jax.auto.roughness._WELL_LEARNT", 2)
-
+def test_a_model_that_is_smooth_at_some_scale_is_not(ripple):
     def forward(params):
         return SIZES * params["rate"] + ripple(params["rate"])
 

@@ -177,7 +177,7 @@ def test_told_runs_count_when_the_run_takes_another_way(study, monkeypatch):
     study.tell(points.index, exact(points))
     monkeypatch.setattr("smcdar_jax.run.checkpoints.saving.STATE_VERSION", 99)
     monkeypatch.setattr("smcdar_jax.run.checkpoints.recorder.STATE_VERSION", 99)
-    monkeypatch.setattr("smcdar_jax.auto.phases.Phases.search", lambda _: 1 / 0)
+    monkeypatch.setattr("smcdar_jax.run.sampling.run_stages", lambda _: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         study.ask()
     assert len(read_evaluations(study.checkpoint)) == len(points)

@@ -1,0 +1,1 @@
+"""Parts of "auto", each alone. A file goes when its part does."""
