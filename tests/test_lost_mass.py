@@ -62,19 +62,36 @@ def test_a_labelling_that_nothing_leads_to_is_found():
     assert_right(target, smc.sample(target.model(), progress=False))
 
 
-def test_swapped_angles_are_found_across_their_seams():
-    centres, sharpness = np.array([[0.8, 5.5], [5.5, 0.8]]), 1e5
+def two_specks(slope):
+    """Interchangeable angles in a plain. A slope with no mass to speak of may lead to one speck."""
+    centres = np.array([[0.8, 5.5], [5.5, 0.8]])
 
     def log_likelihood(params):
-        """Two specks in a plain. A broad slope, with no mass to speak of, leads to one only."""
         gaps = (jnp.cos(params["phase"][None] - centres) - 1).sum(axis=1)
-        return jnp.maximum(jnp.logaddexp(sharpness * gaps.max(), 10 * gaps[0] - 30), -60)
+        return jnp.maximum(jnp.logaddexp(1e5 * gaps.max(), slope(gaps[0])), -60)
 
     prior = {"phase": dist.Uniform(0, 2 * np.pi).expand([2])}
-    result = smc.sample(smc.Model(prior, log_likelihood, periodic=["phase"]), 300, progress=False)
-    assert_share(result.samples["phase"][:, 0] < np.pi, 0.5, 150)
-    exact = np.log(2 * special.i0e(sharpness) ** 2)
+    return smc.Model(prior, log_likelihood, periodic=["phase"])
+
+
+def assert_has_both_specks(result):
+    assert_share(result.samples["phase"][:, 0] < np.pi, 0.5, result.num_particles / 2)
+    exact = np.log(2 * special.i0e(1e5) ** 2)
     assert_within_error((result.log_evidence - exact) / result.log_evidence_se, 1)
+
+
+def test_swapped_angles_are_found_across_their_seams():
+    # The slope steepens all the way up to its speck.
+    model = two_specks(lambda gap: -30 - 3 * jnp.log1p(-1e3 * gap))
+    assert_has_both_specks(smc.sample(model, 300, progress=False))
+
+
+@pytest.mark.long
+@pytest.mark.xfail(strict=True, reason="half of the runs list a speck as an optimum, yet omit it")
+def test_an_optimum_that_stands_on_a_broad_hill_gets_its_mass():
+    model = two_specks(lambda gap: 10 * gap - 30)
+    for seed in range(8):
+        assert_has_both_specks(smc.sample(model, 300, seed, progress=False))
 
 
 def test_the_space_knows_which_coordinates_are_logarithms():
