@@ -32,6 +32,7 @@ def test_a_badly_scaled_peak_is_reached_in_few_rounds(form):
 
 
 @pytest.mark.filterwarnings("ignore::smcdar_jax.SmcWarning")  # it is stopped once it has climbed
+@pytest.mark.long
 def test_a_noise_level_is_found_though_a_seventh_of_the_runs_fail():
     times = np.linspace(0, 1, 12)
     observed = 2 + 3 * times + 0.01 * (-1) ** np.arange(12)

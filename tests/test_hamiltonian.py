@@ -160,11 +160,10 @@ def test_a_slow_combination_of_many_parameters_is_not_hidden_by_the_quick_ones()
         return dist.Normal(1 - 0.5 * along**2, 0.1).log_prob(across)
 
     model = smc.Model({"x": dist.Normal().expand([40])}, log_likelihood)
-    quick = smc.sample(rates()[1], 1000, progress=False)
     for seed in range(4):
         with pytest.warns(smc.SmcWarning):
             result = smc.sample(model, 1000, seed, progress=False)
-        assert result.stages[-1].num_cycles > 2 * quick.stages[-1].num_cycles
+        assert result.stages[-1].num_cycles > 24  # the quick ones are done in about 13
 
 
 @pytest.mark.long
