@@ -102,13 +102,13 @@ class Spinning(Line):
     def get_line(self, factor=1.0):
         line = super().get_line(factor)
         angle = 1e4 * line["values"][-1]
-        return line | {"spin": 1e-6 * np.array([np.cos(angle), np.sin(angle)])}
+        return line | {"spin": np.array([np.cos(angle), np.sin(angle)])}
 
 
 class ReadsLength(Data):
     def line(self, ripple):
         line = super().line(ripple)
-        return line | {"values": line["values"] * np.linalg.norm(1e6 * line["spin"])}
+        return line | {"values": line["values"] * np.linalg.norm(line["spin"])}
 
 
 def info(likelihood=Data, code=Line, **options):

@@ -23,7 +23,6 @@ from smcdar_jax.integrations.cobaya.priors import PriorTransform  # noqa: E402
 
 FLAT = {"prior": {"min": -1, "max": 1}}
 NOISE = 0.2
-SHRUNK = pytest.mark.xfail(strict=True, reason="rough products set the penalty of smooth ones")
 
 
 class Undeclared(Theory):
@@ -201,7 +200,7 @@ def patchy(likelihood=Unread, **options):
         ({"emulate": None}, False),
         ({}, True),
         ({"budget": 150}, True),
-        pytest.param({"budget": 150}, False, marks=SHRUNK),
+        ({"budget": 150}, False),
     ],
 )
 def test_derived_values_that_are_not_finite_only_go_to_the_chain(

@@ -75,7 +75,9 @@ def _quadratic(runs: np.ndarray, values: np.ndarray) -> Callable[[np.ndarray], n
     features = PolynomialFeatures(2).fit(runs)
     if len(runs) == 1:
         return lambda points: np.repeat(values, len(points), axis=0)
-    fit = RidgeCV(10.0 ** np.arange(-8, 2)).fit(features.transform(runs), values)
+    # A penalty for each column, or rough ones would flatten the smooth.
+    fit = RidgeCV(10.0 ** np.arange(-8, 2), alpha_per_target=True)
+    fit.fit(features.transform(runs), values)
     return lambda points: fit.predict(features.transform(points))
 
 
