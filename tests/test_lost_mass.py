@@ -87,7 +87,6 @@ def test_swapped_angles_are_found_across_their_seams():
 
 
 @pytest.mark.long
-@pytest.mark.xfail(strict=True, reason="half of the runs list a speck as an optimum, yet omit it")
 def test_an_optimum_that_stands_on_a_broad_hill_gets_its_mass():
     model = two_specks(lambda gap: 10 * gap - 30)
     for seed in range(8):
@@ -173,7 +172,7 @@ def rough_model():
 def test_a_stuck_run_stops_early_and_saves_its_evaluations():
     with pytest.raises(SamplingError, match="stuck at temperature") as caught:
         smc.sample(rough_model(), 100, method=smc.Method(working_particles=50), progress=False)
-    path = Path(re.search(r"saved in (.*)\.$", str(caught.value))[1])
+    path = Path(re.search(r"saved in (\S+),", str(caught.value))[1])
     snapshot = CheckpointFile(path).read()
     assert 1000 < len(snapshot.arrays["account.history.values"]) < 20_000
 

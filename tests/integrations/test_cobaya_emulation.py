@@ -97,7 +97,7 @@ class GoesRound(Data):
 
 
 class Spinning(Line):
-    """One small product is too rough to emulate, but its length is constant."""
+    """One product is too rough to emulate, but its length is constant."""
 
     def get_line(self, factor=1.0):
         line = super().get_line(factor)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smcdar_jax.auto.confirm.probes import UNDERRATED, Probes, Units, mirror, push, relabel
-from smcdar_jax.auto.explore.proposal import Proposal, Scored
+from smcdar_jax.auto.explore.proposal import Proposal, Scored, log_target
 from smcdar_jax.auto.find.starts import follow_up
 from smcdar_jax.auto.learn.learner import Learner
 from smcdar_jax.auto.learn.training import rows_by_mode
@@ -40,9 +40,11 @@ def look(learner: Learner, sample: Scored, heights: np.ndarray, log_weights: np.
     far as it is known, and `log_weights` are log(target / proposal) at some ordinary points.
     """
     usual = np.quantile(log_weights, 0.9, method="lower")
-    seen = _probe(learner, sample, heights, usual + UNDERRATED + _NOISE_SDS * learner.noise)
+    most_usual = usual + UNDERRATED + _NOISE_SDS * learner.noise
+    seen = _probe(learner, sample, heights, most_usual)
     log_mass = follow_up(learner.coverage())
-    return Look(_UNDERSTATEMENT * seen, bool(log_mass > np.log(MAX_LOST)))
+    lost = max(_UNDERSTATEMENT * seen, float(_lacks_heaviest_optimum(learner, most_usual)))
+    return Look(lost, bool(log_mass > np.log(MAX_LOST)))
 
 
 def look_beyond_draws(learner: Learner, explorers: Scored, log_weights: np.ndarray) -> Look:
@@ -58,6 +60,17 @@ def look_beyond_draws(learner: Learner, explorers: Scored, log_weights: np.ndarr
     body = body.rows(body.log_proposal > np.quantile(body.log_proposal, _LOW) - _DEEP)
     heights = body.log_proposal + np.quantile(log_weights, 0.5, method="higher")
     return look(learner, body, heights, log_weights)
+
+
+def _lacks_heaviest_optimum(learner: Learner, most_usual: float) -> bool:
+    """Whether the proposal underrates one that outweighs it, however long that has been known."""
+    proposal, missed = learner.state.proposal, learner.coverage().missed()
+    if proposal is None or not missed or missed[0][1] < 0:
+        return False
+    optimum = missed[0][0]
+    top = learner.runner.score(proposal, optimum.position[None])
+    height = log_target(top, proposal.powers, np.array([optimum.log_likelihood]))
+    return bool(height[0] - top.log_proposal[0] > most_usual)
 
 
 def _probe(learner: Learner, sample: Scored, heights: np.ndarray, most_usual: float) -> float:

@@ -14,6 +14,7 @@ _USUAL_STEP, _LONGEST_STEP = 0.5, 2.0  # in the prior's spread: bounds on the fi
 _ENOUGH = 0.7  # of the best length's gain, for a length whose slopes are at hand
 _RETREAT, _MAX_FAILURES = 16.0, 4  # if every length fails, the next step is so much shorter
 _LEAST_SHRINK = 0.5
+_OFF_THE_PEAK = 9.0  # the squared widths of a measuring step that is too long to see the top
 
 
 class QuasiNewton(Climber):
@@ -21,11 +22,21 @@ class QuasiNewton(Climber):
 
     def final_curvature(self) -> np.ndarray:
         """Measured along the axes of the learnt one, which knows only where the climb has been."""
-        axes, sizes = self._measuring_steps()
+        spectrum, axes = np.linalg.eigh(self.curvature)
+        nudge = self._over_noise(_MEASURING_NUDGE)
+        sizes = nudge / np.sqrt(abs(spectrum) + 1)
+        curvature, falls = self._measured(axes, sizes)
+        if falls.max() > _OFF_THE_PEAK:
+            curvature, _ = self._measured(axes, sizes * nudge / np.sqrt(falls.clip(nudge**2)))
+        return curvature
+
+    def _measured(self, axes: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The curvature by these steps, and the sum of the falls on both sides along each."""
         bend = measure_bend(self.surface.heights, self.here.points[0], (axes * sizes).T)
-        if not np.diag(bend.curvature).all():  # a wall is in the way
-            return self.curvature
-        return (axes / sizes) @ bend.curvature @ (axes / sizes).T
+        falls = np.diag(bend.curvature)
+        if not falls.all():  # a wall is in the way
+            return self.curvature, np.zeros(len(sizes))
+        return (axes / sizes) @ bend.curvature @ (axes / sizes).T, falls
 
     def _climb(self, start: np.ndarray) -> Climb:
         if (gradient := (yield from self._set_out(start))) is None:
@@ -76,10 +87,6 @@ class QuasiNewton(Climber):
         rises = _usable(seen.heights[-len(sizes) :] - self.heights[-1])
         return rises / sizes + (rises != 0) * np.diag(self.curvature) * sizes / 2
 
-    def _measuring_steps(self) -> tuple[np.ndarray, np.ndarray]:
-        spectrum, axes = np.linalg.eigh(self.curvature)
-        return axes, self._over_noise(_MEASURING_NUDGE) / np.sqrt(abs(spectrum) + 1)
-
     def _over_noise(self, nudge: float) -> float:
         """Twice the root of the noise balances it against the bend."""
         return max(nudge, 2 * self.surface.noise**0.5)
@@ -104,16 +111,15 @@ class QuasiNewton(Climber):
 class SlopedNewton(QuasiNewton):
     """On a `SlopedSurface`, every trial comes with its gradient."""
 
-    def final_curvature(self) -> np.ndarray:
-        axes, sizes = self._measuring_steps()
+    def _measured(self, axes: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         steps = (axes * sizes).T
         seen = self.surface.sound(
             self.here.points + np.vstack([steps, -steps]), np.ones(2 * len(steps), bool)
         )
         if not np.isfinite(seen.heights).all():  # a wall is in the way
-            return self.curvature
+            return self.curvature, np.zeros(len(sizes))
         found = (axes / sizes) @ np.subtract(*np.split(seen.outputs, 2)) / -2
-        return (found + found.T) / 2
+        return (found + found.T) / 2, 2 * self.heights[-1] - np.add(*np.split(seen.heights, 2))
 
     def _nudges(self, sizes: np.ndarray) -> None:
         return None
