@@ -1,6 +1,7 @@
 """Exact draws: those of the proposal, kept in proportion to the likelihood over the emulator."""
 
 import math
+from statistics import fmean
 
 from smcdar_jax.auto.confirm.look import MAX_LOST, Look, look_beyond_draws
 from smcdar_jax.auto.confirm.sample import LEAST_EFFICIENCY, SURPLUS, Sample, dilution, draws_needed
@@ -47,13 +48,13 @@ def confirm(learner: Learner, patience: int) -> tuple[Step, Ending] | None:
     return step, Ending(evidence, goal.unseen, [])
 
 
-def _has_light_mixture(fit: Fit) -> bool:
+def _share_above_mixture(fit: Fit) -> float:
     """Beyond explorers that far outnumber its draws, as in a funnel's neck, mass is lacking.
 
     No weight shows that. The next mixture is fitted to those explorers, and reaches further.
     """
     is_above = fit.explorers.excess > fit.proposal.envelope.typical + math.log(_FAR_ABOVE)
-    return bool(is_above.mean() > _MOST_ABOVE)
+    return float(is_above.mean())
 
 
 class Confirmation:
@@ -72,15 +73,15 @@ class Confirmation:
         self.span = learner.trainer.growth_span
         self.state.has_long_tails |= self.span > 0
         self.masses: list[tuple[int, float]] = []  # evaluations spent, and the log mass by then
-        self.was_light = False  # if a mixture was, about `_MOST_ABOVE` of the mass may still lack
+        self.shares_above: list[float] = []  # of each mixture; about as much may still be lacking
 
     def is_met(self, trial: Trial) -> bool:
         """A proposal whose test is promising gets a look, and then its whole sample."""
         weights, found = trial.weights, Look()
         if weights.shows_false_peak or not weights.efficiency or not self.learner.plan.remaining:
             return False
-        is_light = _has_light_mixture(trial.fit)
-        self.was_light |= is_light
+        self.shares_above.append(_share_above_mixture(trial.fit))
+        is_light = self.shares_above[-1] > _MOST_ABOVE
         if self._is_worth_completing(weights, trial) and not (is_light and self._can_refit(trial)):
             self._begin_sample(trial)
             if self._is_worth_completing(self.sample.weights, trial):
@@ -121,7 +122,8 @@ class Confirmation:
 
     def _is_whole(self, found: Look, trial: Trial) -> bool:
         """Mass that has come in lately counts as a sign of more."""
-        lost, sample, hidden = found.lost, self.sample, _MOST_ABOVE * self.was_light
+        lost, sample = found.lost, self.sample
+        hidden = min(fmean(self.shares_above), _HIDDEN) * (max(self.shares_above) > _MOST_ABOVE)
         if self.state.has_long_tails:
             earlier = [mass for spent, mass in self.masses if spent <= trial.spent - self.span]
             log_mass = sample.draws.log_mass.value + sample.weights.log_usual_mean
