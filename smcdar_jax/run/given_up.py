@@ -43,7 +43,8 @@ def reliance(ledger: Ledger, samples: np.ndarray) -> Reliance:
         )
     # Any one of them is enough for a warning, and each is its own nearest.
     needed = 1 + math.log(_BY_CHANCE / len(given_up), rate)
-    slow = given_up[_among_given_up(ledger, given_up, told, given_up, needed)][-_MOST_JUDGED:]
+    slow = given_up[_among_given_up(ledger, given_up, told, given_up, needed)]
+    slow = slow[~_among_samples(ledger, samples, slow)][-_MOST_JUDGED:]
     if not len(slow):
         return Reliance(len(given_up), share)
     curved, straight = ledger.stand_in(slow), ledger.stand_in(slow, degree=1)
@@ -61,6 +62,17 @@ def reliance(ledger: Ledger, samples: np.ndarray) -> Reliance:
             f"samples may lack a mode or a tail there. {remedy}",
         ),
     )
+
+
+def _among_samples(ledger: Ledger, samples: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The samples lack nothing there, though a climber's huddle of runs may have been given up."""
+    from scipy.spatial import KDTree
+
+    samples, points = np.unique(ledger.plain(samples), axis=0), ledger.plain(points)
+    scale = samples.std(axis=0) + 1e-300
+    tree = KDTree(samples / scale)
+    spacing = np.quantile(tree.query(tree.data[:: len(samples) // _MOST_JUDGED + 1], [2])[0], 0.9)
+    return tree.query(points / scale)[0] < spacing
 
 
 def _among_given_up(
