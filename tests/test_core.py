@@ -168,7 +168,9 @@ def test_covers_narrow_the_error_bar_only_if_they_are_even():
     generator, shape = np.random.default_rng(0), (300, 30, 64)
 
     def estimates(uniforms):
-        return np.transpose([importance(np.log(2 * each.ravel()), len(each)) for each in uniforms])
+        target = np.log(2 * np.sqrt((np.arange(16) + generator.random((len(uniforms), 16))) / 16))
+        pairs = zip(np.log(2 * uniforms), target, strict=True)
+        return np.transpose([bridge(a.ravel(), b, np.arange(16), len(a)) for a, b in pairs])
 
     errors, bars = estimates(generator.random(shape))
     # Each score follows a t distribution with 30 degrees of freedom.

@@ -61,7 +61,7 @@ def run(name: str, particles: int, seed: int) -> Record:
         return np.average(((x < low) | (x > high)).mean(axis=1), weights=weights) / (2 * _TAIL)
 
     def with_controls(sample: Sample) -> Any:
-        confirmed, draws = resampled(sample), sample.draws
+        confirmed, draws = resampled(sample), sample.sources[-1]
         for _ in range(_CONTROLS):
             points = draws.take(len(sample))
             values = sample.learner.context.ledger.recomputed("likelihood", points.position)

@@ -19,9 +19,9 @@ from benchmarks.field import suite
 from benchmarks.field.scores import Runs
 from benchmarks.field.verdicts import run
 from benchmarks.records import Record, Records, parser, print_table
-from smcdar_jax.auto import phases
-from smcdar_jax.auto.confirm import exact, look, probes
-from smcdar_jax.auto.learn import learner, loop, trainers
+from smcdar_jax.auto.confirm import probes, witnesses
+from smcdar_jax.auto.find.decisions import Decisions
+from smcdar_jax.auto.learn import learner, loop, output_fits, trainers
 from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.core import circle
 from smcdar_jax.emulation import ladder
@@ -66,21 +66,15 @@ RULES = {
     ),
     "predicted tests": Rule((FORWARD, "Boehm, forward"), trainers, "_SURE_PASS", math.inf),
     "moving seams": Rule(("wrapped angles",), circle, "_INERTIA", math.inf),
-    "first climbs": Rule(
-        ("narrow mode", "Bruno"), phases.Phases, "climb", lambda _: phases.Next("temper")
-    ),
+    "first climbs": Rule(("narrow mode", "Bruno"), Decisions, "before_tempering", lambda _: None),
     "following up surprises": Rule(
-        ("24 modes", "two signals"), look, "follow_up", lambda _: -math.inf
+        ("24 modes", "two signals"), witnesses, "follow_up", lambda _: -math.inf
     ),
-    "probes": Rule((*TAILS, "one_comp_mm"), look, "_MOST_PUSHES", 0),
+    "probes": Rule((*TAILS, "one_comp_mm"), witnesses, "_MOST_PUSHES", 0),
     "relabelling": Rule(("24 modes", "two signals"), probes, "_RELABELLED", 0),
-    "a second sample": Rule(
-        ("funnel", "bent tail"), exact.Confirmation, "_draw_again", lambda _: True
-    ),
-    "the outputs' network, to confirm": Rule(
-        ("Rahman", "Boehm, forward"), learner.Learner, "could_use_output_network", False
-    ),
-    "handing back to the emulator": Rule(("1 planet, wide",), phases, "_CAUGHT_UP", math.inf),
+    "the outputs' network": Rule(("Rahman",), trainers, "_NETWORK_TOLERANCE", math.inf),
+    "lifted steps": Rule(("MGH17", "Bennett5"), output_fits, "_STRAIGHT", 1e100),
+    "climbs to witnesses": Rule(("Rahman",), witnesses, "_FLAWLESS", 0.0),
 }
 
 

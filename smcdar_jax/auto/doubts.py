@@ -18,8 +18,11 @@ from smcdar_jax.kernels.stage import Context
 from smcdar_jax.results.records import EmulationTest
 
 _DISAGREEMENT = 3.5  # standard errors between two estimates of the evidence
-_MUCH_LOST = 0.08  # the share of the posterior that a look must miss, for a warning
+_MUCH_LOST = 0.08  # the share of emulated draws that the last fit must bring in, for a warning
 _MAX_MISSED = 0.02  # the share that a surrogate may fail on, or that the path must have counted
+NOTABLY_LOST = 0.01  # the share that exact draws may lack, for a warning
+_NOTABLE_DOUBT = 0.15  # of a search whose best fit looks sound, and was reached again
+MOST_PARETO_K = 0.7  # for weights that can be trusted
 _FAR_TOO_LOW = 50.0  # in log-likelihood
 _SUSPECTS = (
     "whether its outputs are smooth in the parameters, as they are not with a fixed seed, a loose "
@@ -51,13 +54,14 @@ def about_search(state: FindState, best_log_likelihood: float) -> Iterator[str]:
     optima = state.optima
     if not state.has_surveyed or state.is_beaten_by(best_log_likelihood):
         return
-    hits, total = num_as_good(optima), state.num_climbs
+    hits, total, is_poor = num_as_good(optima), state.num_climbs, optima[0].residuals == "wavy"
+    if state.is_settled or not (hits == 1 or is_poor or state.doubt > _NOTABLE_DOUBT):
+        return
+    cause = f"its {total} climbs, of which {hits} reached the best, cannot rule out others"
     if hits == 1:
         cause = f"its best optimum was reached only once, in {total} climb" + "s" * (total > 1)
-    elif state.was_cut_short:
-        cause = f"its {total} climbs, of which {hits} reached the best, cannot rule out others"
-    else:
-        return
+    if is_poor:
+        cause += ", and its residuals run in long waves, as those of a poor fit do"
     yield (
         f"The search had not settled: {cause}, so a better one may have been missed. Look at "
         "result.plot_search() and compare seeds. It helps to narrow the prior, to pass good "
@@ -74,12 +78,27 @@ def about_modes(num_kept: int, num_left_out: int) -> str:
     )
 
 
+def about_sample(pareto_k: float, lost: float, is_at_rest: bool) -> Iterator[str]:
+    if pareto_k > MOST_PARETO_K:
+        yield (
+            f"Heavy-tailed weights: their Pareto k is {pareto_k:.2f}, where {MOST_PARETO_K} is the "
+            "most that can be trusted, so the samples may lack a tail. Raise the budget, and "
+            "compare seeds."
+        )
+    if lost > NOTABLY_LOST or not is_at_rest:
+        yield (
+            "The emulator had not settled when the run ended: it was still spreading into a tail, "
+            "a thin arm or a mode, so the samples may lack a few percent of the mass there. Raise "
+            "any budget, and compare seeds."
+        )
+
+
 def ending_of_particles(
     bridged: Estimate, path: Estimate, path_is_whole: bool, is_settled: bool, lost: float
 ) -> Ending:
     """The bridge's evidence, whose error bar widens if the estimate along the path disagrees."""
     allowance, found = lost, []
-    if not is_settled or lost > _MUCH_LOST:
+    if not is_settled or lost > _MAX_MISSED:
         found.append(
             "The particles had not settled when the run ended: they were still spreading into a "
             "tail or a mode, so the samples may be biased. Raise max_cycles, and compare seeds."
@@ -119,11 +138,11 @@ def about_emulation(
             "were tested. Those were replaced, but about as large a share of the others will be "
             "too. Rule that region out in the prior or by constraint=, or run with no budget."
         )
-    if lost > _MUCH_LOST:
+    if lost > _MUCH_LOST and test.passed:
         yield (
-            f"The emulator may lack a tail or a mode: when it last looked, about "
-            f"{min(lost, 1):.0%} of the mass lay beyond its draws, where the test cannot see. "
-            "Raise the budget."
+            f"The emulator may lack a tail or a mode: about {min(lost, 1):.0%} of the mass came "
+            "in only with its last fit, or is still missing, and the test cannot see beyond its "
+            "draws. Raise the budget."
         )
 
 

@@ -14,3 +14,5 @@ class Ending(NamedTuple):
     doubts: list[str]
     emulation_test: EmulationTest | None = None  # if the likelihood has not confirmed the draws
     output_codes: np.ndarray | None = None  # at those, unless the proposal has them
+    ess: float = np.nan  # of the worst parameter's mean, where draws of one chain are alike
+    pareto_k: float = np.nan  # of importance weights

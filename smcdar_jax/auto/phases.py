@@ -12,7 +12,7 @@ from smcdar_jax.auto.ending import Ending
 from smcdar_jax.auto.explore.explorer import Explorer
 from smcdar_jax.auto.explore.runner import Runner
 from smcdar_jax.auto.find import starts
-from smcdar_jax.auto.find.decisions import Decisions, OutputDecisions, decisions_for
+from smcdar_jax.auto.find.decisions import Decisions
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.find.outset import Outset
 from smcdar_jax.auto.find.search import WIDE_SEARCH, Search, search
@@ -36,16 +36,10 @@ from smcdar_jax.kernels.stage import Place, Step
 
 _FIRST_PATIENCE = 600  # evaluations at one temperature, before climbs have their turn
 _PATIENCE = 4  # the same before particles do, for each working particle: their least for a stage
-_CAUGHT_UP = 0.8  # the share of the proposal's draws that particles accept, for it to lead again
 
 PROGRESS_NAMES: dict[Phase, str] = {
     "search": "searching",
-    "widen_search": "searching",
     "climb": "climbing",
-    "climb_after_tempering": "climbing",
-    "climb_after_stall": "climbing",
-    "follow_surrogate": "tempering",
-    "temper": "tempering",
     "learn": "learning",
     "start_moving": "moving particles",
     "move": "moving particles",
@@ -90,8 +84,12 @@ class Phases:
         return Learner(self.explorer, self.finder, self.state.learner)
 
     def search(self) -> Next:
+        """A run whose emulator passed its test comes back here, under a larger budget."""
         first = self.context.draw(self.explorer.size)
         found = self._search(first if self.state.search is None else self._found.place)
+        if self.state.learner.proposal is not None:
+            self.state.may_climb = True
+            return Next("confirm")
         draws, powers = first.population, first.target.powers
         self.learner.adopt(draws, np.asarray(draws.log_prior), powers)
         self.state.tempering.begin_at(powers, np.asarray(found.place.population.log_likelihood))
@@ -99,70 +97,64 @@ class Phases:
         return self._scout_if(self._gradient.scouts_at_once(found.surrogate_agrees), "climb")
 
     def climb(self) -> Next:
-        """From the user's points; and from the search's, unless something else shows the way."""
+        """After the search, unless something else shows the way; and after a stall."""
+        state, plan = self.state, self.plan
+        if state.may_climb:
+            state.may_climb = False
+            starts.follow_up(self.learner.coverage())
+            return self._learn_at(self._decisions.after_stall()) or Next("learn")
         if self.hints is not None:
             self._gradient.prepare_climbers()
             starts.climb_from_hints(self.finder, self.context.wrap(self.hints))
-        if self.plan.must_move:
+        if plan.must_move:
             return Next("start_moving")
-        if self.plan.must_project:
-            decisions = OutputDecisions(
-                self.finder, self._found.place.population, self.explorer.size
-            )
-            outset = decisions.before_projecting()
-            return self._learn_at(outset) or Next("project" if self.state.find.optima else "temper")
-        has_good_surrogate = self._found.surrogate_agrees
-        if has_good_surrogate and self.plan.is_tight and self.runner.has_cheap_surrogate:
-            self.state.learner.subject = "nothing"
-            return Next("follow_surrogate")
-        if has_good_surrogate or self._has_earlier_runs or self.context.method.initial is not None:
-            return Next("temper")
-        self._gradient.prepare_climbers()
-        return self._learn_at(self._decisions.before_tempering()) or Next("temper")
-
-    def follow_surrogate(self) -> Next:
-        """So few evaluations teach more at the posterior than on the way there."""
-        if not self.plan.is_tight:  # the run has been resumed with a larger budget
-            self.state.learner.subject = "model"
-            return Next("temper")
-        stage = self._stage(_FIRST_PATIENCE)
-        if stage.powers == POSTERIOR:
-            tempering.evaluate_around(self.learner)
-            self.state.learner.subject = "model"
-        return self._after(stage, "follow_surrogate", at_posterior="confirm")
-
-    def temper(self) -> Next:
-        stage = self._stage(_FIRST_PATIENCE)
-        if not stage.has_passed:
-            return self._scout_if(self._gradient.scouts_after_stall(), "climb_after_stall")
-        return self._after(stage, "temper", at_posterior="climb_after_tempering")
-
-    def climb_after_tempering(self) -> Next:
-        self._decisions.after_tempering()
-        return Next("confirm")
-
-    def climb_after_stall(self) -> Next:
-        starts.follow_up(self.learner.coverage())
-        return self._learn_at(self._decisions.after_stall()) or Next("learn")
+        has_good_surrogate, outset = self._found.surrogate_agrees, None
+        if plan.must_project:
+            outset = self._decisions.before_projecting()
+            if outset is None and state.find.optima:
+                return Next("project")
+        elif not (
+            has_good_surrogate or self._has_earlier_runs or self.context.method.initial is not None
+        ):
+            self._gradient.prepare_climbers()
+            outset = self._decisions.before_tempering()
+        # So few evaluations teach more at the posterior than on the way there.
+        is_trusted = has_good_surrogate and plan.is_tight and self.runner.has_cheap_surrogate
+        state.learner.trusts_surrogate = is_trusted
+        state.may_climb = outset is None and not is_trusted
+        return self._learn_at(outset) or Next("learn")
 
     def learn(self) -> Next:
-        """Tempering once more, with no climbs left to turn to."""
-        stage = self._stage(self._patience + self.learner.trainer.extra_patience)
+        """One stage. If it fails, climbs have their second turn, and after that particles."""
+        state, path = self.state, self.state.tempering
+        if state.learner.trusts_surrogate and not self.plan.is_tight:  # the budget has been raised
+            state.learner.trusts_surrogate, state.may_climb = False, True
+        if state.may_climb or state.learner.trusts_surrogate:
+            self.context.phase = "tempering"
+        stage = self._stage(_FIRST_PATIENCE if state.may_climb else self._patience)
+        if not stage.has_passed and state.may_climb:
+            return self._scout_if(self._gradient.scouts_after_stall(), "climb")
         if not stage.has_passed and self.plan.can_start_moving:
             return Next("start_moving")
-        return self._after(stage, "learn", at_posterior="confirm")
+        if stage.powers == POSTERIOR and state.learner.trusts_surrogate:
+            tempering.evaluate_around(self.learner)
+            state.learner.trusts_surrogate = False
+        path.begin_at(stage.powers, stage.values)
+        state.find.starts.note_tempered(np.asarray(stage.step.place.population.position))
+        return Next("confirm" if stage.powers == POSTERIOR else "learn", stage.step)
 
     def start_moving(self) -> Next:
         """From the last proposal that could be trusted, or else from the search's draws."""
         if self._gradient.scouts_after_stall():
             return self._scout_if(True, "start_moving")
-        state, trusted = self.state, self.state.tempering.trusted
-        state.move, state.tuning, state.learner.subject = MoveState(), Tuning(), "model"
-        if trusted is None:
+        state = self.state
+        trusted, chains = state.tempering.trusted, state.tempering.trusted_chains
+        state.move, state.tuning, state.learner.trusts_surrogate = MoveState(), Tuning(), False
+        if trusted is None or chains is None:
             self.place = self._found.place
         else:
             self.move_seams(state.tempering.trusted_seams)
-            self.place = first_particles(self.learner, trusted, self.plan.working_size)
+            self.place = first_particles(self.learner, trusted, chains, self.plan.working_size)
         return Next("move")
 
     def move(self) -> Next:
@@ -173,11 +165,9 @@ class Phases:
         if state.ending is not None:
             return Next("done", step)
         if step is None:  # the particles have had their share of the budget
-            self._hand_back(self.place)
+            values = np.asarray(self.place.population.log_likelihood)
+            state.tempering.begin_at(self.place.target.powers, values)
             return Next("learn")
-        if state.tuning.fresh_acceptance > _CAUGHT_UP and not self.plan.must_move:
-            self._hand_back(step.place)
-            return Next("learn", step)
         return Next("move", step)
 
     def scout(self) -> Next:
@@ -193,6 +183,7 @@ class Phases:
         try:
             report = Scouts(self._paths, self.plan).survey(self._found.place.population, given)
         except OutOfRoom:
+            state.may_climb = False
             return Next("learn")
         finally:
             self.move_seams(self.context.base.seams)
@@ -207,7 +198,7 @@ class Phases:
         mover = bridge.HamiltonianMover(self._paths, self.plan, state.move, state.bridge)
         step, state.ending = mover.advance(self.place)
         if step is None:  # the particles have had their share of the budget
-            state.bridge = bridge.BridgeState()
+            state.bridge, state.may_climb = bridge.BridgeState(), False
             return Next("learn")
         return Next("bridge" if state.ending is None else "done", step)
 
@@ -216,24 +207,17 @@ class Phases:
         self.state.bridge = bridge.BridgeState()
         return Next(self.state.instead_of_scouts)
 
-    def widen_search(self) -> Next:
-        """A run whose emulator passed its test goes on from here, under a larger budget."""
-        self._search(self._found.place)
-        return Next("climb_after_tempering")
-
     def confirm(self) -> Next:
-        """A Gaussian process on outputs that cannot soon confirm gives way to their network."""
-        learner, usual = self.learner, max(2 * self._patience, 8 * self.context.num_particles)
+        if self.state.may_climb:
+            self.state.may_climb, self.context.phase = False, PROGRESS_NAMES["climb"]
+            self._decisions.after_tempering()
+            return Next("confirm")
+        learner = self.learner
         if room_to_confirm(learner) < 0:
             return Next("emulate")
-        has_network_left = learner.could_use_output_network
-        patience = _FIRST_PATIENCE if has_network_left else usual + learner.trainer.extra_patience
-        if confirmed := confirm(learner, patience):
+        confirmed = confirm(learner, max(2 * self._patience, 8 * self.context.num_particles))
+        if confirmed:
             return self._end(*confirmed)
-        if has_network_left:
-            if learner.could_use_output_network:  # unless the log-likelihood has since done better
-                self.state.learner.subject = "ridge"
-            return Next("confirm")
         return Next("start_moving" if self.plan.can_start_moving else "emulate")
 
     def emulate(self) -> Next:
@@ -282,7 +266,7 @@ class Phases:
 
     @property
     def _decisions(self) -> Decisions:
-        return decisions_for(self.finder, self._found.place.population, self.explorer.size)
+        return Decisions(self.finder, self._found.place.population, self.explorer.size)
 
     @property
     def _has_earlier_runs(self) -> bool:
@@ -315,27 +299,16 @@ class Phases:
         path.savings -= self.context.ledger.num_full - before
         return stage if is_tested else stage._replace(has_passed=True)
 
-    def _after(self, stage: tempering.Stage, again: Phase, at_posterior: Phase) -> Next:
-        """The stage counts, and the next one begins at its temperature."""
-        self.state.tempering.begin_at(stage.powers, stage.values)
-        self.state.find.starts.note_tempered(np.asarray(stage.step.place.population.position))
-        return Next(at_posterior if stage.powers == POSTERIOR else again, stage.step)
-
     def _learn_at(self, outset: Outset | None) -> Next | None:
         if outset is None:
             return None
         state, powers = self.state, Powers(0.0, 0.0, outset.temperature)
-        state.learner = LearnerState(subject="ridge" if outset.is_ridge else "model")
+        state.learner = LearnerState()
         self.learner.adopt(outset.draws, outset.log_density, powers)
         state.tempering.begin_at(powers, outset.log_likelihood)
         if (seams := self.context.base.seams) is not None:
             self.move_seams(better_seams(np.asarray(outset.draws.position), seams))
         return Next("learn")
-
-    def _hand_back(self, place: Place) -> None:
-        path, values = self.state.tempering, np.asarray(place.population.log_likelihood)
-        path.begin_at(place.target.powers, values)
-        path.trusted, path.trusted_seams = self.state.learner.proposal, self.context.base.seams
 
     def _end(self, step: Step, ending: Ending) -> Next:
         self.state.ending = ending

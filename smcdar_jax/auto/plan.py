@@ -17,7 +17,6 @@ _LEAST_TEMPERING = 35  # evaluations for each input of a forward model
 _CLIMBING_NOISE = 0.1  # the sd of a random likelihood that finite differences can bear
 _CLIMB_STEPS = 20
 _MANY_INPUTS, _LEAST_PROJECTING = 30, 10  # from which only a subspace is learnt; runs for each
-_NETWORK_RUNS = 4000  # that a network on outputs needs, to do better than a Gaussian process
 _WORKING_PARTICLES, _PER_DIMENSION = 512, 16
 _MOVING_SHARE = 0.7  # of a budget, after which particles stop, so that the emulator can finish
 _LEAST_STEPS = 24  # of every working particle, for them to be worth starting
@@ -84,10 +83,6 @@ class Plan:
     def can_climb_within(self, evaluations: float) -> bool:
         """Each step of a climb fills a round, however few points it has."""
         return self.can_climb and evaluations >= _CLIMB_STEPS * (self.round_size or 0)
-
-    @property
-    def has_room_for_network(self) -> bool:
-        return self.remaining >= _NETWORK_RUNS
 
     @property
     def working_size(self) -> int:

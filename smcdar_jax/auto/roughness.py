@@ -16,6 +16,7 @@ from smcdar_jax.kernels.stage import Context, Step
 _SPACINGS = np.array([1, 1 / 6, 1 / 200])  # in the posterior's local width
 _NUM_LINES, _NUM_POINTS = 2, 8  # at each spacing, and on each line
 _WELL_LEARNT = 0.995  # the last stage's acceptance, which harmful roughness would not allow
+_CALM = 0.3  # the share of third differences that are small, if there are only a few jumps
 _HARMFUL = 0.5  # a third difference of the log-likelihood, at the widest spacing
 
 WARNING = (
@@ -39,8 +40,9 @@ def is_rough(context: Context, plan: Plan, last: Step) -> bool:
     is_possible = np.isfinite(place_on_host(position, context.base).log_prior)
     values[is_possible] = ledger.log_likelihood_once(position[is_possible])
     lines = np.where(np.isfinite(values), values, np.nan).reshape(len(_SPACINGS), _NUM_LINES, -1)
-    first, third = (_typical(np.diff(lines, order)) for order in (1, 3))
-    is_jagged = third > first / 2
+    first, third, sixth = (_typical(np.diff(lines, order)) for order in (1, 3, 6))
+    # One jump spoils three third differences, and a line across a curved ridge is a quartic.
+    is_jagged = (_typical(np.diff(lines, 3), _CALM) > first / 2) & (sixth > third)
     # Quick, smooth waves look jagged from afar, but are steep enough from close by to explain that.
     is_wavy = not is_jagged[2] and first[2] * _SPACINGS[1] / _SPACINGS[2] > third[1] / 3
     return bool(third[0] > _HARMFUL and is_jagged[:2].all() and not is_wavy)
@@ -63,7 +65,7 @@ def _lines(context: Context, samples: np.ndarray) -> np.ndarray:
     return context.wrap(np.vstack(lines))
 
 
-def _typical(differences: np.ndarray) -> np.ndarray:
-    """Their median size at each spacing, which one jump does not sway; 0 if none is known."""
-    sizes = np.ma.masked_invalid(abs(differences).reshape(len(differences), -1))
-    return np.ma.filled(np.ma.median(sizes, axis=1), 0.0)
+def _typical(differences: np.ndarray, share: float = 0.5) -> np.ndarray:
+    """A quantile of their sizes at each spacing; 0 if none is known."""
+    sizes = (abs(each[np.isfinite(each)]) for each in differences)
+    return np.array([np.quantile(each, share) if len(each) else 0.0 for each in sizes])

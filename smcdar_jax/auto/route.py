@@ -71,7 +71,7 @@ class AutoRoute:
         """Go on under a larger budget. An emulator that failed may be in the wrong place."""
         state, test = self.state, self.state.ending and self.state.ending.emulation_test
         if test and test.passed and state.learner.proposal is not None:
-            state.phase, state.ending = "widen_search", None
+            state.phase, state.ending = "search", None
         elif test:
             self.state = AutoState(search=state.search, find=state.find)
 
@@ -90,6 +90,8 @@ class AutoRoute:
             emulation_test=ending.emulation_test,
             output_codes=ending.output_codes,
             allowance=ending.allowance,
+            ancestral_ess=ending.ess,
+            pareto_k=ending.pareto_k,
         )
         if proposal is None or (self.state.bridge.frame and ending.emulation_test is None):
             return conclusion

@@ -15,21 +15,16 @@ from smcdar_jax.auto.move.steps import Tuning
 
 # Raise this whenever a field below, or in its parts, changes its name or its meaning. An unfinished
 # checkpoint of another version then goes on from its evaluations alone.
-STATE_VERSION = 3
+STATE_VERSION = 4
 
 Phase = Literal[
     "search",
     "climb",
-    "follow_surrogate",
-    "temper",
-    "climb_after_tempering",
-    "climb_after_stall",
     "learn",
     "start_moving",
     "move",
     "scout",
     "bridge",
-    "widen_search",
     "confirm",
     "emulate",
     "project",
@@ -41,6 +36,7 @@ Phase = Literal[
 class AutoState:
     phase: Phase = "search"
     num_inherited: int = 0  # evaluations that another version of the method made for this run
+    may_climb: bool = False  # whether it tempers from the prior, and climbs have a turn to come
     search: Search | None = None
     find: FindState = field(default_factory=FindState)
     explorer: ExplorerState = field(default_factory=ExplorerState)

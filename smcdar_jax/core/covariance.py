@@ -37,6 +37,11 @@ def robust_spread(position: np.ndarray) -> np.ndarray:
     return np.subtract(*np.quantile(position, [0.84, 0.16], axis=0)) / 2
 
 
+def standardised(position: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """In the means and sds of other points."""
+    return (position - like.mean(axis=0)) / (like.std(axis=0) + 1e-100)
+
+
 def safe_cholesky(covariance: np.ndarray, fallback: np.ndarray | None = None) -> np.ndarray:
     """A lower factor of the covariance, regularised relative to each parameter's own scale.
 
@@ -60,3 +65,14 @@ def whitener(cholesky: np.ndarray) -> np.ndarray:
     """W such that `centred @ W` has unit covariance. Rows are scaled first, for accuracy."""
     scale = np.linalg.norm(cholesky, axis=1)
     return np.linalg.inv(cholesky / scale[:, None]).T / scale[:, None]
+
+
+def furthest(points: np.ndarray, seen: np.ndarray, count: int) -> list[int]:
+    """Greedily, the rows furthest from those seen and from each other."""
+    lengths, rows = (points**2).sum(axis=1), []
+    distance = lengths + ((seen**2).sum(axis=1) - 2 * points @ seen.T).min(axis=1, initial=1e300)
+    for _ in range(min(count, len(points))):
+        row = int(distance.argmax())
+        rows.append(row)
+        distance = np.minimum(distance, lengths + lengths[row] - 2 * points @ points[row])
+    return rows

@@ -65,24 +65,24 @@ class PathEvidence(NamedTuple):
         return Estimate(self.log_evidence, float(np.sqrt(max(variance, self.ideal_variance))))
 
 
-def importance(log_ratios: np.ndarray, num_covers: int = 1) -> Estimate:
+def importance(log_ratios: np.ndarray) -> Estimate:
     """The log of the mean of target / proposal, at draws of the proposal.
 
     Heavy tails make the plain error too small, so it allows for one more ratio like the largest.
-    If the draws are several even covers, end to end, the variance comes from how those differ.
-    That of independent draws counts as one cover more, since a few may agree by chance.
     """
     weights, size = normalised(log_ratios), len(log_ratios)
-    between = num_covers * weights.reshape(num_covers, -1).sum(axis=1).var()
-    independent = weights @ weights - 1 / size
-    variance = between + independent / num_covers + (weights.max() - 1 / size) ** 2
+    variance = weights @ weights - 1 / size + (weights.max() - 1 / size) ** 2
     return Estimate(log_mean(log_ratios), float(np.sqrt(max(variance, 0))))
 
 
-def bridge(from_proposal: np.ndarray, from_target: np.ndarray, families: np.ndarray) -> Estimate:
+def bridge(
+    from_proposal: np.ndarray, from_target: np.ndarray, families: np.ndarray, num_covers: int = 1
+) -> Estimate:
     """Optimal bridge sampling (Bennett 1976; Meng and Wong 1996) on log(target / proposal).
 
     Draws of the target that share a family are not independent, and the variance allows for it.
+    If the proposal's draws are several even covers, end to end, their variance comes from how those
+    differ. That of independent draws counts as one cover more, since a few may agree by chance.
     """
     offset = np.log(len(from_proposal) / len(from_target))
     low, high = from_target.min() - 50.0, from_target.max() + 50.0
@@ -93,7 +93,8 @@ def bridge(from_proposal: np.ndarray, from_target: np.ndarray, families: np.ndar
         low, high = (value, high) if forward.sum() > backward.sum() else (low, value)
     slope = max(forward @ (1 - forward) + backward @ (1 - backward), _LEAST_OVERLAP)
     by_family = np.bincount(families, backward - backward.mean())
-    variance = len(forward) * forward.var() + by_family @ by_family
+    between = num_covers * forward.reshape(num_covers, -1).sum(axis=1).var()
+    variance = between + len(forward) * forward.var() / num_covers + by_family @ by_family
     # Samples that hardly overlap show little variance, but Bennett's formula knows better.
-    least = 1 / slope - 1 / len(forward) - 1 / len(backward)
+    least = (1 / slope - 1 / len(forward) - 1 / len(backward)) / num_covers
     return Estimate(float(value), float(np.sqrt(max(variance / slope**2, least))))

@@ -1,8 +1,10 @@
 """Importance weights on the host, for samples of any size."""
 
+import math
+
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from smcdar_jax.core.resampling import resample
 from smcdar_jax.core.tempering import SMALLEST_LOG_STEP
@@ -27,6 +29,34 @@ def effective_share(log_weights: np.ndarray) -> float:
     if not np.isfinite(log_weights).any():
         return 0.0
     return float(1 / (normalised(log_weights) ** 2).sum() / len(log_weights))
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the weights' tail (Vehtari et al. 2024), by Zhang and Stephens's (2009) fit.
+
+    That fit is blind to scale, and so finds heavy tails in weights that are all nearly equal. So
+    the result is no more than the shape that would give the largest weight.
+    """
+    count = math.ceil(min(len(log_weights) / 5, 3 * len(log_weights) ** 0.5))
+    tail = np.sort(np.nan_to_num(log_weights, nan=-np.inf))[-count - 1 :]
+    if count < 2 or tail[-1] == tail[0]:
+        return 0.0
+    most = (tail[-1] - tail[0]) / math.log(count)
+    excess = np.exp(tail[1:] - tail[-1]) - np.exp(tail[0] - tail[-1])
+    quartile, size = max(excess[(count + 2) // 4 - 1], 1e-100), 30 + int(count**0.5)
+    rates = 1 / excess[-1] + (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (3 * quartile)
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    rates, shapes = rates[shapes != 0], shapes[shapes != 0]
+    rate = softmax(count * (np.log(-rates / shapes) - shapes)) @ rates
+    return float(min(np.log1p(-rate * excess).mean(), most))
+
+
+def kinship(scores: np.ndarray, weights: np.ndarray, families: np.ndarray) -> float:
+    """The variance of the worst column's mean that comes from rows of the same family."""
+    terms = (weights[:, None] * scores).T
+    return max(
+        0.0, *(float((np.bincount(families, each) ** 2).sum() - each @ each) for each in terms)
+    )
 
 
 def highest_power(log_weights: np.ndarray, share: float) -> float:

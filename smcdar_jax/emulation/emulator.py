@@ -81,6 +81,7 @@ class Region(NamedTuple):
     surrogate_scale: np.ndarray
     correction_ceiling: np.ndarray  # on the prediction, less the surrogate at that scale
     wall: Quadratic  # negative beyond a wall or a cliff
+    reach: np.ndarray  # a squared whitened distance, beyond which predictions fall away
 
 
 class Block(NamedTuple):
@@ -131,7 +132,16 @@ class Emulator(NamedTuple):
         frame = Frame(np.zeros(width), np.eye(dimension), np.array(0.0), np.ones(width))
         zero, projection = np.array(0.0), np.zeros((width, width))
         region = Region(
-            frame, np.zeros(components), flat, projection, NO_WARP, zero, zero, zero, flat
+            frame,
+            np.zeros(components),
+            flat,
+            projection,
+            NO_WARP,
+            zero,
+            zero,
+            zero,
+            flat,
+            zero + np.inf,
         )
         block = Block(np.zeros((BLOCK_SIZE, width)), np.zeros(BLOCK_SIZE), np.array(0))
 
@@ -189,7 +199,8 @@ def predict(
             region.trend.at(whitened) + jnp.where(weights == 0, 0.0, components * weights).sum(1),
             *region.warp,
             jnp.minimum(region.ceiling, region.correction_ceiling + scaled),
-            jnp.minimum(region.wall.at(whitened), 0.0),
+            jnp.minimum(region.wall.at(whitened), 0.0)
+            + jnp.minimum(region.reach - (whitened**2).sum(axis=1), 0.0) / 2,
         )
         wins = own[0] > best[0]
         return tuple(

@@ -58,7 +58,10 @@ class Ladder:
         _, self.values, self.components, self.drop = examples
         self.dimension, self.weights = len(frame.whitener), drop_weights(self.drop)
         reach = 2 * np.quantile((frame.whiten(cloud.position) ** 2).sum(axis=1), 0.999)
-        self.is_near = (self.whitened**2).sum(axis=1) <= reach
+        distance = (self.whitened**2).sum(axis=1)
+        self.is_near = distance <= reach
+        # Far from any good example a regression can rise again, and chains would find that.
+        reach = max(reach, 2 * distance[self.drop < SHALLOW].max(initial=0))
 
         rows = np.flatnonzero(self.drop < _HOPELESS)[
             : max(PROCESS_SIZE, wanted_examples(self.dimension))
@@ -88,6 +91,7 @@ class Ladder:
             surrogate_scale=np.array(scale),
             correction_ceiling=upper + 3 * (upper - middle) if scale else np.array(np.inf),
             wall=Quadratic.flat(0.0, self.dimension),
+            reach=np.array(np.inf if component_weights.any() else reach),
         )
         self.quadratic = RegionFit(region, rows, ridge.errors, ridge.errors * self.weights[rows])
 

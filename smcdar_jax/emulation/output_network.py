@@ -13,14 +13,15 @@ import numpy as np
 from smcdar_jax.emulation.emulator import Frame
 from smcdar_jax.emulation.network import MAX_EXAMPLES, Layer, Network, trained
 from smcdar_jax.emulation.output_fitting import Territory
-from smcdar_jax.emulation.outputs import OutputBlock, OutputEmulator, compressed
+from smcdar_jax.emulation.outputs import OutputBlock, OutputEmulator, compressed, expanded
 from smcdar_jax.evaluation.codec import Codec
 from smcdar_jax.evaluation.layout import width
 
 _RANK = 24  # principal components
 _SMOOTH_ERROR = 0.3  # in the data's sds: the loss is quadratic below this, and linear above
 _FAR = 8.0  # the same, from the usual outputs, at which a run counts half
-_STEPS, _LEARNING_RATE = (3000, 6000), 0.006  # between those, a step for each run
+_RARITY = (0.7, 2.0)  # bounds on the distance by whose square a run counts; the draws end at 1
+_STEPS, _LEARNING_RATE = (5000, 8000), 0.006  # between those, a step for each run
 
 
 class OutputFrame(NamedTuple):
@@ -46,15 +47,22 @@ class NetworkRegression:
         weights = 1 / (1 + np.linalg.norm(whitened, axis=1) / _FAR)
         axes = np.linalg.svd(whitened * weights[:, None] ** 2, full_matrices=False)[2][:_RANK]
         axes = np.pad(axes, ((0, _RANK - len(axes)), (0, 0)))
-        self.loadings = axes * np.nan_to_num(frame.scale, posinf=0)
+        self.axes, self.loadings = axes, axes * np.nan_to_num(frame.scale, posinf=0)
         targets, inputs = compressed(whitened @ axes.T), territory.inputs_at(position)
         features = territory.frame.features(inputs)
         start = Network.initial(features.shape[1], _RANK)
         if earlier is not None and earlier.network is not None:
             start = _reframed(earlier.network, earlier.frame, inputs, features, targets, weights)
         steps = int(np.clip(len(codes), *_STEPS))
-        table = np.column_stack([features, targets, weights])
+        # A thin arm has few runs, and would be drowned by the crowded centre.
+        rarity = np.clip(territory.distance(position), *_RARITY) ** 2
+        table = np.column_stack([features, targets, weights * rarity])
         self.network = trained(start, _loss, table, len(codes), steps, _LEARNING_RATE)
+
+    def at(self, position: np.ndarray) -> np.ndarray:
+        """The codes, less the frame's level."""
+        features = self.territory.frame.features(self.territory.inputs_at(position))
+        return expanded(self.network.outputs(features)) @ self.loadings
 
     def emulator(self, codec: Codec, level: np.ndarray) -> OutputEmulator:
         """`level` is the frame's, with any codes that are held."""

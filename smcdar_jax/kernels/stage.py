@@ -129,6 +129,7 @@ class Conclusion(NamedTuple):
     output_codes: np.ndarray | None = None  # a forward model's emulated outputs at them
     ancestral_ess: float = np.nan
     allowance: float = 0.0  # the part of the evidence's error bar that is for bias
+    pareto_k: float = np.nan
 
 
 class Route(Protocol):

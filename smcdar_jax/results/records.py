@@ -163,7 +163,8 @@ class RunRecord:
     given_up_share: float = 0.0  # of the samples, that rests on the emulator in their place
     num_rounds: int = 0  # batches of full evaluations, each of which waited for the last
     likelihood_noise: float = 0.0  # the sd of repeated calls of a black box
-    ancestral_ess: float = float("nan")  # from the spread between families, in the paper's methods
+    ancestral_ess: float = float("nan")  # from the spread between families, or between chains
+    pareto_k: float = float("nan")  # the shape of the tail of the final weights, if there are any
     search_draws: int = 0  # of the prior, at which the likelihood ran; 0 if none, or not recorded
     observed_cost_ratio: float = float("nan")  # seconds a full evaluation / a surrogate one
     assumed_cost_ratio: float = float("nan")  # what the run planned with

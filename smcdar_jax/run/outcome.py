@@ -78,6 +78,7 @@ def build_result(run: Run, request: Request, seconds: float) -> Result:
         num_rounds=ledger.account.num_rounds,
         likelihood_noise=ledger.noise,
         ancestral_ess=conclusion.ancestral_ess,
+        pareto_k=conclusion.pareto_k,
         search_draws=conclusion.search_draws,
         assumed_cost_ratio=run.context.cost_ratio if ledger.surrogate_evaluator else np.nan,
         observed_cost_ratio=ledger.observed_cost_ratio,

@@ -6,7 +6,6 @@ import smcdar_jax as smc
 from benchmarks import targets
 from smcdar_jax.auto import doubts
 from smcdar_jax.auto.confirm import emulated
-from smcdar_jax.auto.confirm.look import Look
 from smcdar_jax.core.evidence import Estimate
 
 BRIDGED = Estimate(-10.0, 0.01)
@@ -33,11 +32,22 @@ def test_a_path_that_missed_nearly_all_the_mass_warns_of_other_modes():
 
 
 @pytest.mark.long
-def test_mass_that_was_seen_beyond_an_emulator_is_reported(monkeypatch):
-    looks = []
-    monkeypatch.setattr(emulated, "look_beyond_draws", lambda *_: looks.append(0) or Look(0.2))
-    model = targets.gaussian(1).model()
-    with pytest.warns(smc.SmcWarning, match="20% of the mass lay beyond"):
-        result = smc.sample(model, budget=1500, progress=False)
-    assert len(looks) > 1
+def test_mass_that_came_in_with_the_last_fit_is_reported(monkeypatch):
+    monkeypatch.setattr(emulated, "share_gained", lambda *_: 0.2)
+    with pytest.warns(smc.SmcWarning, match="20% of the mass came in only with its last fit"):
+        result = smc.sample(targets.gaussian(1).model(), budget=1500, progress=False)
     assert result.log_evidence_allowance >= 0.2
+
+
+@pytest.mark.parametrize(
+    ("sample", "words"),
+    [
+        ((0.8, 0.0, True), "Pareto k is 0.80"),
+        ((0.1, 0.03, True), "thin arm"),
+        ((0.1, 0, False), "thin arm"),
+    ],
+)
+def test_a_doubtful_sample_warns(sample, words):
+    (warning,) = doubts.about_sample(*sample)
+    assert words in warning
+    assert not list(doubts.about_sample(0.6, 0.005, True))

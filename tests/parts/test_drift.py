@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from smcdar_jax.auto.move.drift import has_drifted
+from smcdar_jax.core.drift import has_drifted
 from tests.monte_carlo import FALSE_ALARM
 
 SIZE = 1000

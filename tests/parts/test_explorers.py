@@ -6,10 +6,10 @@ import pytest
 from scipy import special, stats
 
 import smcdar_jax as smc
-from smcdar_jax.auto.explore.distance import Travel
 from smcdar_jax.auto.explore.effort import MEASURE, PROPOSE
 from smcdar_jax.auto.explore.explorer import Draws, Explorer, ExplorerState
 from smcdar_jax.auto.explore.proposal import UNBOUNDED, Envelope, Proposal
+from smcdar_jax.auto.explore.subchain import Shares
 from smcdar_jax.auto.move.steps import Tuning, step
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.evidence import importance
@@ -38,6 +38,11 @@ def raw_proposal(run, population, shift=0.4, power=1.0):
     return Explorer(runner, SIZE, ExplorerState()), proposal._replace(envelope=Envelope(*bounds))
 
 
+def burnt_in(explorer, proposal, population):
+    points = explorer.runner.score(proposal, np.asarray(population.position)[: explorer.num_chains])
+    return explorer.walk(proposal, points, np.full(explorer.num_chains, 60), True).point.position
+
+
 @pytest.mark.parametrize("name", SURROGATES)
 @pytest.mark.parametrize("kind", ["fresh", "subchain", "gradient", "host", "difference"])
 def test_real_moves(name, kind, resources):
@@ -47,13 +52,12 @@ def test_real_moves(name, kind, resources):
     }
     run, start = at_the_posterior(name, resources, **settings)
     explorer, proposal = raw_proposal(run, start, power=0.3 if kind == "fresh" else 1.0)
-    population = start
-    draws = Draws(explorer, proposal, explorer.explore(proposal, PROPOSE), PROPOSE)
+    population, chains = start, burnt_in(explorer, proposal, start)
+    draws = Draws(explorer, proposal, explorer.explore(proposal, PROPOSE, chains), PROPOSE)
     explorer.runner.is_on_host = lambda _: kind == "host"
     shares = np.eye(3)[{"fresh": 0, "difference": 2}.get(kind, 1)]
-    travel = Travel(start.position, proposal.mixture)
     for _ in range(4 if kind == "fresh" else 10):
-        population, _ = step(draws, Tuning(shares), population, travel)
+        population, _ = step(draws, Tuning(shares), population, True)
     assert_still_exact(start, population)
 
 
@@ -69,7 +73,7 @@ def test_chains_in_box_coordinates_keep_a_bounded_target_exact(gradients, resour
     emulator.num_regions[...] = 1
     proposal = Proposal(POSTERIOR, runner.fit_mixture(Cloud.of(1.2 * start[:1000] + 0.4)), emulator)
     ends = runner.run(
-        proposal, runner.score(proposal, start), np.full(SIZE, 30), 0.2, 1.0
+        proposal, runner.score(proposal, start), np.full(SIZE, 30), Shares(0.2, 0.0), 1.0
     ).point.position
     assert (ends != start).any(axis=1).mean() > 0.9
     ranks = stats.beta.cdf(special.expit(ends), *shapes)
@@ -77,14 +81,14 @@ def test_chains_in_box_coordinates_keep_a_bounded_target_exact(gradients, resour
     assert_within_error(errors.ravel(), SIZE)
 
 
-@pytest.mark.parametrize("shift", [0.4, 3.0], ids=["in one step", "by annealing"])
+@pytest.mark.parametrize("shift", [0.4, 3.0], ids=["by a good mixture", "by chains"])
 @pytest.mark.parametrize("block_size", [256, SIZE], ids=["in blocks", "all at once"])
 def test_weighted_explorers_give_the_posterior_and_the_evidence(shift, block_size, resources):
     run, start = at_the_posterior("good", resources, subchain_length=5)
     run.route.runner.block_size = block_size
     explorer, proposal = raw_proposal(run, start, shift, power=0.3)  # wide, so no weight is wild
     proposal = proposal._replace(envelope=UNBOUNDED)
-    points, log_mass = explorer.explore(proposal, MEASURE)
+    points, log_mass, *_ = explorer.explore(proposal, MEASURE, burnt_in(explorer, proposal, start))
     log_weights = (
         points.log_prior + run.context.ledger.log_likelihood(points.position) - points.log_proposal
     )

@@ -23,9 +23,8 @@ def test_the_evidence_of_particles_is_not_taken_from_a_false_peak(monkeypatch):
             mixture := found.proposal.mixture._replace(means=found.proposal.mixture.means + 9)
         )
         proposal = found.proposal._replace(mixture=mixture, envelope=Envelope(20.0, 20.0, 20.0))
-        draws = Draws(
-            learner.explorer, proposal, learner.explorer.explore(proposal, effort), effort
-        )
+        explorers = learner.explorer.explore(proposal, effort, found.draws.chains + 9)
+        draws = Draws(learner.explorer, proposal, explorers, effort)
         return found._replace(proposal=proposal, draws=draws)
 
     monkeypatch.setattr(Learner, "refit", astray)

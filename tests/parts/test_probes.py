@@ -1,11 +1,11 @@
-"""Where the look for lost mass puts its probes."""
+"""Where the probes for witnesses go."""
 
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks import targets
-from smcdar_jax.auto.confirm import look, probes
+from smcdar_jax.auto.confirm import probes
 from smcdar_jax.auto.explore.proposal import Scored
 from smcdar_jax.modelling.priors.relabellings import relabellings
 from tests.monte_carlo import assert_within_error
@@ -24,7 +24,7 @@ def test_one_missing_labelling_among_many_is_probed():
 
     sample = draws[~is_missing(draws)]
     for order in relabellings({"x": (4,)}):
-        rows, steps, shares = look.relabel(scored(sample), scored(sample[:, order]))
+        rows, steps, shares = probes.relabel(scored(sample), scored(sample[:, order]))
         assert len(rows) and is_missing(sample[rows] + steps).all()
         assert_within_error((shares.sum() - 1 / 23) / (22**0.5 / 23), len(sample))
 

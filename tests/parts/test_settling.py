@@ -30,8 +30,19 @@ def test_when_a_search_has_settled(levels, is_settled):
     assert found(*levels).is_settled == is_settled
 
 
-def test_a_best_optimum_that_was_reached_once_warns_unless_tempering_did_better():
-    (warning,) = doubts.about_search(found((0, 1), (-80, 30)), 0.5)
-    assert "reached only once, in 31 climbs" in warning
-    assert not list(doubts.about_search(found((0, 1), (-80, 30)), 10.0))
-    assert not list(doubts.about_search(found((0, 2), (-80, 30)), 0.5))
+def test_the_residuals_tell_a_lone_best_fit_from_a_false_one():
+    lone, usual = found((0, 1), (-40, 3)), found((0, 3), (-40, 3))
+    (warning,) = doubts.about_search(lone, 0.5)
+    assert "reached only once, in 4 climbs" in warning
+    assert not list(doubts.about_search(lone, 10.0))  # tempering did better
+    assert not list(doubts.about_search(usual, 0.5))
+    lone.optima[0] = lone.optima[0]._replace(residuals="white")
+    usual.optima[0] = usual.optima[0]._replace(residuals="wavy")
+    assert not list(doubts.about_search(lone, 0.5))
+    assert "long waves" in next(doubts.about_search(usual, 0.5))
+
+
+def test_white_residuals_do_not_excuse_a_lone_best_fit_with_close_rivals():
+    state = found((0, 1), (-5, 1), (-9, 2))
+    state.optima[0] = state.optima[0]._replace(residuals="white")
+    assert not state.is_settled

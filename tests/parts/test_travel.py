@@ -10,10 +10,8 @@ from smcdar_jax.core.mixture import Mixture
 UNIT = Mixture(np.ones(1), np.zeros((1, 3)), np.eye(3)[None], np.eye(3)[None])
 
 
-def test_nearly_every_independent_draw_is_a_whole_move_and_small_steps_add_up():
+def test_nearly_every_independent_draw_is_a_whole_move():
     first, second = np.random.default_rng(0).standard_normal((2, 20_000, 3))
     travel = Travel(first, UNIT)
-    travel.update(first + 0.1, np.zeros(len(first), bool))
-    np.testing.assert_allclose(travel.furthest, 0.03 / (2 * stats.chi2.ppf(0.05, 3)))
-    travel.update(second, np.zeros(len(first), bool))
-    assert travel.share_arrived == pytest.approx(0.95, abs=0.01)
+    np.testing.assert_allclose(travel.to(first + 0.1), 0.03 / (2 * stats.chi2.ppf(0.05, 3)))
+    assert np.mean(travel.to(second) == 1) == pytest.approx(0.95, abs=0.01)

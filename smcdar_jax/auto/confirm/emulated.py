@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from smcdar_jax.auto import doubts
-from smcdar_jax.auto.confirm.look import MAX_LOST, look_beyond_draws
+from smcdar_jax.auto.confirm.witnesses import call_witnesses, lacks_optimum, share_gained
 from smcdar_jax.auto.ending import Ending
 from smcdar_jax.auto.explore.effort import MEASURE, PROPOSE
 from smcdar_jax.auto.explore.proposal import Proposal, Scored
@@ -29,33 +29,35 @@ from smcdar_jax.evaluation.ledger import Ledger
 from smcdar_jax.kernels.stage import Context, Moves, Place, Step
 from smcdar_jax.results.records import EmulationTest
 
-_LOOK_COST = 500  # evaluations that must be left, for a look for lost mass to be affordable
+_WITNESSES_COST = 160  # evaluations that must be left, so that probes take about a quarter
+_WORTH_A_HEARING = 0.5  # the efficiency of a test
 _SURPLUS, _MOST_DRAWN = 1.2, 8  # draws for each particle: at first, and at the most
 _ONE_SD = 0.68  # the share of normal errors that are within it
 
 
 class Refinement:
-    """A goal that is never met, so that learning takes all of the budget. It looks as it goes."""
+    """A goal that is never met, so that learning takes all of the budget. It calls witnesses."""
 
     powers, effort = POSTERIOR, PROPOSE
 
     def __init__(self, learner: Learner) -> None:
-        self.learner = learner
-        self.lost: float | None = None  # at the last look
+        self.learner, self.is_contradicted = learner, True
 
     def is_met(self, trial: Trial) -> bool:
-        is_due = self.lost is None or self.lost > MAX_LOST
-        has_room = self.learner.plan.remaining >= _LOOK_COST
-        if is_due and has_room and not trial.weights.shows_false_peak:
-            found = look_beyond_draws(self.learner, trial.fit.explorers, trial.weights.logs)
-            self.lost = None if found.has_new_optimum else found.lost
+        has_room = self.learner.plan.remaining >= _WITNESSES_COST
+        if self.is_contradicted and has_room and trial.weights.efficiency > _WORTH_A_HEARING:
+            found = call_witnesses(self.learner, trial.fit, trial.weights.logs)
+            self.is_contradicted = found.is_contradicted
         return False
 
 
 def emulate(learner: Learner) -> tuple[Step, Ending]:
     context, plan, goal = learner.context, learner.plan, Refinement(learner)
     cycles = 1 + (learn(learner, goal, plan.remaining)[0].cycle if plan.remaining else 0)
+    earlier = learner.state.proposal
     fit, size = learner.refit(POSTERIOR, MEASURE), int(plan.total - context.ledger.num_full)
+    is_comparable = earlier is not None and earlier.powers == POSTERIOR
+    lost = share_gained(learner, [earlier], fit) if earlier is not None and is_comparable else 0.0
     points, log_mass = _best_draws(learner, fit, max(context.num_particles, plan.final_test))
     tested = points.rows(slice(size))
     log_weights = errors_at(context.ledger, tested.position, tested.log_proposal - tested.log_prior)
@@ -65,7 +67,14 @@ def emulate(learner: Learner) -> tuple[Step, Ending]:
     particles = particles._replace(surrogate=points.log_proposal - points.log_prior)
     share, distinct = effective_share(log_weights), distinct_share(points.position)
     moves = learner.explorer.moves(fit.proposal, cycles, share, distinct)
-    return emulated_step(context, particles, moves, log_mass, log_weights, goal.lost or 0)
+    return emulated_step(
+        context,
+        particles,
+        moves,
+        log_mass,
+        log_weights,
+        1.0 if len(log_weights) and lacks_optimum(learner, log_weights) else lost,
+    )
 
 
 def errors_at(ledger: Ledger, position: np.ndarray, emulated: Array) -> np.ndarray:
@@ -82,7 +91,7 @@ def emulated_step(
     lost: float,
     remedy: str = "",
 ) -> tuple[Step, Ending]:
-    """The weights are the test's, and `lost` is the share that a look found lacking."""
+    """The weights are the test's, and `lost` is the share that may be lacking."""
     test, count = judged(log_weights, context.ledger.noise), context.num_particles
     # So few draws may not show the heaviest weights, whose part is about half the variance.
     allowance = math.hypot(test.error**2 / 2, lost) if test.is_measured else math.inf

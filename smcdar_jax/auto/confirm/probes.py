@@ -10,7 +10,7 @@ from smcdar_jax.core.box import from_box, to_box
 
 UNDERRATED = 0.7  # log(target / proposal) beyond the usual, which weights take in their stride
 _TIP, _NECK = 0.01, 0.06  # the shares of a mode that are outermost, and next to those
-_PUSHES = np.array([0.4, 1.0])  # in units of the distance from the neck to the tip
+_PUSHES = np.array([0.45, 1.0])  # in units of the distance from the neck to the tip
 _RELABELLED = 2  # points for each relabelling
 _EDGE = logit(0.98)
 
@@ -52,8 +52,9 @@ def push(
     steps = onwards(
         position[neck].mean(axis=0), position[tip].mean(axis=0), direction, units, sizes
     )
-    shares = count / len(position) * sizes / sizes.sum()
-    return Probes(generator.choice(tip, len(sizes)), steps, shares)
+    return Probes(
+        generator.choice(tip, len(sizes)), steps, count / len(position) * sizes / sizes.sum()
+    )
 
 
 def onwards(
@@ -78,12 +79,18 @@ def relabel(points: Scored, images: Scored) -> Probes:
         drops = (points.log_proposal - points.log_prior) - (images.log_proposal - images.log_prior)
     is_suspect = drops > np.nanmax(np.append(drops / 2, UNDERRATED))
     rows = np.flatnonzero(is_suspect)[:_RELABELLED]
-    steps = images.position[rows] - points.position[rows]
-    return Probes(rows, steps, np.full(len(rows), is_suspect.mean()) / len(rows))
+    return Probes(
+        rows,
+        images.position[rows] - points.position[rows],
+        np.full(len(rows), is_suspect.mean()) / len(rows),
+    )
 
 
 def mirror(position: np.ndarray, axis: int, side: int) -> Probes:
     at_edge = np.flatnonzero(side * position[:, axis] > _EDGE)
     rows = at_edge[np.argsort(-side * position[at_edge, axis])[: len(_PUSHES)]]
-    steps = -2 * position[rows] * (np.arange(position.shape[1]) == axis)
-    return Probes(rows, steps, np.full(len(rows), len(at_edge) / len(position) / len(_PUSHES)))
+    return Probes(
+        rows,
+        -2 * position[rows] * (np.arange(position.shape[1]) == axis),
+        np.full(len(rows), len(at_edge) / len(position) / len(_PUSHES)),
+    )

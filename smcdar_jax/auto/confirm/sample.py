@@ -1,19 +1,20 @@
-"""Draws of one proposal that have met the likelihood, and how many of them the particles need."""
+"""Draws that have met the likelihood, of one proposal or of several. None is ever thrown away."""
 
 import numpy as np
+from scipy.special import logsumexp
 
 from smcdar_jax.auto.explore.explorer import Draws
-from smcdar_jax.auto.explore.proposal import Scored
+from smcdar_jax.auto.explore.proposal import Scored, log_target
 from smcdar_jax.auto.learn.learner import Learner
 from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.core.balancing import balanced_rows
 from smcdar_jax.core.evidence import Estimate, importance
-from smcdar_jax.core.particles import Population, concatenated
+from smcdar_jax.core.particles import POSTERIOR, Population, concatenated, take
 from smcdar_jax.core.weights import normalised
 from smcdar_jax.evaluation.noise import MAX_NOISE
 
 SURPLUS = 1.05  # effective draws for each particle, so that few are taken twice
-LEAST_EFFICIENCY = 0.25  # below this the weights' tail is too heavy to be trusted
+_ASTRAY = 3.0  # by which a log weight is below the usual
 
 
 def dilution(noise: float) -> float:
@@ -23,7 +24,8 @@ def dilution(noise: float) -> float:
 
 def draws_needed(weights: Weights, num_particles: int, distinct_share: float) -> float:
     """With weights like these, for particles whose copies leave them worth that share."""
-    if (efficiency := weights.efficiency) < LEAST_EFFICIENCY or weights.is_heavy:
+    efficiency = weights.efficiency
+    if not efficiency:
         return np.inf
     relative = len(weights.logs) * normalised(weights.steady)
     size = min(SURPLUS, efficiency**-0.5) * num_particles / efficiency  # even weights need fewer
@@ -36,37 +38,99 @@ def draws_needed(weights: Weights, num_particles: int, distinct_share: float) ->
 
 
 class Sample:
-    def __init__(self, learner: Learner, draws: Draws, points: Scored) -> None:
-        """`points` are some of the draws."""
-        self.learner, self.draws, self.points = learner, draws, points
-        self.log_weights, self.values = learner.weigh(draws.proposal, points)
+    """Each draw is weighed against the mixture of all the proposals (Veach and Guibas 1995).
+
+    So a heavy weight shrinks once a later proposal has covered its place.
+    """
+
+    def __init__(self, learner: Learner) -> None:
+        self.learner, self.sources, self.counts = learner, list[Draws](), list[int]()
+        self.points: Population = learner.runner.as_particles(np.zeros((1, learner.plan.dimension)))
+        self.points = take(self.points, slice(0))
+        self.log_proposals: list[np.ndarray] = []  # of each source, at all the points
 
     def __len__(self) -> int:
-        return len(self.values)
+        return sum(self.counts)
 
-    def extend(self, count: int) -> None:
-        """By so many draws, and any more that fill the last round."""
-        if (count := int(min(count, self.learner.plan.remaining))) <= 0:
-            return
-        points = self.draws.take(count + self.learner.plan.top_up(count))
-        new = (points, *self.learner.weigh(self.draws.proposal, points))
-        self.points, self.log_weights, self.values = concatenated(
-            (self.points, self.log_weights, self.values), new
-        )
+    def begin(self, draws: Draws, points: Scored) -> None:
+        """Go on with another proposal. `points` are some of its draws."""
+        position, runner = np.asarray(self.points.position), self.learner.runner
+        known = runner.score(draws.proposal, position).log_proposal if len(self) else np.empty(0)
+        self.sources.append(draws)
+        self.counts.append(0)
+        self.log_proposals.append(known)
+        self._add(points)
+
+    def extend(self, count: float) -> None:
+        """By so many draws of the latest proposal, and any more that fill the last round."""
+        count = int(min(count, self.learner.plan.remaining))
+        if count > 0:
+            self._add(self.sources[-1].take(count + self.learner.plan.top_up(count)))
 
     @property
     def weights(self) -> Weights:
-        return Weights(self.log_weights, self.learner.noise)
+        """Over the latest proposal's mass, so that their mean is about 1."""
+        masses = np.array([each.log_mass.value for each in self.sources])
+        log_density = logsumexp(
+            self.log_proposals + (masses[-1] - masses)[:, None], axis=0, b=self._shares[:, None]
+        )
+        return Weights(self._heights - log_density, self.learner.noise)
+
+    @property
+    def latest(self) -> Weights:
+        """Those of the latest proposal's draws, against it alone."""
+        logs = self._heights - self.log_proposals[-1]
+        return Weights(logs[len(self) - self.counts[-1] :], self.learner.noise)
 
     @property
     def evidence(self) -> Estimate:
-        found = importance(self.log_weights)
+        found = importance(self.weights.logs)
         # A sample seldom shows the whole variance of log-normal weights.
         least = np.sqrt(np.expm1(min(self.learner.noise**2, 50)) / len(self))
-        return self.draws.log_mass.times(found._replace(standard_error=max(found[1], float(least))))
+        errors = self._shares * [each.log_mass.standard_error for each in self.sources]
+        mass = Estimate(self.sources[-1].log_mass.value, float(np.linalg.norm(errors)))
+        return mass.times(found._replace(standard_error=max(found.standard_error, float(least))))
+
+    @property
+    def kinship(self) -> float:
+        """The variance of a mean, in sds, that comes from draws of the same chain."""
+        return float(self._shares**2 @ [each.kinship for each in self.sources])
+
+    @property
+    def share_astray(self) -> float:
+        """Of the latest draws, those on a ridge that the emulator has put in the wrong place.
+
+        About as much mass then lies on the real one, where it seldom draws.
+        """
+        proposal, logs = self.sources[-1].proposal, self.latest.steady
+        if proposal.lift is None or not len(logs):
+            return 0.0
+        points = self.learner.runner.score(proposal, np.asarray(self.points.position)[-len(logs) :])
+        is_astray = np.isfinite(logs) & (logs < np.median(logs) - _ASTRAY)
+        return float(np.mean(is_astray & proposal.envelope.is_above_floor(points)))
 
     def resampled(self) -> Population:
-        context, weights = self.learner.context, normalised(self.log_weights)
-        count, generator = context.num_particles, context.generator
-        rows = balanced_rows(self.points.position, weights, count, generator)
-        return self.points.rows(rows).as_particles(self.values[rows])
+        context, weights = self.learner.context, normalised(self.weights.logs)
+        position, count = np.asarray(self.points.position), context.num_particles
+        return take(self.points, balanced_rows(position, weights, count, context.generator))
+
+    @property
+    def _shares(self) -> np.ndarray:
+        return np.array(self.counts) / len(self)
+
+    @property
+    def _heights(self) -> np.ndarray:
+        return log_target(self.points, POSTERIOR, self.points.log_likelihood)
+
+    def _add(self, points: Scored) -> None:
+        if not len(points.position):
+            return
+        *earlier, latest = (each.proposal for each in self.sources)
+        values = self.learner.weigh(latest, points)[1]
+        scored = [*(self.learner.runner.score(each, points.position) for each in earlier), points]
+        self.log_proposals = [
+            np.append(old, new.log_proposal)
+            for old, new in zip(self.log_proposals, scored, strict=True)
+        ]
+        self.points = concatenated(self.points, points.as_particles(values))
+        self.counts[-1] += len(values)

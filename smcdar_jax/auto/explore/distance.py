@@ -19,18 +19,8 @@ class Travel:
         self.origin, self.is_bounded = origin, mixture.is_bounded
         whole = 2 * chdtri(origin.shape[1], 0.95)
         self.whiten = whitener(pooled_cholesky(mixture)) / whole**0.5
-        self.furthest = np.zeros(len(origin))  # that each has been, up to 1
-
-    @property
-    def share_arrived(self) -> float:
-        return float(np.mean(self.furthest == 1))
 
     def to(self, position: np.ndarray) -> np.ndarray:
         """The squared distances, up to 1."""
         way = to_box(position, self.is_bounded) - to_box(self.origin, self.is_bounded)
         return ((way @ self.whiten) ** 2).sum(axis=1).clip(max=1.0)
-
-    def update(self, position: np.ndarray, is_fresh: np.ndarray) -> None:
-        """A point that `is_fresh` has taken an independent draw, which counts however near."""
-        self.furthest = np.maximum(self.furthest, self.to(position))
-        self.furthest[is_fresh] = 1.0

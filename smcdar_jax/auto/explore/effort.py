@@ -2,24 +2,25 @@
 
 from typing import NamedTuple
 
-MAX_LENGTH = 30  # cheap steps, or candidates, for each draw
+MAX_LENGTH = 30  # cheap steps, or draws of the mixture, for each explorer
 
 
 class Effort(NamedTuple):
-    worth: float  # the effective candidates that are wanted for each explorer
-    max_candidates: int  # for each explorer
-    moved: float  # the share that must leave their copies
-    max_walks: int  # of a few steps each
-    anneals: bool = True  # if not, a proposal far from its mixture is only approached
-    balances: bool = False  # whether draws are chosen so that their errors cancel
+    worth: float  # the effective draws of the mixture that are wanted for each explorer
+    most_draws: int  # of the mixture, for each explorer
+    most_steps: int  # of a chain, between two of its states that are kept
+    most_races: int  # of two populations, with a new mixture for each
+    thin: float  # the share of jumps taken, below which steps are lifted
+    is_final: bool = False  # if so, chains forget their states, and draws are balanced
 
     def within(self, length: int) -> "Effort":
-        """With no more candidates or walks than this."""
         return self._replace(
-            max_candidates=min(self.max_candidates, length), max_walks=min(self.max_walks, length)
+            most_draws=min(self.most_draws, length), most_steps=min(self.most_steps, length)
         )
 
 
-SKETCH = Effort(0.5, 3, 0.7, 2, anneals=False)  # enough to shape the next mixture and batch
-PROPOSE = Effort(1.0, 8, 0.9, 8)
-MEASURE = Effort(8.0, MAX_LENGTH, 0.95, 12, balances=True)  # for the final draws and the evidence
+SKETCH = Effort(0.5, 2, 8, 2, 0.1)  # enough to shape the next mixture and batch
+PROPOSE = Effort(1.0, 4, 16, 4, 1.0)
+MEASURE = Effort(
+    8.0, MAX_LENGTH, MAX_LENGTH, 8, 1.0, is_final=True
+)  # for the sample and the evidence

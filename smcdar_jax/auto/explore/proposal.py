@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcdar_jax.auto.explore.lift import Lift
 from smcdar_jax.core.mixture import Mixture, mixture_terms
 from smcdar_jax.core.particles import Array, BaseDensities, Population, Powers
 from smcdar_jax.emulation.emulator import Emulator, predict
@@ -46,9 +47,9 @@ class Proposal(NamedTuple):
     mixture: Mixture
     emulator: Emulator  # of the tempered log-likelihood
     envelope: Envelope = UNBOUNDED
-    blend: float = 1.0  # 0 is the mixture itself
     flattening: float = 1.0  # the power of the whole density; below 1, it reaches beyond the tails
     outputs: OutputEmulator | None = None  # if so, their misfit is the emulator's one component
+    lift: Lift | None = None  # which only shapes the explorers' steps
 
 
 class Scored(NamedTuple):
@@ -110,9 +111,7 @@ def score_given(
     excess = log_start + emulated - log_mixture
     low, typical, high = proposal.envelope
     excess = jnp.clip(jnp.where(jnp.isfinite(excess), excess, (low + typical) / 2), low, high)
-    log_proposal = jnp.where(
-        jnp.isfinite(log_prior), log_mixture + proposal.blend * excess, -jnp.inf
-    )
+    log_proposal = jnp.where(jnp.isfinite(log_prior), log_mixture + excess, -jnp.inf)
     return points._replace(log_proposal=proposal.flattening * log_proposal)
 
 

@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from smcdar_jax.auto.explore import subchain
 from smcdar_jax.auto.explore.proposal import Proposal, Scored, emulated_misfit
-from smcdar_jax.auto.explore.subchain import Chain, Pace
+from smcdar_jax.auto.explore.subchain import Chain, Pace, Shares
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.keys import new_seed
@@ -133,25 +133,25 @@ class Runner:
         proposal: Proposal,
         start: Scored,
         lengths: np.ndarray,
-        independent_share: float,
+        shares: Shares,
         step_size: float,
     ) -> Chain:
         """Chains of these lengths, which must not depend on where the chains are."""
-        chain = self._run(proposal, start, lengths, independent_share, step_size)
+        chain = self._run(proposal, start, lengths, shares, step_size)
         if self.ledger.is_allowed is None:
             return chain
         # The chains ignored the constraint, so this is a last step of Metropolis-Hastings.
         is_refused = ~self.ledger.is_allowed(chain.point.position)
         for new, old in zip(chain.point, start, strict=True):
             new[is_refused] = old[is_refused]
-        return chain._replace(independent_moves=chain.independent_moves * ~is_refused)
+        return chain._replace(accepted=chain.accepted * ~is_refused[:, None])
 
     def _run(
         self,
         proposal: Proposal,
         start: Scored,
         lengths: np.ndarray,
-        independent_share: float,
+        shares: Shares,
         step_size: float,
     ) -> Chain:
         size, longest = len(lengths), int(lengths.max())
@@ -162,10 +162,10 @@ class Runner:
             return np.repeat(seeds, self.block_size)[:size]
 
         def pace(seeds: np.ndarray) -> Packed[Pace]:
-            return Packed.of(Pace(independent_share, step_size, seeds[0]))
+            return Packed.of(Pace(shares, step_size, seeds[0]))
 
         if self.is_on_host(proposal):
-            chain = Chain(start, np.zeros(size, int), np.zeros(size, int))
+            chain = Chain.at(start)
             for done in range(longest):
                 chain = self._host_step(proposal, chain, lengths - done, seeds(), pace)
             return chain
@@ -187,7 +187,8 @@ class Runner:
         traced = None if evaluator is None else evaluator.traced
         if proposal.outputs is not None:
             traced = Partial(emulated_misfit, traced, self._placed(proposal.outputs))
-        return self.context.base, self._on_device(proposal), traced
+        placed = self._on_device(proposal)._replace(lift=self._placed(proposal.lift))
+        return self.context.base, placed, traced
 
     def _count_calls(self, proposal: Proposal, count: int) -> None:
         """Account for points at which compiled steps scored the proposal."""
@@ -202,21 +203,22 @@ class Runner:
         seeds: np.ndarray,
         pace: Callable[[np.ndarray], Packed[Pace]],
     ) -> Chain:
-        mixture = self._placed(proposal.mixture)
-        position, chosen, random = self._in_blocks(
-            lambda block: subchain.propose_step(mixture, *block[:2], pace(block[2])),
+        mixture, lift = self._placed(proposal.mixture), self._placed(proposal.lift)
+        offer = self._in_blocks(
+            lambda block: subchain.offer_step(mixture, lift, *block[:2], pace(block[2])),
             (chain.point, remaining, seeds),
         )
+        position = offer.position
         components = np.zeros((len(position), proposal.emulator.num_components))
         components[remaining > 0] = self._components(proposal, position[remaining > 0])
         new = self.score_given(proposal, position, components)
         return self._in_blocks(
-            lambda block: subchain.accept_step(mixture, *block), (chain, new, chosen, random)
+            lambda block: subchain.accept_step(mixture, *block), (chain, new, offer)
         )
 
     def _on_device(self, proposal: Proposal) -> Proposal:
-        """Without its outputs. Its few numbers become arrays, so that their types never vary."""
-        numbers = proposal._replace(mixture=None, emulator=None, outputs=None)  # type: ignore[arg-type]
+        """With no outputs or lift. Its numbers become arrays, so that their types never vary."""
+        numbers = proposal._replace(mixture=None, emulator=None, outputs=None, lift=None)  # type: ignore[arg-type]
         return jax.tree.map(np.float64, numbers)._replace(
             mixture=self._placed(proposal.mixture), emulator=self._placed(proposal.emulator)
         )

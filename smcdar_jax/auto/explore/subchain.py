@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from smcdar_jax.auto.explore import proposal as proposals
+from smcdar_jax.auto.explore.lift import Lift, lifted_step
 from smcdar_jax.auto.explore.proposal import Proposal, Scored, score_traced
 from smcdar_jax.core.box import from_box, log_stretch, to_box
-from smcdar_jax.core.keys import key_at
+from smcdar_jax.core.keys import key_at, uniforms_at
 from smcdar_jax.core.mixture import Mixture, radii
 from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import Array, BaseDensities
@@ -21,36 +23,42 @@ _RELATIVE_SIZES = (1.0, 0.45, 0.15)  # of local steps, for the narrow places
 _MAX_DRIFT = 8.0  # for each whitened coordinate, so that a steep wall cannot fling a point away
 
 
+LOCAL, JUMP, LIFTED = range(3)  # the kinds of step; a jump goes to a new draw of the mixture
+
+
 class Chain(NamedTuple):
     point: Scored
-    independent_moves: Array  # accepted independent draws
-    local_moves: Array  # accepted local steps
+    tried: Any  # (chains, kinds)
+    accepted: Any
+
+    @classmethod
+    def at(cls, point: Scored) -> "Chain":
+        return cls(point, *[np.zeros((len(point.position), 3), int)] * 2)
 
 
-class Randomness(NamedTuple):
-    """One step for each chain. Kinds are drawn independently, so that a subchain is reversible."""
+class Shares(NamedTuple):
+    """Kinds are drawn independently, so that a subchain is reversible."""
 
-    direction: Array  # standard normal
-    size: Array  # a local step's size, or an independent draw's radius
-    is_independent: Array
-    uniform: Array  # picks the mixture component
-    log_uniform: Array  # decides acceptance; +inf for a chain that has finished
+    jumps: Any  # of the steps that are not lifted
+    lifted: Any  # if the proposal has a lift. All the chains of a block take such a step together
 
 
 class Pace(NamedTuple):
-    independent_share: Any
+    shares: Shares
     step_size: Any
     seed: Any
 
 
-def _randomness(pace: Pace, step: Any, lengths: Array, dimension: int) -> Randomness:
-    key = key_at(pace.seed, step + 1)
-    direction, uniforms = draw(key, len(lengths), dimension, 6)
-    is_independent = uniforms[3] < pace.independent_share
-    relative = jnp.array(_RELATIVE_SIZES)[(len(_RELATIVE_SIZES) * uniforms[0]).astype(int)]
-    size = jnp.where(is_independent, radii(uniforms), pace.step_size * relative)
-    log_uniform = jnp.where(step < lengths, jnp.log(uniforms[5]), jnp.inf)
-    return Randomness(direction, size, is_independent, uniforms[4], log_uniform)
+class Offer(NamedTuple):
+    """One step for each chain."""
+
+    position: Any
+    kind: Any
+    chosen: Any  # the mixture's component, as a row of flags
+    direction: Any  # standard normal
+    size: Any  # a local step's size, or a jump's radius
+    log_correction: Any  # of a lifted step
+    log_uniform: Any  # decides acceptance; +inf for a chain that has finished
 
 
 def _drift(mixture: Mixture, point: Scored, chosen: Array, size: Array) -> jax.Array:
@@ -63,40 +71,58 @@ def _drift(mixture: Mixture, point: Scored, chosen: Array, size: Array) -> jax.A
     return jnp.clip(slope, -_MAX_DRIFT, _MAX_DRIFT) * size[:, None] / 2
 
 
-def _propose(
-    mixture: Mixture, point: Scored, random: Randomness, gradients: bool
-) -> tuple[jax.Array, jax.Array]:
-    """A draw from the mixture, or a step shaped like a component that explains the point."""
-    is_independent = random.is_independent[:, None]
-    odds = jnp.where(is_independent, mixture.weights[None], point.responsibilities)
-    chosen = pick(odds, random.uniform)
-    direction = random.direction
+def _offer(
+    mixture: Mixture,
+    lift: Lift | None,
+    point: Scored,
+    step: Any,
+    lengths: Array,
+    pace: Pace,
+    gradients: bool,
+) -> Offer:
+    """A jump, a step shaped like a component that explains the point, or a lifted step."""
+    count, dimension = point.position.shape
+    direction, uniforms = draw(key_at(pace.seed, 2 * step + 2), count, dimension, 6)
+    is_jump = uniforms[3] < pace.shares.jumps
+    relative = jnp.array(_RELATIVE_SIZES)[(len(_RELATIVE_SIZES) * uniforms[0]).astype(int)]
+    size = jnp.where(is_jump, radii(uniforms), pace.step_size * relative)
+    odds = jnp.where(is_jump[:, None], mixture.weights[None], point.responsibilities)
+    chosen, whitened = pick(odds, uniforms[4]), direction
     if gradients:
-        direction += jnp.where(is_independent, 0.0, _drift(mixture, point, chosen, random.size))
-    step = shaped(random.size[:, None] * direction, mixture, chosen)
-    origin = jnp.where(
-        is_independent, chosen @ mixture.means, to_box(point.position, mixture.is_bounded)
-    )
-    return from_box(origin + step, mixture.is_bounded), chosen
+        whitened += jnp.where(is_jump[:, None], 0.0, _drift(mixture, point, chosen, size))
+    here = to_box(point.position, mixture.is_bounded)
+    to_position = partial(from_box, is_bounded=mixture.is_bounded)
+    origin = jnp.where(is_jump[:, None], chosen @ mixture.means, here)
+    there = origin + shaped(size[:, None] * whitened, mixture, chosen)
+    kind, log_correction = jnp.where(is_jump, JUMP, LOCAL), jnp.zeros_like(size)
+    if lift is not None:
+        is_lifted = uniforms_at(key_at(pace.seed, 2 * step + 3), 1)[0] < pace.shares.lifted
+        kind, straight = jnp.where(is_lifted, LIFTED, kind), (there, log_correction)
+        there, log_correction = jax.lax.cond(
+            is_lifted & (step >= 0),
+            lambda: lifted_step(lift, to_position, here, direction, uniforms[0]),
+            lambda: straight,
+        )
+    log_uniform = jnp.where(step < lengths, jnp.log(uniforms[5]), jnp.inf)
+    return Offer(to_position(there), kind, chosen, direction, size, log_correction, log_uniform)
 
 
-def _accept(
-    mixture: Mixture, chain: Chain, new: Scored, chosen: Array, random: Randomness, gradients: bool
-) -> Chain:
+def _accept(mixture: Mixture, chain: Chain, new: Scored, offer: Offer, gradients: bool) -> Chain:
     old = chain.point
-    local = log_reverse(chosen, old.responsibilities, new.responsibilities)
-    before, after = (log_stretch(each.position, mixture.is_bounded) for each in (old, new))
-    local += (before - after).sum(axis=1)
+    local = log_reverse(offer.chosen, old.responsibilities, new.responsibilities)
     if gradients:
-        drifts = sum(_drift(mixture, point, chosen, random.size) for point in (old, new))
-        local += (random.direction**2 - (random.direction + drifts) ** 2).sum(axis=1) / 2
-    correction = jnp.where(random.is_independent, old.log_mixture - new.log_mixture, local)
+        drifts = sum(_drift(mixture, point, offer.chosen, offer.size) for point in (old, new))
+        local += (offer.direction**2 - (offer.direction + drifts) ** 2).sum(axis=1) / 2
+    before, after = (log_stretch(each.position, mixture.is_bounded) for each in (old, new))
+    walked = jnp.where(offer.kind == LIFTED, offer.log_correction, local) + (before - after).sum(1)
+    correction = jnp.where(offer.kind == JUMP, old.log_mixture - new.log_mixture, walked)
     log_ratio = new.log_proposal - old.log_proposal + correction
-    accepted = (random.log_uniform < log_ratio) & jnp.isfinite(log_ratio)
+    accepted = (offer.log_uniform < log_ratio) & jnp.isfinite(new.log_proposal + correction)
+    tried = (offer.kind[:, None] == jnp.arange(3)[None]) & jnp.isfinite(offer.log_uniform)[:, None]
     return Chain(
         choose(accepted, new, old),
-        chain.independent_moves + (accepted & random.is_independent),
-        chain.local_moves + (accepted & ~random.is_independent),
+        chain.tried + tried,
+        chain.accepted + (tried & accepted[:, None]),
     )
 
 
@@ -118,25 +144,22 @@ def advance(
     pace, mixture = packed.unpack(), proposal.mixture
 
     def step(index: int, chain: Chain) -> Chain:
-        random = _randomness(pace, index, lengths, position.shape[1])
-        offered, chosen = _propose(mixture, chain.point, random, gradients)
-        offered = jnp.where(index < 0, chain.point.position, offered)
+        offer = _offer(mixture, proposal.lift, chain.point, index, lengths, pace, gradients)
+        offered = jnp.where(index < 0, chain.point.position, offer.position)
         new = score_traced(base, proposal, surrogate, offered, gradients)
-        moved = _accept(mixture, chain, new, chosen, random, gradients)
+        moved = _accept(mixture, chain, new, offer, gradients)
         return choose(jnp.full(len(offered), index < 0), chain._replace(point=new), moved)
 
     blank = jax.tree.map(jnp.zeros_like, proposals.locate(base, mixture, position))
-    start = Chain(blank._replace(position=position), *[jnp.zeros_like(lengths)] * 2)
-    return jax.lax.fori_loop(-1, lengths.max(), step, start)
+    return jax.lax.fori_loop(-1, lengths.max(), step, Chain.at(blank._replace(position=position)))
 
 
 # The halves of a step, for a surrogate that has to run on the host between them.
 @jax.jit
-def propose_step(
-    mixture: Mixture, point: Scored, remaining: Array, pace: Packed[Pace]
-) -> tuple[jax.Array, jax.Array, Randomness]:
-    random = _randomness(pace.unpack(), 0, remaining, point.position.shape[1])
-    return *_propose(mixture, point, random, gradients=False), random
+def offer_step(
+    mixture: Mixture, lift: Lift | None, point: Scored, remaining: Array, pace: Packed[Pace]
+) -> Offer:
+    return _offer(mixture, lift, point, 0, remaining, pace.unpack(), gradients=False)
 
 
 accept_step = jax.jit(partial(_accept, gradients=False))

@@ -11,7 +11,7 @@ from smcdar_jax.auto.find.surface import Soundings, Surface
 _MAX_STEPS = 120
 LEAST_GAIN = 0.02  # in height, for a step to be worth its evaluations
 _SLOW_STEPS, _SLOW_GAIN = 6, 0.1  # a climber stops if so many steps gain less,
-_CATCH_UP = 0.01  # or less than this share of its gap to the best
+_CATCH_UP = 0.05  # or less than this share of its gap to the best
 _LOOSE = 0.5  # the width, over the prior's, from which a coordinate may be on a plateau
 _SCAN = np.linspace(-1.25, 1.25, 6)  # about the prior's centre, in its spread
 _WAY_OFF = 0.5  # the gain that shows a way off a plateau
@@ -43,9 +43,9 @@ class Climber(ABC):
         self.surface, self.is_thrifty = surface, is_thrifty
         self.curvature = np.zeros((len(start), len(start)))
         self.heights: list[float] = []  # after each move; empty if the start is impossible
-        self.height_to_beat, self._num_steps = -np.inf, 0
-        self._steps = self._climb_over_plateaus(start)
-        self.wanted: Wanted | None = next(self._steps)  # None once it has stopped
+        self.height_to_beat, self.steps_left = -np.inf, _MAX_STEPS
+        self._steps = self._journey(start)
+        self.wanted: Wanted | None = next(self._steps, None)  # None once it has stopped
 
     @abstractmethod
     def final_curvature(self) -> np.ndarray:
@@ -65,11 +65,12 @@ class Climber(ABC):
         except StopIteration:
             self.wanted = None
 
-    def _climb_over_plateaus(self, start: np.ndarray) -> Climb:
+    def _journey(self, start: np.ndarray) -> Climb:
         """A rate that is too small to matter has no slope, so each such is tried over its range."""
-        while self._num_steps < _MAX_STEPS:
+        while self.steps_left:
             yield from self._climb(start)
-            if not self.heights or not len(loose := np.flatnonzero(self.widths > _LOOSE)):
+            loose = np.flatnonzero(self.widths > _LOOSE)
+            if not (self.heights and len(loose) and self.steps_left) or self.has_arrived:
                 return
             trials = np.tile(self.here.points, (len(loose), len(_SCAN), 1))
             trials[np.arange(len(loose)), :, loose] = self.surface.centre[loose, None] + _SCAN
@@ -78,11 +79,16 @@ class Climber(ABC):
                 return
             start = seen.points[seen.heights.argmax()]
 
+    @property
+    def has_arrived(self) -> bool:
+        """Whether it is high enough, short of the top."""
+        return False
+
     def _while_worthwhile(self) -> Iterator[None]:
         """An item for each measuring of slopes, until the climber is slow or has had its share."""
         reached = []
-        while self._num_steps < _MAX_STEPS:
-            self._num_steps += 1
+        while self.steps_left:
+            self.steps_left -= 1
             yield
             reached.append(self.heights[-1])
             if len(reached) > _SLOW_STEPS:
@@ -105,4 +111,5 @@ def advance(surface: Surface, climbers: Sequence[Climber]) -> None:
     is_nudge = np.concatenate([np.arange(each.size) >= len(each.trials) for each in wanted])
     seen, first = surface.sound(np.vstack([np.vstack(each) for each in wanted]), is_nudge), 0
     for climber, each in zip(climbers, wanted, strict=True):
-        climber.tell(seen.rows(slice(first, first := first + each.size)))
+        climber.tell(seen.rows(slice(first, first + each.size)))
+        first += each.size

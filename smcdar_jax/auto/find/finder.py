@@ -1,6 +1,6 @@
 """Climbs from a list of starts, a few at a time, and the record of the optima that they reach."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 
@@ -10,6 +10,7 @@ from smcdar_jax.auto.explore.runner import Runner
 from smcdar_jax.auto.find import optima as judge
 from smcdar_jax.auto.find.climbers import Climber, advance, wanted_by
 from smcdar_jax.auto.find.optima import Optimum
+from smcdar_jax.auto.find.residuals import residuals_at
 from smcdar_jax.auto.find.slopes import GradientSlopes, slopes_of
 from smcdar_jax.auto.find.start_list import StartList
 from smcdar_jax.auto.find.surface import Extent
@@ -34,8 +35,8 @@ class FindState:
     starts: StartList = field(default_factory=StartList)
     optima: list[Optimum] = field(default_factory=list)  # the highest first
     has_surveyed: bool = False  # whether any climb started without regard to the proposal
-    was_cut_short: bool = False  # whether a forward model's climbs ended before they had settled
     num_evaluations: int = 0  # in all climbs
+    num_witnessing: int = 0  # in those that looked for witnesses
     num_fruitless: int = 0  # in those that followed up surprises, and found nothing
 
     @property
@@ -72,13 +73,16 @@ class Finder:
         """Whether some evaluation is well above every optimum."""
         return self.state.is_beaten_by(self.ledger.account.best_log_likelihood)
 
-    def climb(self, starts: Starts, width: int, most: float) -> None:
+    def climb(
+        self, starts: Starts, width: int, most: float, is_over: Callable[[], bool] = bool
+    ) -> None:
         """Keep `width` climbers going while there are starts, for at `most` so many evaluations.
 
-        One stops early at an optimum that is on record, and counts as having reached it.
+        One stops early at an optimum that is on record, and counts as having reached it. Once the
+        search `is_over`, only those go on that are above the best.
         """
         known, limit = [each.height for each in self.state.optima], self.ledger.num_full + most
-        self._climb(starts, width, most, None)
+        self._climb(starts, width, most, None, is_over)
         new = [each for each in self.state.optima if each.height not in known]
         if new and isinstance(self.slopes, GradientSlopes) and not self._is_gradient_sound(new):
             # The climbers may have stopped short, so they go on from there without it.
@@ -93,6 +97,18 @@ class Finder:
         These starts lie beside the posterior, so a return there does not count.
         """
         self._climb(starts, width, most, is_known)
+
+    def run(self, climbers: Sequence[Climber], most: float) -> None:
+        """Let these go to their ends, or for `most` evaluations. They record no optimum."""
+        before = self.ledger.num_full
+        while True:
+            climbers = [each for each in climbers if each.wanted is not None]
+            size = sum(each.size for each in wanted_by(climbers))
+            if not 0 < size <= most - (self.ledger.num_full - before):
+                break
+            with one_blas_thread():
+                advance(self.surface, climbers)
+        self.state.num_evaluations += self.ledger.num_full - before
 
     def _choose_slopes(self) -> None:
         assert self.state.prior is not None
@@ -114,7 +130,14 @@ class Finder:
         watch = GradientWatch(self.runner, self.plan)
         return watch.check_around(points, ways, min(each.log_likelihood for each in optima))
 
-    def _climb(self, starts: Starts, width: int, most: float, is_known: IsKnown | None) -> None:
+    def _climb(
+        self,
+        starts: Starts,
+        width: int,
+        most: float,
+        is_known: IsKnown | None,
+        is_over: Callable[[], bool] = bool,
+    ) -> None:
         width = max(width, (self.plan.round_size or 0) // self.slopes.cost)
         usual = self.slopes.climb_cost
         climbers: list[Climber] = []
@@ -123,12 +146,14 @@ class Finder:
             room = limit - self.ledger.num_full
             fits = max(room / usual - 1, room >= _LEAST_ROOM * usual)
             while len(climbers) < min(width, fits):
-                if (start := next(starts, None)) is None:
+                start = next(starts, None)
+                if start is None:
                     break
                 self.state.starts.mark_used(start[None])
                 climbers.append(self.new_climber(start))
             while climbers and sum(each.size for each in wanted_by(climbers)) > room:
-                self._record(lowest := min(climbers, key=lambda each: each.heights[-1:]))
+                lowest = min(climbers, key=lambda each: each.heights[-1:])
+                self._record(lowest)
                 climbers.remove(lowest)
             if not climbers:
                 return
@@ -137,9 +162,13 @@ class Finder:
                 advance(self.surface, climbers)
                 climbers = [each for each in climbers if self._goes_on(each, is_known)]
             self.state.num_evaluations += self.ledger.num_full - before
+            if is_over():
+                climbers = [
+                    each for each in climbers if each.heights[-1] > self.state.optima[0].height
+                ]
 
     def new_climber(self, start: np.ndarray) -> Climber:
-        return self.slopes.climber(self.surface, self.surface.to_points(start), self.plan.is_tight)
+        return self.slopes.climber(self.surface, self.surface.start_at(start), self.plan.is_tight)
 
     def _goes_on(self, climber: Climber, is_known: IsKnown | None) -> bool:
         if not climber.heights:
@@ -165,6 +194,9 @@ class Finder:
         found = Optimum(top, climber.heights[-1], value, climber.curvature)
         if self._may_matter(found):
             found = found._replace(curvature=climber.final_curvature())
+        forward = self.runner.forward
+        if forward is not None and all(found.height > each.height for each in optima):
+            found = found._replace(residuals=residuals_at(forward, top, here.outputs[0]))
         self.state.optima = judge.with_new(optima, self.surface, found)
 
     def _may_matter(self, found: Optimum) -> bool:

@@ -2,11 +2,12 @@
 
 from collections.abc import Generator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from smcdar_jax.auto.find.climbers import LEAST_GAIN, Climb, Climber, Wanted
-from smcdar_jax.auto.find.linear_outputs import LinearOutputs
+from smcdar_jax.auto.find.local_outputs import LocalOutputs
 from smcdar_jax.auto.find.surface import Soundings, Surface
 from smcdar_jax.auto.find.trust_region import ascend
 
@@ -19,6 +20,10 @@ _NUDGE = 0.03  # in widths of the surface: coarse enough for a solver's error
 _NUDGE_SHARES = (0.01, 0.1)  # of the trust region: the least and the most
 _NEWTON_STEPS, _UNREAD_STEPS = 3, 10  # on the misfit: for a step, and for the unread parameters
 _UNREAD_RADIUS = 6.0
+_BENDINGS, _SLIGHT = (
+    3,
+    0.2,
+)  # tries at a step along a bend; the share of its promise that may be lost
 _OUTPUTS_AT_ONCE = 2**22
 
 
@@ -29,11 +34,13 @@ class GaussNewton(Climber):
         self, surface: Surface, start: np.ndarray, is_thrifty: bool, inputs: np.ndarray
     ) -> None:
         self.inputs = inputs
-        self.linear: LinearOutputs | None = None
+        self.local: LocalOutputs | None = None
         super().__init__(surface, start, is_thrifty)
 
     def final_curvature(self) -> np.ndarray:
-        return self._ascend(self.here, self.widths, 1)[2] - _PULL * np.eye(len(self.curvature))
+        return self._ascend(self._tangent_at(self.here), self.widths, 1)[2] - _PULL * np.eye(
+            len(self.curvature)
+        )
 
     def _climb(self, start: np.ndarray) -> Climb:
         self.radius = _FIRST_RADIUS
@@ -41,7 +48,7 @@ class GaussNewton(Climber):
             seen = yield Wanted.of(start, self._nudges())
             if not np.isfinite(seen.heights[0]):
                 return
-            self.linear = LinearOutputs.through(seen, self.inputs, self.linear)
+            self.local = LocalOutputs.through(seen, self.inputs, self.local)
             self._move_to(seen)
             if not (yield from self._follow_slopes()):
                 return
@@ -53,43 +60,75 @@ class GaussNewton(Climber):
         Returns false at the top, which only fresh slopes can show, unless the climber is thrifty.
         """
         failures, least = 0, _THRIFTY_GAIN if self.is_thrifty else LEAST_GAIN
+        is_retried = False
         for step in range(_MOST_CORRECTIONS):
             height = self._pulled(self.here)[0]
-            point, promised, self.curvature = self._ascend(self.here, self.radius, _NEWTON_STEPS)
+            point, promised = self._best_step()
             length = float(np.linalg.norm(point - self.here.points[0])) / self.radius
             # A step to the edge may promise little only because the trust region is small.
             if not promised - height > least / (1 if length < 0.9 else 10):
                 return step > 0 and not self.is_thrifty
             seen = yield Wanted.of(point)
             kept = (self._pulled(seen)[0] - height) / (promised - height)
-            self._resize(kept, length, are_slopes_fresh=step == 0)
-            self.linear = self._linear_at(self.here).corrected(seen)
+            assert self.local is not None
+            before, self.local = self.local, self.local.corrected(self.here, seen)
             if kept > 0:
                 self._move_to(seen)
-            if (failures := failures + (kept < _FAILED)) == _MOST_FAILURES:
+            # A step that slid off a valley has shown its bend, and is worth one more try.
+            is_retried = (
+                kept < _FAILED and not is_retried and len(self.local.steps) > len(before.steps)
+            )
+            if not is_retried:
+                self._resize(kept, length, are_slopes_fresh=step == 0)
+                failures += kept < _FAILED
+            if self.has_arrived:
+                return False
+            if failures == _MOST_FAILURES:
                 break
         return True
 
     def _move_to(self, seen: Soundings) -> None:
         radii = _UNREAD_RADIUS * ~np.isin(np.arange(len(self.curvature)), self.inputs)
-        point = self._ascend(seen, radii, _UNREAD_STEPS)[0] if radii.any() else seen.points[0]
+        point = (
+            self._ascend(self._tangent_at(seen), radii, _UNREAD_STEPS)[0]
+            if radii.any()
+            else seen.points[0]
+        )
         self._stand_at(self.surface.given_outputs(point[None], seen.outputs[:1]))
 
-    def _linear_at(self, centre: Soundings) -> LinearOutputs:
-        assert self.linear is not None
-        return self.linear._replace(centre=centre.points[0], outputs=centre.outputs[0])
+    def _best_step(self) -> tuple[np.ndarray, float]:
+        """On the tangent here, and then again with the bend that was met there, as a constant."""
+        assert self.local is not None
+        local, here, height = self.local, self.here, self._pulled(self.here)[0]
+        tangent = local.tangent_at(here)
+        point, promised, self.curvature = self._ascend(tangent, self.radius, _NEWTON_STEPS)
+        plain, bent = (point, promised), []
+        for left in reversed(range(_BENDINGS if len(local.steps) else 0)):
+            both = np.vstack([point, here.points])
+            with np.errstate(invalid="ignore"):
+                bend = np.subtract(*np.nan_to_num(local.at(both) - tangent.at(both)))
+            kept = float(self._heights(tangent, bend, point[None])[0])
+            if kept > height + LEAST_GAIN:
+                bent.append((point, kept))
+            if not left or promised - kept < _SLIGHT * (promised - height):
+                break
+            point, promised, _ = self._ascend(tangent, self.radius, _NEWTON_STEPS, bend)
+        return max(bent, key=lambda each: each[1], default=plain)
+
+    def _tangent_at(self, seen: Soundings) -> LocalOutputs:
+        assert self.local is not None
+        return self.local.tangent_at(seen)
 
     def _ascend(
-        self, centre: Soundings, radii: np.ndarray | float, steps: int
+        self, tangent: LocalOutputs, radii: np.ndarray | float, steps: int, bend: Any = 0.0
     ) -> tuple[np.ndarray, float, np.ndarray]:
-        linear = self._linear_at(centre)
         fine = np.minimum(0.1 * self.widths, 1e-3)  # the misfit has no solver's error
         radii = np.broadcast_to(radii, fine.shape)
-        return ascend(partial(self._heights, linear), centre.points[0], radii, fine, steps)
+        return ascend(partial(self._heights, tangent, bend), tangent.centre, radii, fine, steps)
 
-    def _heights(self, linear: LinearOutputs, points: np.ndarray) -> np.ndarray:
-        parts = np.array_split(points, -(-len(points) * len(linear.outputs) // _OUTPUTS_AT_ONCE))
-        found = (self.surface.given_outputs(at, linear.at(at)) for at in parts if len(at))
+    def _heights(self, tangent: LocalOutputs, bend: Any, points: np.ndarray) -> np.ndarray:
+        parts = np.array_split(points, -(-len(points) * len(tangent.outputs) // _OUTPUTS_AT_ONCE))
+        found = (self.surface.given_outputs(at, tangent.at(at) + bend) for at in parts if len(at))
         return np.concatenate([self._pulled(each) for each in found])
 
     def _pulled(self, seen: Soundings) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smcdar_jax.auto.find.residuals import Residuals
 from smcdar_jax.auto.find.surface import Surface
 
 _SAME_HEIGHT = 0.5  # above an optimum, from which a climber is on its way to another
@@ -11,6 +12,8 @@ _NEAR = 0.3  # in the prior's spread
 _AS_GOOD = 2.0  # below the best, for a climb to have reached its level
 _SAME_LEVEL = 0.1  # between optima that only differ in what the data do not tell
 _FLAT = 0.25  # the curvature, over a normal prior's, below which a direction is flat
+_RESIDUAL_ODDS = 10.0
+_CLEAR_LEAD = 20.0  # over every rival. A weak signal leaves white residuals wherever it is put
 MAX_DOUBT = 0.05
 NEGLIGIBLE = 8.0  # in log mass, below the rest of the posterior
 
@@ -21,6 +24,7 @@ class Optimum(NamedTuple):
     log_likelihood: float
     curvature: np.ndarray  # on the climbers' surface
     num_climbs: int = 1
+    residuals: Residuals = "unknown"
 
     @property
     def is_on_plateau(self) -> bool:
@@ -84,16 +88,19 @@ def rivals(optima: list[Optimum], ground: float) -> list[Optimum]:
 def doubt(optima: list[Optimum], ground: float) -> float:
     """Roughly, the chance that one more climb would beat the best.
 
-    Good and Turing's estimate that it ends at a new level among the rivals, times Laplace's that
-    such a climb does not merely return to the best's.
+    Good and Turing's estimate that it ends at a new level among the rivals, shared between that
+    climb and those that reached the best. A forward model's residuals raise or lower the odds.
     """
     if not optima:
         return 1.0
-    others, hits = rivals(optima, ground), num_as_good(optima)
+    best, others, hits = optima[0], rivals(optima, ground), num_as_good(optima)
     heights = np.array([each.height for each in optima])
     seen_once = (hits == 1) + sum(
         each.num_climbs == 1 and np.sum(abs(heights - each.height) < _SAME_LEVEL) == 1
         for each in others
     )
-    misses, total = (sum(each.num_climbs for each in some) for some in (others, optima))
-    return float((seen_once + 1) / total * (misses + 1) / (misses + hits + 2))
+    chance = float((seen_once + 1) / sum(each.num_climbs for each in optima) / (hits + 1))
+    if best.residuals == "wavy":
+        return chance * _RESIDUAL_ODDS
+    is_clear = all(each.height < best.height - _CLEAR_LEAD for each in others)
+    return chance / _RESIDUAL_ODDS if best.residuals == "white" and is_clear else chance

@@ -14,8 +14,7 @@ from smcdar_jax.core.weights import effective_share
 
 _FLATTENING = 0.5  # of the masses, which Laplace's method gives only roughly
 _WIDE = 0.4  # the temperature of the test
-_NARROWINGS, _OFF_RIDGE = 6, 2.0  # each by a third; the fall in log density that calls for one
-_RIDGE_RUNS = 600  # for the first network
+_NARROWINGS, _OFF_RIDGE = 7, 2.0  # each by a third; the fall in log density that calls for one
 DIRECT_SHARE, _COOLEST = 0.6, 0.05
 _MOST = 16  # optima
 _LEAST_TEST, _LEAST_SHARE = 48, 0.05  # draws, and the share of them that must count
@@ -27,7 +26,6 @@ class Outset(NamedTuple):
     draws: Population
     log_density: np.ndarray  # that of the tempered posterior, if they were right
     temperature: float
-    is_ridge: bool = False  # whether there are runs enough for a network to follow one
 
     @property
     def log_likelihood(self) -> np.ndarray:
@@ -95,16 +93,13 @@ def _weigh(finder: Finder, start: Outset, most: float) -> np.ndarray:
 
 def narrowed(finder: Finder, count: int) -> Outset:
     """For optima on bent ridges: no wider than keeps half of the draws near the top."""
-    dimension, widest = len(finder.surface.scale), 1.0
-    for _ in range(_NARROWINGS):
-        start = outset(finder, count, 1.0, widest := widest / 3)
+    dimension = len(finder.surface.scale)
+    for narrowing in range(_NARROWINGS):
+        start = outset(finder, count, 1.0, 3.0**-narrowing)
         errors = _weigh(finder, start, min(4 * dimension, finder.plan.remaining / 8))
         if not len(errors) or np.median(errors) > -_OFF_RIDGE:
             break
-    if not finder.plan.has_room_for_network:
-        return start
-    _weigh(finder, start, _RIDGE_RUNS)
-    return start._replace(is_ridge=True)
+    return start
 
 
 def _heavy(finder: Finder) -> tuple[list[judge.Optimum], np.ndarray]:

@@ -13,8 +13,11 @@ import numpy as np
 from smcdar_jax.auto.find.coverage import UNCOVERED, Coverage
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.find.hilltops import hilltops
+from smcdar_jax.auto.find.optima import NEGLIGIBLE
+from smcdar_jax.auto.plan import MANY_PARAMETERS
 from smcdar_jax.core.particles import Population, concatenated
 from smcdar_jax.evaluation.account import find_rows
+from smcdar_jax.modelling.priors.swaps import with_blocks_swapped
 
 _MOST_HINTS = 6  # that are climbed from
 _HINT_SHARE, _FOLLOWING_SHARE = 0.4, 0.25  # of what a budget has left
@@ -24,6 +27,7 @@ FOLLOWERS = 2  # at a time
 _IN_ORDER = 16  # of the search's draws. The best often share a plateau, so the rest are shuffled
 _FRESH = 200  # further draws of the prior, at a time
 _MAX_COMPARED, _BEST = 5000, 200  # evaluations among which hilltops are sought
+_MOST_SWAPS = 8  # optima whose blocks are swapped
 _EDGE = 5.0  # a logit
 
 
@@ -61,6 +65,30 @@ def climb_from_hints(finder: Finder, hints: np.ndarray) -> None:
     hints = np.where((moved > given)[:, None], inside, hints)
     best = RankedDraws.by(hints, np.maximum(given, moved)).position[:_MOST_HINTS]
     finder.climb(iter(best), len(best), _HINT_SHARE * finder.plan.remaining)
+
+
+def climb_from_swaps(finder: Finder) -> None:
+    """A forward model that is a sum of like terms fits as well with two of them swapped.
+
+    Their names need not say so, but their parameters usually come in blocks, side by side.
+    """
+    state, space, surface, tried = finder.state, finder.runner.space, finder.surface, set[bytes]()
+    is_hilly = finder.runner.forward is not None and len(state.optima) > 1
+    for _ in range(_MOST_SWAPS * (is_hilly and space.dimension <= MANY_PARAMETERS)):
+        least = state.optima[0].height - NEGLIGIBLE
+        tops = [each.position for each in state.optima if each.height > least]
+        top = next((each for each in tops if each.tobytes() not in tried), None)
+        room = _FOLLOWING_SHARE * finder.plan.remaining
+        if top is None or not finder.plan.can_climb_within(room) or room < space.dimension**2:
+            return
+        tried.add(top.tobytes())
+        images = finder.runner.context.wrap(with_blocks_swapped(space, top))
+        images = (
+            images[surface.heights(surface.to_points(images)) > least] if len(images) else images
+        )
+        if not len(images):
+            return
+        finder.follow(iter(images), len(images), room, lambda position, _: np.zeros(1, bool))
 
 
 def hilltops_among(finder: Finder, draws: RankedDraws) -> list[np.ndarray]:

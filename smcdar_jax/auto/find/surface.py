@@ -40,6 +40,7 @@ class Surface:
     def __init__(self, runner: Runner, prior: Extent, keeps_nudges: bool) -> None:
         self.runner, self.ledger, self.keeps_nudges = runner, runner.context.ledger, keeps_nudges
         self.scale, self.centre = prior.spread, prior.median / prior.spread
+        self._starts: dict[bytes, np.ndarray] = {}
 
     @property
     def noise(self) -> float:
@@ -50,6 +51,12 @@ class Surface:
 
     def to_position(self, points: np.ndarray) -> np.ndarray:
         return self.runner.context.wrap(from_box(points * self.scale, self.runner.is_bounded))
+
+    def start_at(self, position: np.ndarray) -> np.ndarray:
+        """As a point. Rounding on the way back must not make a forward model's run look new."""
+        point = self.to_points(position)
+        self._starts[point.tobytes()] = position
+        return point
 
     def gaps(self, points: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """`points - centre`, the short way round for an angle."""
@@ -65,6 +72,11 @@ class Surface:
     def sound(self, points: np.ndarray, is_nudge: np.ndarray) -> Soundings:
         """Nudges lie too close to their centres to learn from, unless there is little else."""
         position, forward = self.to_position(points), self.runner.forward
+        if forward is not None:
+            pairs = zip(points, position, strict=True)
+            position = np.array(
+                [self._starts.get(point.tobytes(), at) for point, at in pairs]
+            ).reshape(position.shape)
         log_prior = self.log_prior(position)
         rows, values = np.isfinite(log_prior), np.full(len(points), -np.inf)
         if forward is None:

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.explore.effort import Effort
-from smcdar_jax.auto.explore.explorer import Draws, Exploration, Explorer
+from smcdar_jax.auto.explore.effort import MEASURE, Effort
+from smcdar_jax.auto.explore.explorer import Draws, Explorer
 from smcdar_jax.auto.explore.proposal import Proposal, Scored, log_target
 from smcdar_jax.auto.find.coverage import Coverage
 from smcdar_jax.auto.find.finder import Finder
-from smcdar_jax.auto.learn.envelope import REFERENCE_POINTS, enveloped, withheld_mass
+from smcdar_jax.auto.learn.envelope import REFERENCE_POINTS, enveloped
 from smcdar_jax.auto.learn.referees import Referee, weighed
-from smcdar_jax.auto.learn.small_modes import with_small_modes
-from smcdar_jax.auto.learn.trainers import Subject, TrainerState, trainer_for
+from smcdar_jax.auto.learn.settling import Settled, Starts, settle
+from smcdar_jax.auto.learn.trainers import TrainerState, trainer_for
 from smcdar_jax.auto.learn.training import Training, recall, split_into_modes
 from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.core.circle import wrap
@@ -68,11 +68,10 @@ class LearnerState:
     explorers: Explorers | None = None  # from which the next fit starts
     mixture: Mixture | None = None  # that they came from
     proposal: Proposal | None = None  # the latest
-    subject: Subject = "model"
+    trusts_surrogate: bool = False  # whether it is taken as it is, with no evaluation
     trainer: TrainerState = field(default_factory=TrainerState)
     # The envelope's width, and how many times the mixture may follow one emulator outwards.
     trust: int = 2
-    has_long_tails: bool = False  # whether heavy weights or a cut tail have been seen, or a ridge
 
     def wrap(self, seams: np.ndarray) -> None:
         """The proposal then serves only as a start for the next."""
@@ -92,15 +91,18 @@ class Fit(NamedTuple):
     proposal: Proposal
     explorers: Scored
     draws: Draws  # which begin with those
-    is_at_rest: bool  # false if the explorers are still pressing on the envelope
+    outskirts: np.ndarray  # of a flattened proposal
+    is_at_rest: bool  # whether two populations of chains came to agree
     referee: Referee
+    starts: np.ndarray  # for outer chains
+    num_seen: int  # evaluations in the history, when it was made
 
 
 class Learner:
     def __init__(self, explorer: Explorer, finder: Finder, state: LearnerState) -> None:
         self.explorer, self.finder, self.plan, self.state = explorer, finder, finder.plan, state
         self.runner, self.context = explorer.runner, explorer.context
-        self.trainer = trainer_for(state.subject, finder, state.trainer)
+        self.trainer = trainer_for(state.trusts_surrogate, finder, state.trainer)
 
     @property
     def noise(self) -> float:
@@ -112,13 +114,6 @@ class Learner:
     def num_spent(self) -> int:
         """Evaluations, without those of climbs, which teach the emulator nothing."""
         return self.context.ledger.num_full - self.finder.state.num_evaluations
-
-    @property
-    def could_use_output_network(self) -> bool:
-        """Whether outputs are emulated by a Gaussian process alone, with room for a network."""
-        outputs = self.state.proposal and self.state.proposal.outputs
-        is_process = outputs and outputs.network is None and not outputs.coarse_level
-        return bool(is_process) and self.state.subject == "model" and self.plan.has_room_for_network
 
     def coverage(self) -> Coverage:
         """Of the optima, by the latest proposal."""
@@ -145,14 +140,20 @@ class Learner:
             state.trust = min(state.trust, _TRUST_BESIDE_PARTICLES)
         training = self._training(powers, particles)
         proposal, referee = self.trainer.train(training)
-        proposal = self._enveloped(proposal, training.reference)
-        if particles is None:
-            proposal, found, is_at_rest = self._follow_emulator(proposal, effort)
-        else:  # they hold the mixture in place
-            found, is_at_rest = self.explorer.explore(proposal, effort), True
-        state.proposal = proposal
-        draws = Draws(self.explorer, proposal, found, effort)
-        return Fit(proposal, found.points, draws, is_at_rest, referee)
+        proposal = enveloped(self.runner, proposal, training.reference, self._reach)
+        spread = [mode.position for mode in training.modes]
+        others = np.vstack([training.witnesses, self._explorers.position, *spread])
+        # Real particles hold the mixture in place.
+        settled = self._settle(
+            proposal, effort, Starts(training.reference, others), particles is None
+        )
+        num_seen = len(self.context.ledger.history(self.plan.dimension).values)
+        return Fit(*settled, referee, others, num_seen)
+
+    def measured(self, fit: Fit) -> Fit:
+        """With the same emulator, and explorers that are fit for final draws."""
+        settled = self._settle(fit.proposal, MEASURE, Starts(fit.draws.chains, fit.starts), True)
+        return Fit(*settled, fit.referee, fit.starts, fit.num_seen)
 
     def take_in(self, fit: Fit, weights: Weights) -> None:
         """The outcome of a test. After a false peak, the next fit starts where this one did."""
@@ -178,6 +179,11 @@ class Learner:
             return np.asarray(drawn.position)[np.isfinite(drawn.log_initial)][:wanted]
         position = context.wrap(draw_from_mixture(proposal.mixture, context.generator, 4 * wanted))
         return self.runner.possible(proposal.mixture, position)[:wanted]
+
+    @property
+    def _explorers(self) -> Explorers:
+        assert self.state.explorers is not None
+        return self.state.explorers
 
     @property
     def _num_references(self) -> int:
@@ -207,39 +213,24 @@ class Learner:
         self, powers: Powers, particles: Population | None
     ) -> tuple[Cloud, np.ndarray, np.ndarray]:
         """Points that follow the target roughly, some draws of them, and the log density there."""
-        assert self.state.explorers is not None
-        cloud, expected = self.state.explorers.towards(powers)
+        cloud, expected = self._explorers.towards(powers)
         if particles is not None:
             real = take(particles, slice(2 * self.explorer.size))
             cloud = cloud.joined(np.asarray(real.position), _REAL_SHARE)
             expected = np.append(expected, log_target(real, powers, real.log_likelihood))
         rows = draw_rows(cloud.weights, self._num_references, self.context.generator)
-        whole = self.trainer.cloud_for_mixture(cloud, powers, expected)
-        if (proposal := self.state.proposal) is not None:
-            position = np.asarray(self.state.explorers.position)
-            whole = with_small_modes(self.explorer, proposal, position, whole)
-        return whole, cloud.position[rows], expected[rows]
+        return cloud, cloud.position[rows], expected[rows]
 
-    def _enveloped(self, proposal: Proposal, reference: np.ndarray) -> Proposal:
-        return enveloped(self.runner, proposal, reference, min(self.state.trust / _FULL_REACH, 1.0))
+    @property
+    def _reach(self) -> float:
+        return min(self.state.trust / _FULL_REACH, 1.0)
 
-    def _follow_emulator(
-        self, proposal: Proposal, effort: Effort
-    ) -> tuple[Proposal, Exploration, bool]:
-        """Let the mixture grow towards what its envelope withholds, as far as trust allows.
-
-        Returns whether it came to rest, too.
-        """
-        trainer = self.trainer
-        for left in reversed(range(np.clip(self.state.trust, 1, trainer.most_sketches))):
-            found = self.explorer.explore(proposal, trainer.sketch)
-            wider = withheld_mass(self.runner, proposal, found.points)
-            if wider is None or not left:
-                break
-            rows = draw_rows(wider.weights, self._num_references, self.context.generator)
-            cloud = trainer.cloud_for_mixture(wider, proposal.powers, found.points.log_proposal)
-            proposal = proposal._replace(mixture=self.runner.fit_mixture(cloud, proposal.mixture))
-            proposal = self._enveloped(proposal, wider.position[rows])
-        if effort != trainer.sketch:
-            found = self.explorer.explore(proposal, effort)
-        return proposal, found, wider is None
+    def _settle(self, proposal: Proposal, effort: Effort, starts: Starts, is_free: bool) -> Settled:
+        """An emulator that needs a ceiling is followed only as far as it is trusted."""
+        trusted = max(self.state.trust, 1 + effort.is_final)
+        races = trusted if proposal.lift is None else min(2 * trusted, effort.most_races)
+        settled = settle(
+            self.explorer, proposal, effort, starts, races if is_free else 1, self._reach
+        )
+        self.state.proposal = settled.proposal
+        return settled

@@ -48,7 +48,7 @@ def learn(
         room = min(allowance, learner.plan.remaining)
         batch = fit.referee.batch(usual_batch(fit.proposal, tried), room)
         points = fit.draws.take(batch.tests)
-        far = frontier(learner.explorer, fit.proposal, fit.explorers, batch.frontier)
+        far = frontier(learner.runner, fit.proposal, fit.explorers, fit.outskirts, batch.frontier)
         log_weights, values = fit.referee.judge(fit.proposal, points, far, batch)
         weights = Weights(log_weights, learner.noise)
         learner.take_in(fit, weights)

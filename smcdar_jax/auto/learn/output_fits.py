@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smcdar_jax.auto.explore.lift import Lift
 from smcdar_jax.auto.explore.proposal import Proposal
 from smcdar_jax.auto.explore.runner import Runner
 from smcdar_jax.auto.learn.training import Training, num_corrected
+from smcdar_jax.auto.plan import MANY_PARAMETERS
+from smcdar_jax.core.box import to_box
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.particles import concatenated
 from smcdar_jax.emulation.fitting import learn_walls, passing_through
@@ -17,13 +20,17 @@ from smcdar_jax.emulation.ladder import DEEP, drop_weights
 from smcdar_jax.emulation.network import MAX_EXAMPLES
 from smcdar_jax.emulation.output_fitting import Regression, Territory, capacity, example_weights
 from smcdar_jax.emulation.output_network import NetworkRegression, OutputFrame
-from smcdar_jax.emulation.outputs import OutputEmulator
+from smcdar_jax.emulation.outputs import OutputEmulator, combined
 from smcdar_jax.emulation.ridge import bounded_loss
 from smcdar_jax.evaluation.account import Runs, find_rows
 from smcdar_jax.evaluation.forward_ledger import ForwardLedger
 from smcdar_jax.evaluation.misfit import FILL
 
 _USUAL = 30  # the best runs, which show what outputs matter
+_NETWORK_RUNS, _HELD_OUT = 800, 64  # near the posterior, for a network to be tried; to judge it
+_STRAIGHT = 0.5  # in the data's errors: outputs that are so near a plane need no lift
+_REACH = 0.3  # of a lifted step where the data say nothing, in the prior's spread
+_BENDS = 1  # directions of a lift, beyond one for each input
 _JUDGED, _PREDICTED = 200, 128  # examples whose held-out errors are judged; new points
 _EVENNESS, _FOCUS = 1.0, 4.0  # how fast relevance falls, inwards and outwards of a mode's edge
 
@@ -40,7 +47,7 @@ class OutputFit(NamedTuple):
     level: int  # of the coarse model whose error it is; 0 if it is of the outputs themselves
     is_logged: np.ndarray
     loss: float  # of held-out errors in the tempered log-likelihood
-    judged: np.ndarray  # the positions of those
+    judged: Runs  # by those errors; the best first
 
     def corrected(self, position: np.ndarray, coarse: np.ndarray) -> np.ndarray:
         error = _widened(self.regression.at(position), coarse)
@@ -50,7 +57,11 @@ class OutputFit(NamedTuple):
 class OutputFits:
     """Those that can be made from one training set."""
 
-    def __init__(self, runner: Runner, state: OutputState, training: Training) -> None:
+    def __init__(
+        self, runner: Runner, state: OutputState, training: Training, spread: np.ndarray
+    ) -> None:
+        """`spread` is the prior's, in box coordinates."""
+        self.spread = spread
         ledger = runner.forward
         assert ledger is not None
         self.runner, self.ledger, self.state, self.training = runner, ledger, state, training
@@ -124,23 +135,73 @@ class OutputFits:
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(self.training.powers.likelihood * (first - second), neginf=-np.inf)
 
-    def fit_network(self, runs: Runs) -> OutputEmulator:
-        runs, codec = runs.rows(np.isfinite(runs.codes).all(axis=1)), self.ledger.account.codec
+    def network(self, judged: Runs | None) -> tuple[Proposal, float] | None:
+        """With its loss at the first of the `judged`, which are held out. None with few runs."""
+        runs, codec, state = self.real_runs(), self.ledger.account.codec, self.state
         assert codec is not None
+        held_out = runs.rows(slice(0)) if judged is None else judged.rows(slice(_HELD_OUT))
+        is_learnt = find_rows(held_out.position, runs.position) < 0
+        runs = runs.rows(np.flatnonzero(np.isfinite(runs.codes).all(axis=1) & is_learnt)[::-1])
+        if len(runs.values) < _NETWORK_RUNS:
+            return None
         drop = self.training.drop_of(self.runner, runs.position, runs.values)
-        latest_first = np.arange(len(drop))[::-1]
-        rows = latest_first[np.argsort(np.maximum(drop[::-1], DEEP), kind="stable")[:MAX_EXAMPLES]]
-        near = runs.rows(rows[: max(np.sum(drop < DEEP), self.least)])
+        if np.sum(drop < DEEP) < _NETWORK_RUNS:
+            return None
+        near = runs.rows(drop < DEEP)
+        runs = runs.rows(np.argsort(np.maximum(drop, DEEP), kind="stable")[:MAX_EXAMPLES])
         frame = output_frame(near, self.misfit, self.training.powers.likelihood)
-        runs, state = runs.rows(rows), self.state
         fit = NetworkRegression(self.territory, runs.position, runs.codes, frame, state.network)
         state.network = fit.emulator(codec, self._gaps.restored(frame.level))
-        return state.network
+        seen = (near.codes - frame.level) / frame.scale
+        lift = self._lift(state.network, fit.axes, near.position, seen)
+        loss = (
+            np.nan
+            if judged is None
+            else self._loss(held_out, fit.at(held_out.position) + frame.level)
+        )
+        return self._proposal_by(state.network, lift), loss
 
     def proposal(self, fit: OutputFit) -> Proposal:
-        return self.proposal_by(fit.regression.emulator(fit.is_logged, fit.level, self._gaps))
+        outputs = fit.regression.emulator(fit.is_logged, fit.level, self._gaps)
+        if fit.level:  # every step would run the coarse model many times
+            return self._proposal_by(outputs, None)
+        drop = self.training.drop_of(self.runner, fit.judged.position, fit.judged.values)
+        near = fit.judged.rows(slice(max(np.sum(drop < DEEP), self.least)))
+        scaled = near._replace(codes=_scaled(near.codes, fit.is_logged))
+        frame = output_frame(
+            scaled,
+            lambda position, codes: self.misfit(position, _unscaled(codes, fit.is_logged)),
+            self.training.powers.likelihood,
+        )
+        loadings, gaps = fit.regression.loadings, scaled.codes - frame.level
+        lift = self._lift(outputs, loadings / frame.scale, near.position, gaps / frame.scale)
+        return self._proposal_by(outputs, lift)
 
-    def proposal_by(self, outputs: OutputEmulator) -> Proposal:
+    def _lift(
+        self, outputs: OutputEmulator, loadings: np.ndarray, position: np.ndarray, seen: np.ndarray
+    ) -> Lift | None:
+        """Along the directions in which good runs were `seen` to differ, in the data's errors.
+
+        There is none if they are nearly linear, since a lifted step is slow to compile and take.
+        """
+        inputs, is_bounded = self.ledger.inputs, self.runner.is_bounded
+        mode = self.training.modes[0]
+        if len(inputs) > MANY_PARAMETERS:
+            return None
+        count, seen = len(inputs) + _BENDS, seen.clip(-1e100, 1e100)
+        axes = np.linalg.svd(seen, full_matrices=False)[2][:count]
+        points = to_box(position, is_bounded)[:, inputs]
+        plane = np.linalg.qr(np.insert(points - points[0], 0, 1.0, axis=1)).Q
+        bends = (seen - plane @ (plane.T @ seen)) @ axes.T
+        if (bends**2).sum() < _STRAIGHT**2 * (len(seen) - plane.shape[1]):
+            return None
+        cloud = mode._replace(position=to_box(mode.position, is_bounded))
+        lengths = np.sqrt(np.diag(cloud.covariance())) + 1e-100
+        lengths[inputs] = np.maximum(lengths, _REACH * self.spread)[inputs]
+        axes = np.pad(axes, ((0, count - len(axes)), (0, 0)))
+        return Lift(combined(outputs, loadings @ axes.T), lengths)
+
+    def _proposal_by(self, outputs: OutputEmulator, lift: Lift | None) -> Proposal:
         training = self.training
         if self.ledger.account.missing.needs_fill:
             outputs = outputs._replace(level=np.where(np.isnan(outputs.level), FILL, outputs.level))
@@ -152,7 +213,7 @@ class OutputFits:
         sources = emulator.inputs.sources(self.runner.space.dimension)
         columns = np.flatnonzero(np.isin(sources, self.ledger.inputs))
         emulator.regions.projection[0][np.ix_(columns, columns)] = outputs.projection
-        return Proposal(training.powers, training.mixture, emulator, outputs=outputs)
+        return Proposal(training.powers, training.mixture, emulator, outputs=outputs, lift=lift)
 
     def _relevant(self, runs: Runs) -> Runs:
         """As many as a fit can take. The edge comes first, since the centre is crowded."""
@@ -199,15 +260,19 @@ class OutputFits:
             self.ledger.account.codec,
             tuning if len(tuning) else None,
         )
+        drop = self.training.drop_of(self.runner, runs.position, runs.values)
+        rows = np.argsort(drop, kind="stable")[:_JUDGED]
+        loss = self._loss(runs.rows(rows), _unscaled((values - fit.errors)[rows], is_logged))
+        return OutputFit(fit, level, is_logged, loss, runs.rows(rows))
+
+    def _loss(self, runs: Runs, predicted: np.ndarray) -> float:
+        """Of the errors in the tempered log-likelihood that these codes would make."""
         weights = drop_weights(self.training.drop_of(self.runner, runs.position, runs.values)) ** 2
-        rows = np.argsort(-weights, kind="stable")[:_JUDGED]
-        held_out = _unscaled((values - fit.errors)[rows], is_logged)
         with np.errstate(invalid="ignore"):
-            gaps = runs.values[rows] - self.misfit(runs.position[rows], held_out)
-        loss = bounded_loss(
-            np.nan_to_num(self.training.powers.likelihood * gaps), weights[rows] + 1e-100
-        )
-        return OutputFit(fit, level, is_logged, loss, runs.position[rows])
+            gaps = self.training.powers.likelihood * (
+                runs.values - self.misfit(runs.position, predicted)
+            )
+        return bounded_loss(np.nan_to_num(gaps), weights + 1e-100)
 
 
 def output_frame(

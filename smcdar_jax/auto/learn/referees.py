@@ -15,7 +15,7 @@ from smcdar_jax.auto.plan import FULL_TEST, Plan
 
 _NETWORK_TEST = 256  # a network takes long to fit, and learns little from a few more examples
 _OUTPUT_TEST = 20  # outputs teach more than one number does
-_GROWTH = 0.3  # a test's size, over the points that have been tried for the same goal
+_GROWTH = 0.2  # a frontier's size, over the points that have been tried for the same goal
 _LEAST_CHEAP, _BOOST = 72, 4  # points in a batch of a cheap model, and the most times as many
 
 CheapLikelihood = Callable[[np.ndarray], np.ndarray]  # corrected, and of positions
@@ -33,15 +33,12 @@ class Batch(NamedTuple):
 
 def usual_batch(proposal: Proposal, tried: int) -> Batch:
     """Batches grow, so that a goal that takes long is not fitted for too often."""
+    more = int(_GROWTH * tried)
     if proposal.outputs is None:
         least = _NETWORK_TEST if proposal.emulator.has_network else FULL_TEST
-        tests = max(least, int(_GROWTH * tried))
-        return Batch(tests, tests // 2)
-    if proposal.outputs.network is None:
-        tests = max(_OUTPUT_TEST, int(_GROWTH * tried / 2))
-    else:
-        tests = max(_NETWORK_TEST, int(_GROWTH * tried / 4))
-    return Batch(tests, tests)
+        return Batch(max(least, more), max(least // 2, more))
+    least = _OUTPUT_TEST if proposal.outputs.network is None else _NETWORK_TEST // 2
+    return Batch(max(least, more // 2), max(least, more))
 
 
 def floorless(runner: Runner, proposal: Proposal, position: np.ndarray) -> Scored:

@@ -29,6 +29,7 @@ class TemperingState:
     values: np.ndarray = field(default_factory=lambda: np.zeros(1))  # log-likelihoods of its draws
     trusted: Proposal | None = None  # the last to pass short of the posterior
     trusted_seams: np.ndarray | None = None
+    trusted_chains: np.ndarray | None = None  # on it
     savings: float = 0.0  # the stages' shares of a budget, less what they have spent
 
     def begin_at(self, powers: Powers, values: np.ndarray) -> None:
@@ -71,6 +72,7 @@ def next_stage(learner: Learner, state: TemperingState, allowance: float) -> Sta
     both = Weights(np.concatenate(goal.latest), learner.noise)
     if has_passed and powers != POSTERIOR and both.efficiency >= _LEAST_PASS:
         state.trusted, state.trusted_seams = proposal, learner.context.base.seams
+        state.trusted_chains = trial.fit.draws.chains
     moves = learner.explorer.moves(proposal, trial.cycle, share, 1.0)
     step = Step(_place(trial.fit), share * learner.explorer.size, moves)
     # Real values are better for the next step: the emulator's small errors would pass for a slope.
@@ -90,7 +92,7 @@ def next_powers(powers: Powers, values: np.ndarray, share: float) -> Powers:
 def evaluate_around(learner: Learner) -> None:
     """In and around the posterior of a surrogate that has so far been taken on trust."""
     fit, half = learner.refit(POSTERIOR, PROPOSE), int(_FIRST_SHARE * learner.plan.remaining / 2)
-    far = frontier(learner.explorer, fit.proposal, fit.explorers, half)
+    far = frontier(learner.runner, fit.proposal, fit.explorers, fit.outskirts, half)
     learner.context.ledger.log_likelihood_once(np.vstack([fit.draws.take(half).position, far]))
 
 

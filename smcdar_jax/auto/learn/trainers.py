@@ -1,32 +1,26 @@
 """What is emulated, and from what. A run has one trainer, which its model and settings choose."""
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.auto.explore.effort import PROPOSE, SKETCH
-from smcdar_jax.auto.explore.proposal import Proposal, implied_log_likelihood, log_target
+from smcdar_jax.auto.explore.proposal import Proposal, implied_log_likelihood
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.learn.output_fits import OutputFit, OutputFits, OutputState
 from smcdar_jax.auto.learn.referees import CheapReferee, PredictedReferee, Referee
 from smcdar_jax.auto.learn.training import Training, num_corrected
 from smcdar_jax.auto.learn.value_fits import PATH_TOLERANCE, ValueFit, ValueState, fit_values
-from smcdar_jax.core.covariance import Cloud
-from smcdar_jax.core.particles import POSTERIOR, Powers, concatenated
+from smcdar_jax.core.particles import POSTERIOR, concatenated
 from smcdar_jax.core.weights import effective_share
 from smcdar_jax.emulation.fitting import passing_through
 from smcdar_jax.evaluation.account import Runs, find_rows
 
 _CHEAP_TOLERANCE = 0.4  # the error in log density up to which a corrected cheap model is believed
 _RETRY = 1.3  # one that is not is tried again once the evaluations have grown this much
+_NETWORK_TOLERANCE = 0.08  # the error in log density up to which a process on outputs will do
+_NETWORK_FAVOUR = 2.0  # it learns the thin arms that a process cannot, and gains more from new runs
 _SURE_PASS = 0.85  # the efficiency that an emulator must predict of its test, to be excused it
-_RIDGE_PATIENCE = 2000  # evaluations for each parameter, that a network may take to learn a ridge
-_RIDGE_SPAN = 200  # the same, over which its mass must stand still
-_REMEMBERED, _LOW = 2500, 0.02  # evaluations that shape a mixture: above this share of explorers
-
-# "nothing" takes a surrogate as it is, and "ridge" is a forward model with a thin, bent posterior.
-Subject = Literal["model", "ridge", "nothing"]
 
 
 @dataclass
@@ -34,6 +28,7 @@ class TrainerState:
     values: ValueState = field(default_factory=ValueState)
     outputs: OutputState = field(default_factory=OutputState)
     retry_cheap_model_at: int = 0  # evaluations
+    network_until: int = 0  # evaluations, at which a network on outputs meets its rivals again
 
 
 class Trained(NamedTuple):
@@ -44,29 +39,13 @@ class Trained(NamedTuple):
 class Trainer:
     """Emulates the log-likelihood, with the help of any surrogate that explorers may call."""
 
-    sketch, most_sketches = SKETCH, 4  # by which the mixture follows one emulator outwards
-
     def __init__(self, finder: Finder, state: TrainerState) -> None:
         self.runner, self.ledger, self.plan = finder.runner, finder.ledger, finder.plan
-        self.state, self.starts = state, finder.state.starts
+        self.state, self.starts, self.spread = state, finder.state.starts, finder.surface.scale
         self.likelihood = Referee(self.runner, self.plan)
-
-    @property
-    def extra_patience(self) -> int:
-        """Evaluations that it may take beyond the usual, before real particles take over."""
-        return 0
-
-    @property
-    def growth_span(self) -> int:
-        """Evaluations over which a proposal's mass must have stopped growing, to be whole."""
-        return 0
 
     def train(self, training: Training) -> Trained:
         return Trained(self._on_values(training, self._fit_values(training)), self.likelihood)
-
-    def cloud_for_mixture(self, cloud: Cloud, powers: Powers, heights: np.ndarray) -> Cloud:
-        """Given the explorers, and their log densities."""
-        return cloud
 
     def _fit_values(self, training: Training) -> ValueFit:
         surrogate = self.ledger.components if self.runner.has_cheap_surrogate else None
@@ -132,7 +111,10 @@ class OutputTrainer(Trainer):
     """Emulates a forward model's outputs, unless its log-likelihood has smaller held-out errors."""
 
     def train(self, training: Training) -> Trained:
-        fits = OutputFits(self.runner, self.state.outputs, training)
+        fits = OutputFits(self.runner, self.state.outputs, training, self.spread)
+        network = fits.network(None) if self.ledger.num_full < self.state.network_until else None
+        if network is not None:
+            return Trained(network[0], self.likelihood)
         fit = fits.fit(fits.real_runs(), PATH_TOLERANCE)
         errors = np.empty(0) if fit is None else fits.likely_errors(fit)
         # Error bars can be too small for rough outputs, so at the posterior they excuse nothing.
@@ -147,12 +129,21 @@ class OutputTrainer(Trainer):
         )
 
     def _better(self, fits: OutputFits, fit: OutputFit | None, training: Training) -> Proposal:
-        if fit is not None and fit.loss <= PATH_TOLERANCE:
+        """Of a process on the outputs, a network on them, and the log-likelihood's own emulator."""
+        if fit is None:
+            return self._on_values(training, self._fit_values(training))
+        network = fits.network(fit.judged) if fit.loss > _NETWORK_TOLERANCE else None
+        if network is not None and network[1] > _NETWORK_FAVOUR * fit.loss:
+            network = None
+        loss = fit.loss if network is None else network[1] / _NETWORK_FAVOUR
+        if loss > PATH_TOLERANCE:
+            rival = self._fit_values(training)
+            if rival.loss(fit.judged.position) < loss:
+                return self._on_values(training, rival)
+        if network is None:
             return fits.proposal(fit)
-        rival = self._fit_values(training)
-        if fit is None or rival.loss(fit.judged) < fit.loss:
-            return self._on_values(training, rival)
-        return fits.proposal(fit)
+        self.state.network_until = 2 * self.ledger.num_full
+        return network[0]
 
 
 class CoarseTrainer(OutputTrainer):
@@ -161,7 +152,7 @@ class CoarseTrainer(OutputTrainer):
     def train(self, training: Training) -> Trained:
         if not self._may_try_cheap_model:
             return super().train(training)
-        fits = OutputFits(self.runner, self.state.outputs, training)
+        fits = OutputFits(self.runner, self.state.outputs, training, self.spread)
         if (correction := fits.fit_coarse_error(_CHEAP_TOLERANCE)) is None:
             self._rest_cheap_model()
             return super().train(training)
@@ -176,37 +167,10 @@ class CoarseTrainer(OutputTrainer):
         return Trained(self._better(fits, fit, training), referee)
 
 
-class RidgeTrainer(Trainer):
-    """Emulates a forward model's outputs by a network, which grows along a thin, bent ridge."""
-
-    sketch, most_sketches = PROPOSE, 2  # a rougher sketch does not reach so thin a ridge
-
-    @property
-    def extra_patience(self) -> int:
-        return _RIDGE_PATIENCE * self.plan.dimension
-
-    @property
-    def growth_span(self) -> int:
-        """Probes fall off a thin ridge, and a long arm comes in by only a little at each fit."""
-        return int(min(_RIDGE_SPAN * self.plan.dimension, self.plan.remaining / 4))
-
-    def train(self, training: Training) -> Trained:
-        fits = OutputFits(self.runner, self.state.outputs, training)
-        return Trained(fits.proposal_by(fits.fit_network(fits.real_runs())), self.likelihood)
-
-    def cloud_for_mixture(self, cloud: Cloud, powers: Powers, heights: np.ndarray) -> Cloud:
-        """Explorers of a thin ridge share few ancestors, and alone would lose its smaller arms."""
-        position, values = self.ledger.history(cloud.position.shape[1])
-        position, values = position[-2 * _REMEMBERED :], values[-2 * _REMEMBERED :]
-        seen = log_target(self.runner.as_particles(position), powers, values)
-        good = position[seen > np.quantile(heights, _LOW)][-_REMEMBERED:]
-        return cloud.joined(good, len(good) / (len(good) + _REMEMBERED)) if len(good) else cloud
-
-
-def trainer_for(subject: Subject, finder: Finder, state: TrainerState) -> Trainer:
+def trainer_for(trusts_surrogate: bool, finder: Finder, state: TrainerState) -> Trainer:
     runner, kind = finder.runner, Trainer
-    if subject != "model":
-        kind = RidgeTrainer if subject == "ridge" else TrustingTrainer
+    if trusts_surrogate:
+        kind = TrustingTrainer
     elif runner.forward is not None:
         kind = CoarseTrainer if runner.forward.coarse else OutputTrainer
     elif runner.has_surrogate and not runner.calls_cheap_model:

@@ -41,6 +41,11 @@ class Training(NamedTuple):
     particles: Population | None  # real ones, whose own values it must not see
     headroom: float  # by which a prediction may top the best evaluation
 
+    @property
+    def witnesses(self) -> np.ndarray:
+        """Real points that fit the data, wherever the emulator may think that the mass lies."""
+        return self.known.points.position[self.known.drop == 0]
+
     def drop_of(self, runner: Runner, position: np.ndarray, values: np.ndarray) -> np.ndarray:
         heights = log_target(runner.locate(self.mixture, position), self.powers, values)
         return np.maximum(self.known.level - heights, 0)

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smcdar_jax.core.weights import effective_share, log_mean, normalised
+from smcdar_jax.core.weights import effective_share, log_mean, pareto_k
 from smcdar_jax.evaluation.noise import JITTER
 
 _NOISE_DOUBT = 1.15  # noise is measured roughly, and blaming the emulator for it gets nowhere
 _MAX_OFFSET = 1.5  # in the log of their mean, which shows a proposal that is wrong throughout
 _FALSE_PEAK = 1.0  # log(proposal's mass / real mass), from which it has chased a false peak
-_HEAVY, _MAX_HEAVY = 10.0, 0.01  # weights this many times the mean may hold so much of the mass
+_FINITE_VARIANCE = 0.5  # the most for Pareto's k
 
 
 class Weights(NamedTuple):
@@ -39,14 +39,9 @@ class Weights(NamedTuple):
         return len(self.logs) > 0 and log_mean(self.logs) < -_FALSE_PEAK
 
     @property
-    def is_heavy(self) -> bool:
-        if not np.isfinite(self.logs).any():
-            return False
-        weights = normalised(self.steady)
-        return bool(weights[len(weights) * weights > _HEAVY].sum() > _MAX_HEAVY)
+    def pareto_k(self) -> float:
+        return pareto_k(self.steady)
 
     @property
-    def log_usual_mean(self) -> float:
-        """Of their mean, with the heaviest tenth cut down so that a few cannot sway it."""
-        steady = self.steady
-        return log_mean(np.minimum(steady, np.quantile(steady, 0.9, method="higher")))
+    def is_heavy(self) -> bool:
+        return self.pareto_k > _FINITE_VARIANCE

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smcdar_jax.auto.confirm.look import MAX_LOST, look
+from smcdar_jax.auto.confirm.witnesses import MAX_LOST, search_beyond, share_unlearnt
 from smcdar_jax.auto.explore.effort import MEASURE, PROPOSE, Effort
 from smcdar_jax.auto.explore.explorer import Draws
 from smcdar_jax.auto.explore.proposal import Proposal, log_target
@@ -16,6 +16,7 @@ from smcdar_jax.auto.move.steps import Tuning, step
 from smcdar_jax.auto.move.sweep import sweep
 from smcdar_jax.auto.plan import KEPT_SWEEPS
 from smcdar_jax.core.evidence import Estimate, PathEvidence, bridge, importance
+from smcdar_jax.core.lineage import founders
 from smcdar_jax.core.particles import Population, Powers, Target, concatenated
 from smcdar_jax.core.weights import draw_rows, normalised
 from smcdar_jax.kernels.stage import Place
@@ -27,9 +28,10 @@ _FIT_ALLOWANCE, _LAST_FIT_ALLOWANCE = 150, 600
 _LEAST_DRAWS = 1000  # for the evidence
 
 
-def first_particles(learner: Learner, proposal: Proposal, size: int) -> Place:
+def first_particles(learner: Learner, proposal: Proposal, chains: np.ndarray, size: int) -> Place:
     """At the proposal's temperature, by importance sampling."""
-    draws = Draws(learner.explorer, proposal, learner.explorer.explore(proposal, PROPOSE), PROPOSE)
+    explorer = learner.explorer
+    draws = Draws(explorer, proposal, explorer.explore(proposal, MEASURE, chains), MEASURE)
     points = draws.take(size)
     log_weights, values = learner.weigh(proposal, points)
     rows = draw_rows(normalised(log_weights), size, learner.context.generator)
@@ -37,7 +39,7 @@ def first_particles(learner: Learner, proposal: Proposal, size: int) -> Place:
     return Place(
         points.rows(rows).as_particles(values[rows]),
         Target(proposal.powers, 0.0),
-        PathEvidence(log_mass, rows, 1 / size, error**2),
+        PathEvidence(log_mass, founders(size)[rows], 1 / size, error**2),
     )
 
 
@@ -84,15 +86,15 @@ class EmulatorMover(Mover):
         return super()._settle()
 
     def _finds_new_optimum(self, particles: Population) -> bool:
-        """By a look for lost mass. The next proposal takes in whatever it finds."""
+        """By probes and climbs. The next proposal takes in whatever it finds."""
         proposal, heights = self.draws.proposal, self._heights(particles)
         points = self.learner.runner.score(proposal, np.asarray(particles.position))
-        found = look(self.learner, points, heights, heights - points.log_proposal)
-        self.lost = found.lost
-        if found.has_new_optimum:
+        probed, is_found = search_beyond(self.learner, points, heights)
+        self.lost = share_unlearnt(self.learner, probed, proposal, heights - points.log_proposal)
+        if is_found:
             self.state.path_is_whole = False
             self._refit(particles, PROPOSE)
-        return found.has_new_optimum
+        return is_found
 
     def _evidence(self, before: Place) -> Estimate:
         """A bridge between the particles and new draws of an emulator that has not seen them."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from smcdar_jax.auto.move.drift import normal_scores
+from smcdar_jax.core.drift import normal_scores
 
 
 class Memory:

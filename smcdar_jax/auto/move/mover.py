@@ -13,12 +13,14 @@ import numpy as np
 
 from smcdar_jax.auto import doubts
 from smcdar_jax.auto.ending import Ending
-from smcdar_jax.auto.move.drift import has_drifted
 from smcdar_jax.auto.move.sweep import sweep
 from smcdar_jax.auto.plan import KEPT_SWEEPS, Plan
 from smcdar_jax.core.balancing import balanced_rows
+from smcdar_jax.core.covariance import standardised
+from smcdar_jax.core.drift import has_drifted
 from smcdar_jax.core.evidence import Estimate
 from smcdar_jax.core.particles import POSTERIOR, Population, concatenated, first_copies, take
+from smcdar_jax.core.weights import kinship
 from smcdar_jax.errors import SamplingError
 from smcdar_jax.kernels.selection import Particles
 from smcdar_jax.kernels.stage import Context, Moves, Place, Step, arrival, next_target
@@ -78,7 +80,8 @@ class Mover(ABC):
         ending = doubts.ending_of_particles(
             evidence, path, self.state.path_is_whole, is_settled, self.lost
         )
-        return Step(self._sample(arrived), weighing.ess, self._moves()), ending
+        sample, ess = self._sample(arrived)
+        return Step(sample, weighing.ess, self._moves()), ending._replace(ess=ess)
 
     @property
     @abstractmethod
@@ -156,15 +159,20 @@ class Mover(ABC):
     def _has_room(self) -> bool:
         return self.plan.room_to_move >= self._step_cost
 
-    def _sample(self, arrived: Place) -> Place:
+    def _sample(self, arrived: Place) -> tuple[Place, float]:
+        """With what it is worth, since the states of one particle are alike."""
         (pooled, weights), count = self._candidates(), self.context.num_particles
         position, ancestors = np.asarray(pooled.position), np.asarray(arrived.evidence.ancestors)
         first, copy_of = first_copies(position)
-        weights = np.bincount(copy_of, weights)[
+        merged = np.bincount(copy_of, weights)[
             first
         ]  # so that the sample repeats no more than it must
-        rows = first[balanced_rows(position[first], weights, count, self.context.generator)]
-        return arrived.holding(Particles(take(pooled, rows), ancestors[rows % len(ancestors)]))
+        rows = first[balanced_rows(position[first], merged, count, self.context.generator)]
+        scores, own = standardised(position[rows], position), rows % len(ancestors)
+        alike = kinship(scores, np.full(count, 1 / count), self.families[own])
+        return arrived.holding(Particles(take(pooled, rows), ancestors[own])), 1 / (
+            1 / count + alike
+        )
 
     def _candidates(self) -> tuple[Population, np.ndarray]:
         """For the sample: whole populations, one after another, and their weights."""

@@ -25,7 +25,6 @@ _LEAST_PARTNERS = 0.15  # of the particles: as many as the other kinds leave at 
 class Tuning:
     shares: np.ndarray = field(default_factory=lambda: np.array([0.6, 0.2, 0.2]))
     least_step: float = 0.3  # of differential evolution, over the size that suits a normal target
-    fresh_acceptance: float = 0.0  # in the latest step
 
 
 def step(
@@ -42,7 +41,11 @@ def step(
         parts.append(draws.take(count))
     if count := counts[_SUBCHAIN]:
         lengths = np.ceil(explorer.length(proposal) ** generator.uniform(0.3, 1, count)).astype(int)
-        parts.append(explorer.walk(proposal, old.rows(kinds == _SUBCHAIN), lengths, 0.0).point)
+        parts.append(
+            explorer.walk(
+                proposal._replace(lift=None), old.rows(kinds == _SUBCHAIN), lengths, False
+            ).point
+        )
     if count := counts[_DIFFERENCE]:
         steps = differences(everyone[rows], count, tuning.least_step, generator)
         position = explorer.context.wrap(old.position[kinds == _DIFFERENCE] + steps)
@@ -108,7 +111,6 @@ def _adapt(
 ) -> None:
     """Favour the kinds that went furthest for each evaluation."""
     worth = (np.bincount(kinds, gain, 3) + 0.1) / (np.bincount(kinds, passed, 3) + 3)
-    tuning.fresh_acceptance = float(worth[_FRESH])
     tuning.shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * worth**3 / (worth**3).sum()
     if (tried := passed & (kinds == _DIFFERENCE)).any():
         factor = math.exp(4 * (accepted[tried].mean() - _WANTED_ACCEPTANCE))

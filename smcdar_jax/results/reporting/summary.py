@@ -218,6 +218,7 @@ def to_dict(result: RunRecord) -> dict[str, Any]:
         "num_nan_evaluations": int(result.num_nan_evaluations),
         "num_rounds": int(result.num_rounds),
         "effective_sample_size": json_number(effective_size(result)),
+        "pareto_k": json_number(result.pareto_k),
         "emulation_test": test
         and {"size": test.size, "error": json_number(test.error), "passed": test.passed},
         "seconds": json_number(result.seconds),

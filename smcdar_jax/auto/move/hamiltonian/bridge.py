@@ -88,7 +88,11 @@ class HamiltonianMover(Mover):
             return pooled, np.ones(len(pooled.position))
         seen = self.paths.view(self.landscape, [each.ends for each in trail])
         count = len(self.families)
-        return pooled, stein.stein_weights(seen.points, seen.slopes, self._main_mode, count)
+        weights, has_failed = stein.stein_weights(seen.points, seen.slopes, self._main_mode, count)
+        is_checked = has_failed and self.plan.remaining >= stein.JUMPS_COST
+        if is_checked and not stein.has_jumps(self.context.ledger, pooled, self.context.generator):
+            self.context.alert(stein.WARNING)
+        return pooled, weights
 
     @property
     def _main_mode(self) -> Gaussian:
@@ -147,9 +151,9 @@ class HamiltonianMover(Mover):
 
     def _about_divergences(self) -> list[str]:
         counts = [each.num_divergent for outcomes in self.trail for each in outcomes]
-        if not (count := sum(counts)):
+        count, total = sum(counts), len(counts) * len(self.families)
+        if not count:  # however few, they can mean that the far arms of a bend are lacking
             return []
-        total = len(counts) * len(self.families)
         return [
             f"Divergent steps: {count:,} of {total:,} Hamiltonian paths at the posterior met a "
             "place that is too sharply curved for them, such as a funnel's neck, so the samples "

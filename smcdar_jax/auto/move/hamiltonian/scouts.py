@@ -11,13 +11,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 from scipy.special import log_softmax
 
-from smcdar_jax.auto.move.drift import has_drifted
 from smcdar_jax.auto.move.hamiltonian.frame import Centring, Frame
 from smcdar_jax.auto.move.hamiltonian.gaussian import MOST_AXES, Gaussian, fit_gaussian
 from smcdar_jax.auto.move.hamiltonian.leapfrog import Landscape, View
 from smcdar_jax.auto.move.hamiltonian.paths import Paths, Sloped
 from smcdar_jax.auto.plan import Plan
 from smcdar_jax.core.circle import better_seams
+from smcdar_jax.core.drift import has_drifted
 from smcdar_jax.core.particles import Population, Powers, concatenated, take
 
 _WARMING = 2.0  # the ratio between temperatures, with one path at each
