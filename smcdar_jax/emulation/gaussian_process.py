@@ -32,6 +32,9 @@ class Examples(NamedTuple):
     num_free: int  # the leading ones, which share a prior variance of their own
     values: np.ndarray  # one column, or several that share the kernel and its amplitude
     weights: np.ndarray  # the noise's sd is in proportion to 1 / weight
+    # Errors that do no harm, for each column at weight 1. A kernel that is tuned to fit more finely
+    # than that has short lengths, and fails just beyond its data.
+    resolution: np.ndarray | float = 0.0
 
 
 class ProcessFit(NamedTuple):
@@ -147,6 +150,8 @@ class _Process:
         )
         centred = self.examples.centred[rows]
         response = self.response[rows].reshape(len(centred), -1)
+        dither = np.random.default_rng(0).standard_normal(response.shape) * self.examples.resolution
+        response = response + dither / self.examples.weights[rows, None]
         whitened = centred[:, :dimension] @ self.examples.whitener
         trends, size = self.trends(rows), len(response)
 

@@ -1,6 +1,7 @@
 """Fitting a forward model's outputs, or a coarse one's error in them."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from smcdar_jax.evaluation.layout import width
 
 _RANK, _WIDE_RANK = 64, 24  # principal components; each costs a pass over compressed outputs
 _UNUSUAL = 3.0  # an example counts half if its outputs are this many spreads from the usual ones
+_RESOLUTION = 0.003  # of those spreads, below which errors do no harm
 _NEAREST = 100  # examples, whose standardised errors stand for those at new points
 
 
@@ -50,6 +52,23 @@ class Territory:
         )
 
 
+class Usual(NamedTuple):
+    """How far the outputs of good runs differ, and so how much each example counts."""
+
+    spread: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, good: np.ndarray, values: np.ndarray, distance: np.ndarray) -> "Usual":
+        """Examples count less if they are far away, or their values are far from the `good`."""
+        centre = np.median(good, axis=0)
+        spread = np.quantile(abs(good - centre), 0.8, axis=0)
+        with np.errstate(all="ignore"):
+            gaps = np.nan_to_num((values - centre) / spread, posinf=0, neginf=0).clip(-1e50, 1e50)
+        oddness = (gaps**2).mean(axis=1) / _UNUSUAL**2
+        return cls(spread, 1 / (1 + oddness + np.minimum(distance, 1e20) ** 2))
+
+
 class Regression:
     """Of the columns of `values`, by one process. The most relevant examples come first."""
 
@@ -58,11 +77,12 @@ class Regression:
         territory: Territory,
         position: np.ndarray,
         values: np.ndarray,
-        weights: np.ndarray,
+        usual: Usual,
         codec: Codec,
         tuning: np.ndarray | None,
     ) -> None:
         self.territory, self.codec, frame = territory, codec, territory.frame
+        weights = usual.weights
         shares = weights**2 / (weights**2).sum()
         self.level = shares @ values
         centred = values - self.level
@@ -79,8 +99,9 @@ class Regression:
         inputs = territory.inputs_at(position)
         self._centred, linear = inputs - frame.centre, self._features(inputs)
         free = 1 + len(frame.whitener)
+        fine = _RESOLUTION * np.sqrt((usual.spread / spread) ** 2 @ axes.T**2)
         examples = Examples(
-            self._centred, frame.spread, frame.whitener, linear, free, components, weights
+            self._centred, frame.spread, frame.whitener, linear, free, components, weights, fine
         )
         if (process := fit_process(examples, tuning)) is None:
             raise np.linalg.LinAlgError
@@ -128,12 +149,3 @@ class Regression:
     def _features(self, inputs: np.ndarray) -> np.ndarray:
         return quadratic_features(self.territory.frame.whiten(inputs), MAX_CROSS_TERMS)
 
-
-def example_weights(distance: np.ndarray, values: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Less for examples that are far away, or whose outputs are far from the `usual` rows'."""
-    centre = np.median(usual, axis=0)
-    spread = np.quantile(abs(usual - centre), 0.8, axis=0)
-    with np.errstate(all="ignore"):
-        gaps = np.nan_to_num((values - centre) / spread, posinf=0, neginf=0).clip(-1e50, 1e50)
-    oddness = (gaps**2).mean(axis=1) / _UNUSUAL**2
-    return 1 / (1 + oddness + np.minimum(distance, 1e20) ** 2)

@@ -59,8 +59,13 @@ def call_witnesses(learner: Learner, fit: Fit, log_weights: np.ndarray) -> Verdi
     points = learner.runner.score(proposal, position)
     heights = log_target(points, proposal.powers, values)
     most = _most_usual(log_weights, learner.noise)
-    is_underrated = (heights > least + offset) & (heights > points.log_proposal + most)
-    return Verdict(has_new_optimum or bool(is_underrated.any()), probed)
+    is_wrong = (heights > least + offset) & (heights > points.log_proposal + most)
+    if proposal.lift is not None:
+        # A thin ridge that is not where the emulator has it goes on somewhere else.
+        is_promised = (points.log_proposal > least) & proposal.envelope.is_above_floor(points)
+        is_astray = heights < points.log_proposal + 2 * offset - most
+        is_wrong |= is_promised & is_astray & np.isfinite(heights)
+    return Verdict(has_new_optimum or bool(is_wrong.any()), probed)
 
 
 def share_gained(learner: Learner, earlier: list[Proposal], fit: Fit) -> float:

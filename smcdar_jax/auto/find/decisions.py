@@ -86,10 +86,9 @@ class Decisions:
 
         def wanted() -> int:
             is_hilly = len(hilltops) > 1 or len(state.optima) > 1
-            if not (is_hilly and is_sole_peak(finder)):
-                return _MANY if self.is_forward else _FEW
-            done = state.num_climbs - num_hinted
-            is_close = done >= _MANY - starts.FOLLOWERS and 3 * num_as_good(state.optima) > done
+            if not (self.is_forward or (is_hilly and is_sole_peak(finder))):
+                return _FEW
+            is_close = 3 * num_as_good(state.optima) > max(state.num_climbs - num_hinted, _FEW)
             return max(_MANY, min(self._needed() - num_hinted, 2 * _MANY) * is_close)
 
         ranked = starts.ranked(finder, self.draws, self.size, hilltops)
@@ -99,7 +98,7 @@ class Decisions:
             return state.is_settled and state.num_climbs - num_hinted >= least
 
         finder.climb(_as_many_as(wanted, ranked), _MOST_AT_ONCE, room, is_sure)
-        return is_sure() and is_sole_peak(finder)
+        return is_sure() and (self.is_forward or is_sole_peak(finder))
 
     def _is_over(self) -> bool:
         return self.state.is_settled and not self.finder.is_beaten
@@ -109,9 +108,7 @@ class Decisions:
         done = self.state.num_climbs
         if self._is_over():
             return done
-        return (
-            math.ceil(done * min(max(self.state.doubt / MAX_DOUBT, 1) ** 0.5, 2)) + starts.FOLLOWERS
-        )
+        return math.ceil(done * max(self.state.doubt / MAX_DOUBT, 1) ** 0.5) + starts.FOLLOWERS
 
     def _settle(self) -> None:
         finder, before = self.finder, self.state.num_climbs
@@ -121,8 +118,12 @@ class Decisions:
         allowance = min(allowance, _LATER_SHARE * self.plan.remaining)
         width = int(np.clip(allowance // finder.slopes.climb_cost, starts.FOLLOWERS, _MOST_AT_ONCE))
         ranked = starts.within(finder, allowance, starts.ranked(finder, self.draws, self.size))
-        wanted = _as_many_as(lambda: self._needed() - before, ranked)
-        finder.climb(wanted, width, _MOST_SHARE * self.plan.remaining, self._is_over)
+
+        def wanted() -> int:
+            return min(self._needed(), 2 * self.state.num_climbs + starts.FOLLOWERS) - before
+
+        most = _MOST_SHARE * self.plan.remaining
+        finder.climb(_as_many_as(wanted, ranked), width, most, self._is_over)
 
     def _climb_from_centre(self, share: float) -> None:
         """There may be room for only one climb, and the best of a few draws is often by a wall."""

@@ -18,7 +18,7 @@ from smcdar_jax.emulation.fitting import learn_walls, passing_through
 from smcdar_jax.emulation.gap_filling import GapFiller
 from smcdar_jax.emulation.ladder import DEEP, drop_weights
 from smcdar_jax.emulation.network import MAX_EXAMPLES
-from smcdar_jax.emulation.output_fitting import Regression, Territory, capacity, example_weights
+from smcdar_jax.emulation.output_fitting import Regression, Territory, Usual, capacity
 from smcdar_jax.emulation.output_network import NetworkRegression, OutputFrame
 from smcdar_jax.emulation.outputs import OutputEmulator, combined
 from smcdar_jax.emulation.ridge import bounded_loss
@@ -256,7 +256,7 @@ class OutputFits:
             self.territory,
             runs.position,
             values if coarse is None else values - _scaled(coarse, is_logged),
-            example_weights(distance, values, values[ranked[:_USUAL]]),
+            Usual.of(values[ranked[:_USUAL]], values, distance),
             self.ledger.account.codec,
             tuning if len(tuning) else None,
         )
