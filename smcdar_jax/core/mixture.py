@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from smcdar_jax.core.box import from_box, log_stretch, to_box
 from smcdar_jax.core.particles import Array
+from smcdar_jax.core.shear import Shear
 
 # Each component is a Gaussian, but for a small share that is a wider Student-t.
 _TAIL_SHARE = 0.06
@@ -27,6 +28,15 @@ class Mixture(NamedTuple):
     choleskys: np.ndarray  # (components, dimension, dimension)
     whiteners: np.ndarray  # their inverse transposes
     is_bounded: np.ndarray | None = None  # if given, the components are in box coordinates
+    shear: Shear | None = None  # if given, in those once it has straightened them
+
+    def to_own(self, position: Array) -> Any:
+        """In the coordinates of the components."""
+        points = to_box(position, self.is_bounded)
+        return points if self.shear is None else self.shear.straightened(points)
+
+    def from_own(self, points: Array) -> Any:
+        return from_box(points if self.shear is None else self.shear.bent(points), self.is_bounded)
 
 
 def apply_each(points: Array, matrices: Array) -> jax.Array:
@@ -45,8 +55,7 @@ def _about_means(position: Array, means: Array, matrices: Array) -> jax.Array:
 def mixture_terms(mixture: Mixture, position: Array) -> tuple[jax.Array, jax.Array]:
     """The log density, and each component's responsibility."""
     dimension = position.shape[1]
-    point = to_box(position, mixture.is_bounded)
-    whitened = _about_means(point, mixture.means, mixture.whiteners)
+    whitened = _about_means(mixture.to_own(position), mixture.means, mixture.whiteners)
     distance = (whitened**2).sum(axis=2)
     log_volume = jnp.log(jnp.diagonal(mixture.choleskys, axis1=1, axis2=2)).sum(axis=1)
     log_height = (jnp.log(mixture.weights) - log_volume)[None]
@@ -116,7 +125,7 @@ def _placed(mixture: Mixture, normals: np.ndarray, uniforms: np.ndarray) -> np.n
     for label in np.flatnonzero(mixture.weights):
         rows = np.flatnonzero(labels == label)
         draws[rows] = mixture.means[label] + draws[rows] @ mixture.choleskys[label].T
-    return from_box(draws, mixture.is_bounded)
+    return mixture.from_own(draws)
 
 
 def group_into_modes(mixture: Mixture) -> np.ndarray:

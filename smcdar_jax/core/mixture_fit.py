@@ -14,6 +14,7 @@ from smcdar_jax.core.covariance import Cloud, safe_cholesky, whitener
 from smcdar_jax.core.host_threads import single_threaded
 from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.moments import Moments, moments_of
+from smcdar_jax.core.shear import Shear
 from smcdar_jax.core.weights import draw_rows
 
 _MAX_POINTS = 2500
@@ -51,16 +52,18 @@ def fit_mixture(
     generator: np.random.Generator,
     previous: Mixture | None = None,
     is_bounded: np.ndarray | None = None,
+    shear: Shear | None = None,
 ) -> Mixture:
     """Fit as many components as the cloud supports. `previous` says how wide a mode is."""
-    if previous is not None and (previous.is_bounded is None) != (is_bounded is None):
-        previous = None  # an earlier release's, in other coordinates
     cloud = _merge_copies(cloud, generator)
-    cloud = cloud._replace(position=to_box(cloud.position, is_bounded))
-    dimension = cloud.position.shape[1]
-    metric = None if previous is None else pooled_cholesky(previous)
+    position, dimension = cloud.position, cloud.position.shape[1]
+    boxed = to_box(position, is_bounded)
+    cloud = cloud._replace(position=boxed if shear is None else shear.straightened(boxed))
+    metric = None if previous is None or previous.shear is not None else pooled_cholesky(previous)
     overall = safe_cholesky(cloud.covariance(), metric)
-    if metric is None:
+    if shear is not None:
+        metric = overall
+    elif metric is None:
         metric = np.diag(np.linalg.norm(overall, axis=1))
     centre = cloud.weights @ cloud.position
     points = (cloud.position - centre) @ whitener(metric)
@@ -72,7 +75,7 @@ def fit_mixture(
     wanted = max(wanted, min(2, int(cloud.ess / (4 * dimension))), 1)
     starts = [np.ones((1, len(points)))]
     inherited = (
-        starts[0] if previous is None else _inherit(previous, cloud, capacity - _SPARE_SLOTS)
+        starts[0] if previous is None else _inherit(previous, position, capacity - _SPARE_SLOTS)
     )
     if len(inherited) > 1:
         starts.append(inherited)
@@ -88,7 +91,7 @@ def fit_mixture(
     )
     shares = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE / len(shares)
     fitted = _padded(shares, centre + means @ metric.T, metric @ factors, capacity)
-    return fitted._replace(is_bounded=is_bounded)
+    return fitted._replace(is_bounded=is_bounded, shear=shear)
 
 
 @single_threaded
@@ -128,13 +131,13 @@ def with_component(
     mixture: Mixture, mean: np.ndarray, cholesky: np.ndarray, weight: float
 ) -> Mixture:
     """The mixture with this component in place of its lightest, which is usually a spare."""
-    changed = Mixture(*(np.array(field) for field in mixture[:4]))
+    changed = Mixture._make((*map(np.array, mixture[:4]), *mixture[4:]))
     slot = changed.weights.argmin()
     changed.weights[slot] = 0.0
     changed.weights[:] *= (1 - weight) / changed.weights.sum()
     for field, value in zip(changed[:4], (weight, mean, cholesky, whitener(cholesky)), strict=True):
         field[slot] = value
-    return changed._replace(is_bounded=mixture.is_bounded)
+    return changed
 
 
 def _padded(shares: np.ndarray, means: np.ndarray, choleskys: np.ndarray, size: int) -> Mixture:
@@ -173,11 +176,11 @@ def _seed(
     return membership
 
 
-def _inherit(previous: Mixture, cloud: Cloud, most: int) -> np.ndarray:
+def _inherit(previous: Mixture, position: np.ndarray, most: int) -> np.ndarray:
     """Memberships from the last fit."""
     used = np.argsort(-previous.weights)[: min(np.count_nonzero(previous.weights), most)]
     distance = (
-        ((cloud.position - previous.means[used, None]) @ previous.whiteners[used]) ** 2
+        ((previous.to_own(position) - previous.means[used, None]) @ previous.whiteners[used]) ** 2
     ).sum(axis=2)
     log_volume = np.log(np.diagonal(previous.choleskys[used], axis1=1, axis2=2)).sum(axis=1)
     log_parts = (np.log(previous.weights[used]) - log_volume)[:, None] - distance / 2

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smcdar_jax.core.box import to_box
 from smcdar_jax.core.particles import Array
+from smcdar_jax.core.shear import Shear
 from smcdar_jax.emulation.network import Network
 
 Carry = TypeVar("Carry")
@@ -97,6 +99,7 @@ class Inputs(NamedTuple):
 
     bounded: np.ndarray  # the indices of coordinates that are logits
     angles: np.ndarray
+    shear: Shear | None = None  # of box coordinates
 
     def sources(self, dimension: int) -> np.ndarray:
         """The coordinate behind each column."""
@@ -110,6 +113,8 @@ class Inputs(NamedTuple):
         xp, angles = position.__array_namespace__(), position[:, self.angles]
         is_bounded = (xp.arange(position.shape[1])[:, None] == self.bounded[None]).any(axis=1)
         natural = xp.where(is_bounded[None], xp.exp(-xp.logaddexp(0.0, -position)), position)
+        if self.shear is not None:
+            natural = self.shear.straightened(to_box(position, is_bounded))
         parts = [natural, position[:, self.bounded], xp.cos(angles), xp.sin(angles)]
         return xp.concatenate(parts, axis=1)
 

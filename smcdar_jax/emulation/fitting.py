@@ -46,8 +46,10 @@ def fit_emulator(
             request.tolerance,
         )
         room = min(PROCESS_SIZE, BLOCK_SIZE * (NUM_BLOCKS - int(emulator.num_blocks)))
-        # There is one network, and it serves the main mode.
-        fit = ladder.best_fit(request.tuning, room, None if slot else request.previous or blank)
+        # There is one network, for the main mode. It needs inputs that stay from fit to fit.
+        has_network = not slot and blank.inputs.shear is None
+        previous = (request.previous or blank) if has_network else None
+        fit = ladder.best_fit(request.tuning, room, previous)
         emulator = _store(emulator, slot, fit, inputs[rows])
         errors[rows[fit.rows]] = fit.errors
         scores[rows[fit.rows]] = fit.scores / (1.5 * np.median(abs(fit.scores)) + 1e-100)

@@ -31,7 +31,8 @@ class Territory:
 
     def __init__(self, coordinates: np.ndarray, inputs: Inputs, modes: Sequence[Cloud]) -> None:
         self.coordinates, dimension = coordinates, len(coordinates)
-        self.inputs = Inputs(*(np.flatnonzero(np.isin(coordinates, kind)) for kind in inputs))
+        bounded, angles = (np.flatnonzero(np.isin(coordinates, kind)) for kind in inputs[:2])
+        self.inputs = Inputs(bounded, angles)
         clouds = [mode._replace(position=self.inputs_at(mode.position)) for mode in modes]
         self._frames = [frame_of(cloud, dimension) for cloud in clouds]
         self.frame = self._frames[0]
@@ -148,4 +149,3 @@ class Regression:
 
     def _features(self, inputs: np.ndarray) -> np.ndarray:
         return quadratic_features(self.territory.frame.whiten(inputs), MAX_CROSS_TERMS)
-

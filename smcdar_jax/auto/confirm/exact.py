@@ -15,7 +15,7 @@ from smcdar_jax.auto.confirm.witnesses import (
 from smcdar_jax.auto.ending import Ending
 from smcdar_jax.auto.explore.effort import MEASURE, PROPOSE
 from smcdar_jax.auto.explore.proposal import Proposal
-from smcdar_jax.auto.learn.learner import Fit, Learner
+from smcdar_jax.auto.learn.learner import Learner
 from smcdar_jax.auto.learn.loop import Trial, learn
 from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.auto.plan import FULL_TEST
@@ -99,7 +99,7 @@ class Confirmation:
             )
             sample.extend(_FIRST_DRAWS - len(sample))
             weights = sample.latest
-        if not (self._is_promising(weights, trial) and self._is_whole(fit, weights.logs)):
+        if not (self._is_promising(weights, trial) and self._is_whole(trial, weights.logs)):
             return False
         if not (is_final and fit.is_at_rest) and self.learner.plan.remaining:
             fit = self.learner.measured(fit)
@@ -126,22 +126,25 @@ class Confirmation:
         is_affordable = self._shortfall(weights) <= self.learner.plan.remaining + uncounted
         return is_affordable and self._needed(weights) <= allowed + 2 * count
 
-    def _is_whole(self, fit: Fit, log_weights: np.ndarray) -> bool:
-        """Unless witnesses contradict the proposal, and the fit that learns of them gains mass."""
-        learner = self.learner
+    def _is_whole(self, trial: Trial, log_weights: np.ndarray) -> bool:
+        """Whether witnesses bear the proposal out, or the last two fits have gained no mass.
+
+        An emulator creeps into a tail by fits and starts, so one small gain shows little.
+        """
+        learner, fit, before = self.learner, trial.fit, self.lost
         if lacks_optimum(learner, log_weights):
             self.lost = 1.0
             return False
-        earlier, self.heard = self.heard, [*self.heard, fit.proposal]
+        patience = 1 + trial.spent / learner.context.num_particles
+        most = min(MAX_LOST * patience, doubts.NOTABLY_LOST)
+        earlier, self.heard, self.lost = self.heard, [*self.heard, fit.proposal], 0.0
         if self.probed is not None:
             unlearnt = share_unlearnt(learner, self.probed, fit.proposal, log_weights)
             self.lost = share_gained(learner, earlier, fit) + unlearnt
-            if unlearnt <= MAX_LOST and self.lost <= MAX_LOST * len(earlier):
+            if max(before, self.lost) <= most:
                 return True
         is_contradicted, self.probed = call_witnesses(learner, fit, log_weights)
-        if not is_contradicted:
-            self.lost = 0.0
-        return not is_contradicted
+        return not is_contradicted and self.lost <= most
 
     def _complete(self, trial: Trial) -> bool:
         """Draw until there are enough, unless the proposal turns out too poor."""

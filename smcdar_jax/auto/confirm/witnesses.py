@@ -129,6 +129,7 @@ def _probe(learner: Learner, sample: Scored, heights: np.ndarray) -> Probed:
     """A push goes on while the density holds up. A leap that lands high is climbed from."""
     proposal, runner = learner.state.proposal, learner.runner
     assert proposal is not None
+    mixture = proposal.mixture
     leaps, pushes = _leaps(learner, proposal, sample), _pushes(learner, proposal, sample)
     starts, steps, shares = map(np.concatenate, zip(*leaps, *pushes, strict=True))
     is_push = np.arange(len(starts)) >= sum(len(each.rows) for each in leaps)
@@ -138,7 +139,11 @@ def _probe(learner: Learner, sample: Scored, heights: np.ndarray) -> Probed:
         rows = rows[: int(min(len(rows), learner.plan.remaining))]
         if not len(rows):
             break
-        position[rows] = learner.context.wrap(position[rows] + steps[rows])
+        ends = learner.context.wrap(position[rows] + steps[rows])
+        if mixture.shear is not None:
+            along = mixture.from_own(mixture.to_own(position[rows]) + steps[rows])
+            ends = np.where(is_push[rows, None], along, ends)
+        position[rows] = ends
         probes = runner.score(proposal, position[rows])
         possible = np.isfinite(probes.log_proposal)
         probes, rows = probes.rows(possible), rows[possible]
@@ -157,9 +162,11 @@ def _pushes(learner: Learner, proposal: Proposal, sample: Scored) -> list[Probes
     generator, position, runner = learner.context.generator, sample.position, learner.runner
     is_logged = np.isin(range(runner.space.dimension), runner.space.logged)
     kinds = [Units(np.zeros_like(is_logged), None)]
-    if is_logged.any() or runner.is_bounded is not None:
-        kinds.append(Units(is_logged, runner.is_bounded))
     modes = rows_by_mode(runner, proposal.mixture, Cloud.of(position))
+    if proposal.mixture.shear is not None:
+        position = proposal.mixture.to_own(position)
+    elif is_logged.any() or runner.is_bounded is not None:
+        kinds.append(Units(is_logged, runner.is_bounded))
     axes = generator.permutation(np.vstack([np.eye(position.shape[1]), -np.eye(position.shape[1])]))
     pairs = [(mode, axis) for axis in axes for mode in modes][: 2 * _DIRECTIONS]
     repeats = min(-(-_DIRECTIONS // (len(pairs) * len(kinds))), _MAX_REPEATS)

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.special import chdtri
 
-from smcdar_jax.core.box import to_box
 from smcdar_jax.core.covariance import whitener
 from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.mixture_fit import pooled_cholesky
@@ -16,11 +15,11 @@ class Travel:
     """
 
     def __init__(self, origin: np.ndarray, mixture: Mixture) -> None:
-        self.origin, self.is_bounded = origin, mixture.is_bounded
+        self.origin, self.mixture = mixture.to_own(origin), mixture
         whole = 2 * chdtri(origin.shape[1], 0.95)
         self.whiten = whitener(pooled_cholesky(mixture)) / whole**0.5
 
     def to(self, position: np.ndarray) -> np.ndarray:
         """The squared distances, up to 1."""
-        way = to_box(position, self.is_bounded) - to_box(self.origin, self.is_bounded)
+        way = self.mixture.to_own(position) - self.origin
         return ((way @ self.whiten) ** 2).sum(axis=1).clip(max=1.0)

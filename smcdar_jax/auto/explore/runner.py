@@ -17,6 +17,7 @@ from smcdar_jax.core.mixture import Mixture
 from smcdar_jax.core.mixture_fit import fit_mixture, num_slots
 from smcdar_jax.core.packing import Packed
 from smcdar_jax.core.particles import BaseDensities, Population
+from smcdar_jax.core.shear import Shear
 from smcdar_jax.emulation.emulator import Emulator, Inputs
 from smcdar_jax.emulation.outputs import OutputEmulator
 from smcdar_jax.evaluation.compiled.devices import crossing
@@ -79,8 +80,10 @@ class Runner:
         dimension, components = self.space.dimension, self.ledger.account.num_components
         return Emulator.blank(self.inputs, dimension, num_slots(dimension), components)
 
-    def fit_mixture(self, cloud: Cloud, previous: Mixture | None = None) -> Mixture:
-        return fit_mixture(cloud, self.context.generator, previous, self.is_bounded)
+    def fit_mixture(
+        self, cloud: Cloud, previous: Mixture | None = None, shear: Shear | None = None
+    ) -> Mixture:
+        return fit_mixture(cloud, self.context.generator, previous, self.is_bounded, shear)
 
     def score(self, proposal: Proposal, position: np.ndarray) -> Scored:
         points = self.score_given(proposal, position, self._components(proposal, position))

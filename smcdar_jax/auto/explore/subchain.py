@@ -67,7 +67,10 @@ def _drift(mixture: Mixture, point: Scored, chosen: Array, size: Array) -> jax.A
         (point.position,),
         (jnp.ones_like(point.position),),
     )
-    slope = in_component((point.gradient - bend) / jnp.exp(stretch), mixture.choleskys, chosen)
+    slope = (point.gradient - bend) / jnp.exp(stretch)
+    if mixture.shear is not None:
+        (slope,) = jax.vjp(mixture.shear.bent, mixture.to_own(point.position))[1](slope)
+    slope = in_component(slope, mixture.choleskys, chosen)
     return jnp.clip(slope, -_MAX_DRIFT, _MAX_DRIFT) * size[:, None] / 2
 
 
@@ -90,12 +93,13 @@ def _offer(
     chosen, whitened = pick(odds, uniforms[4]), direction
     if gradients:
         whitened += jnp.where(is_jump[:, None], 0.0, _drift(mixture, point, chosen, size))
-    here = to_box(point.position, mixture.is_bounded)
-    to_position = partial(from_box, is_bounded=mixture.is_bounded)
-    origin = jnp.where(is_jump[:, None], chosen @ mixture.means, here)
+    origin = jnp.where(is_jump[:, None], chosen @ mixture.means, mixture.to_own(point.position))
     there = origin + shaped(size[:, None] * whitened, mixture, chosen)
+    there = there if mixture.shear is None else mixture.shear.bent(there)
+    to_position = partial(from_box, is_bounded=mixture.is_bounded)
     kind, log_correction = jnp.where(is_jump, JUMP, LOCAL), jnp.zeros_like(size)
     if lift is not None:
+        here = to_box(point.position, mixture.is_bounded)
         is_lifted = uniforms_at(key_at(pace.seed, 2 * step + 3), 1)[0] < pace.shares.lifted
         kind, straight = jnp.where(is_lifted, LIFTED, kind), (there, log_correction)
         there, log_correction = jax.lax.cond(

@@ -63,8 +63,8 @@ class Coverage:
             count = int(np.clip(wanted - seen, 0, min(most, self.finder.plan.remaining / 2)))
             ledger.log_likelihood_once(runner.possible(mixture, draws)[:count])
             cloud = cloud.joined(draws, _WEIGHT)
-        if len(normals) > np.count_nonzero(mixture.weights == 0):
-            return runner.fit_mixture(cloud), cloud
+        if len(normals) > np.count_nonzero(mixture.weights == 0) * (mixture.shear is None):
+            return runner.fit_mixture(cloud, None, mixture.shear), cloud
         for centre, cholesky in normals:
             mixture = with_component(mixture, centre, cholesky, _WEIGHT)
         return mixture, cloud
@@ -76,9 +76,9 @@ class Coverage:
         return heights - points.log_mixture - self.log_mass
 
     def is_inside(self, position: np.ndarray) -> np.ndarray:
-        weights, means, _, whiteners, is_bounded = self.proposal.mixture
+        weights, means, _, whiteners, *_ = mixture = self.proposal.mixture
         normals = list(zip(means[weights > 0], whiteners[weights > 0], strict=True))
-        return _is_within(to_box(position, is_bounded), normals)
+        return _is_within(mixture.to_own(position), normals)
 
     def is_covered(self, position: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
         return self.is_inside(position) & (self.excess(position, log_likelihood) < UNCOVERED)

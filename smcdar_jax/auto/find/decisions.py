@@ -16,6 +16,7 @@ from smcdar_jax.auto.find.finder import Finder, Starts
 from smcdar_jax.auto.find.optima import MAX_DOUBT, NEGLIGIBLE, num_as_good
 from smcdar_jax.auto.find.outset import DIRECT_SHARE, Outset, as_normal, is_sole_peak, narrowed
 from smcdar_jax.core.particles import Population
+from smcdar_jax.core.shear import is_thin
 
 _FEW = 6  # climbs that will do, if they and the search of a likelihood show only one hill
 _MANY = 12  # otherwise: they miss a basin of a third about one time in 130
@@ -37,7 +38,7 @@ class Decisions:
         self.is_forward = finder.runner.forward is not None
 
     def before_tempering(self) -> Outset | None:
-        """It is skipped if the climbs agree on one sharp peak, or a budget cannot pay for both."""
+        """It is skipped if the climbs agree on the peak, or a budget cannot pay for both."""
         finder, state, plan = self.finder, self.state, self.plan
         if not plan.can_temper:
             self._climb_from_centre(_MOST_SHARE)
@@ -54,7 +55,7 @@ class Decisions:
             # From a search that came this near, tempering is short, and it keeps the prior's tails.
             if state.optima[0].height - state.ground < NEGLIGIBLE:
                 return None
-            return self._at_optima() if self.is_forward else as_normal(finder, self.size)
+            return self._at_peak(is_sure=True)
         is_spent = self.is_forward and plan.is_tight and not state.is_settled
         return self.after_stall() if is_spent else None
 
@@ -66,7 +67,8 @@ class Decisions:
     def after_tempering(self) -> None:
         if self.state.has_surveyed:
             self._settle()
-            starts.climb_from_swaps(self.finder)
+            if self.is_forward:
+                starts.climb_from_swaps(self.finder)
 
     def after_stall(self) -> Outset | None:
         finder, state = self.finder, self.state
@@ -74,10 +76,19 @@ class Decisions:
             self._settle()
         if finder.is_beaten:
             return None
+        return self._at_peak(state.has_surveyed and state.is_settled and is_sole_peak(finder))
+
+    def _at_peak(self, is_sure: bool) -> Outset | None:
+        """A likelihood alone needs the climbs to be sure of it, unless it is on a thin ridge.
+
+        Tempering cannot narrow onto one, but an emulator can spread along it.
+        """
         if self.is_forward:
             return self._at_optima()
-        is_sure = state.has_surveyed and state.is_settled and is_sole_peak(finder)
-        return as_normal(finder, self.size) if is_sure else None
+        if not is_thin(self.state.optima[0].curvature):
+            return as_normal(self.finder, self.size) if is_sure else None
+        direct = as_normal(self.finder, self.size, DIRECT_SHARE) if is_sure else None
+        return direct or self._at_optima()
 
     def _agree_on_one_peak(self, room: float) -> bool:
         """Climb from the search's draws. More than a few pay only if they may agree on a peak."""

@@ -15,6 +15,7 @@ Residuals = Literal["white", "wavy", "unknown"]
 _LEAST, _MOST = 16, 400  # neighbouring outputs
 _NUDGE = 1e-5  # of each
 _WHITE, _WAVY = 2.0, 3.0  # the correlation of neighbours, in its standard errors
+_LONG = 0.5  # that correlation itself. Real data are often a little correlated at the best fit
 
 
 def residuals_at(ledger: ForwardLedger, position: np.ndarray, outputs: np.ndarray) -> Residuals:
@@ -29,5 +30,7 @@ def residuals_at(ledger: ForwardLedger, position: np.ndarray, outputs: np.ndarra
     if len(signs) < _LEAST:
         return "unknown"
     # Outputs of two kinds often alternate.
-    score = max(signs[lag:] @ signs[:-lag] for lag in (1, 2)) / len(signs) ** 0.5
-    return "wavy" if score > _WAVY else "white" if score < _WHITE else "unknown"
+    correlation = max(signs[lag:] @ signs[:-lag] for lag in (1, 2)) / len(signs)
+    score = correlation * len(signs) ** 0.5
+    is_wavy = score > _WAVY and correlation > _LONG
+    return "wavy" if is_wavy else "white" if score < _WHITE else "unknown"

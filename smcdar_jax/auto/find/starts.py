@@ -68,12 +68,12 @@ def climb_from_hints(finder: Finder, hints: np.ndarray) -> None:
 
 
 def climb_from_swaps(finder: Finder) -> None:
-    """A forward model that is a sum of like terms fits as well with two of them swapped.
+    """A model that is a sum of like terms fits as well with two of them swapped.
 
     Their names need not say so, but their parameters usually come in blocks, side by side.
     """
     state, space, surface, tried = finder.state, finder.runner.space, finder.surface, set[bytes]()
-    is_hilly = finder.runner.forward is not None and len(state.optima) > 1
+    is_hilly = len(state.optima) > 1
     for _ in range(_MOST_SWAPS * (is_hilly and space.dimension <= MANY_PARAMETERS)):
         least = state.optima[0].height - NEGLIGIBLE
         tops = [each.position for each in state.optima if each.height > least]

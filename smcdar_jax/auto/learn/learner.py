@@ -14,7 +14,13 @@ from smcdar_jax.auto.learn.envelope import REFERENCE_POINTS, enveloped
 from smcdar_jax.auto.learn.referees import Referee, weighed
 from smcdar_jax.auto.learn.settling import Settled, Starts, settle
 from smcdar_jax.auto.learn.trainers import TrainerState, trainer_for
-from smcdar_jax.auto.learn.training import Training, recall, split_into_modes
+from smcdar_jax.auto.learn.training import (
+    Training,
+    may_need_shear,
+    recall,
+    shear_of,
+    split_into_modes,
+)
 from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.covariance import Cloud
@@ -194,6 +200,9 @@ class Learner:
         state, runner = self.state, self.runner
         cloud, reference, expected = self._cloud(powers, particles)
         mixture = runner.fit_mixture(cloud, state.mixture)
+        if may_need_shear(runner, cloud):
+            shear = shear_of(runner, recall(runner, mixture, powers, expected, particles))
+            mixture = mixture if shear is None else runner.fit_mixture(cloud, mixture, shear)
         log_mixture = runner.locate(mixture, reference).log_mixture
         log_mass = float(np.median(expected - log_mixture))
         bare = Proposal(powers, mixture, runner.blank_emulator())

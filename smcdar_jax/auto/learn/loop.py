@@ -13,6 +13,9 @@ from smcdar_jax.auto.learn.referees import usual_batch
 from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.core.particles import Population, Powers
 
+# Batches grow unless a test is this efficient, or the best log-likelihood rises by so much.
+_GOOD, _RISE = 0.9, 0.3
+
 
 class Trial(NamedTuple):
     """One cycle's proposal, and how it did in its test."""
@@ -42,11 +45,13 @@ def learn(
 
     Real `particles`, if there are any, hold the proposal near them.
     """
-    began, tried, spent = learner.num_spent, 0, 0
+    began, tried, failed, spent = learner.num_spent, 0, 0, 0
+    account = learner.context.ledger.account
     for cycle in count(1):
+        best = account.best_log_likelihood
         fit = learner.refit(goal.powers, goal.effort, particles)
         room = min(allowance, learner.plan.remaining)
-        batch = fit.referee.batch(usual_batch(fit.proposal, tried), room)
+        batch = fit.referee.batch(usual_batch(fit.proposal, failed), room)
         points = fit.draws.take(batch.tests)
         far = frontier(learner.runner, fit.proposal, fit.explorers, fit.outskirts, batch.frontier)
         log_weights, values = fit.referee.judge(fit.proposal, points, far, batch)
@@ -55,6 +60,8 @@ def learn(
         trial = Trial(fit, points, values, weights, cycle, tried, spent)
         is_met = goal.is_met(trial)
         tried, spent = tried + batch.tests + batch.frontier, learner.num_spent - began
+        is_going_well = weights.efficiency > _GOOD or account.best_log_likelihood > best + _RISE
+        failed += 0 if is_going_well else batch.tests + batch.frontier
         is_out = spent >= allowance or not learner.plan.remaining
         if is_met or is_out or cycle == learner.context.method.max_cycles:
             break

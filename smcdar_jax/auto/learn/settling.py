@@ -60,7 +60,7 @@ def settle(
         inner, outer, before = race.inner.position, race.outer.position, found.log_mass
         others = np.vstack([inner, outer, starts.others])
         cloud = Cloud.of(np.vstack([inner, outer])).joined(outskirts, _OUTSKIRTS_SHARE)
-        mixture = runner.fit_mixture(cloud, proposal.mixture)
+        mixture = runner.fit_mixture(cloud, proposal.mixture, proposal.mixture.shear)
         proposal = enveloped(
             runner, proposal._replace(mixture=mixture), inner[-REFERENCE_POINTS:], reach
         )

@@ -52,6 +52,7 @@ def fit_values(
     position, drop = known.points.position[rows], known.drop[rows]
     components = np.zeros((1, 1)) if surrogate is None else temperature * surrogate(position)
     blank = runner.blank_emulator()  # now that the number of components is known
+    blank = blank._replace(inputs=blank.inputs._replace(shear=training.mixture.shear))
     components = np.broadcast_to(components, (len(rows), blank.num_components))
     tolerance = _FINAL_TOLERANCE if temperature == 1 else PATH_TOLERANCE
     tolerance = float(np.hypot(tolerance, temperature * runner.ledger.noise))
