@@ -11,6 +11,16 @@ from smcdar_jax.modelling.priors.swaps import with_blocks_swapped
 from tests.monte_carlo import assert_within_error
 
 
+def assert_follows(result, scores, log_evidence):
+    """The scores of exact samples are independent standard normals."""
+    ranks, levels = stats.norm.cdf(scores), np.array([0.01, 0.1, 0.5, 0.9, 0.99])
+    errors = (np.mean(ranks[:, :, None] < levels, axis=0) - levels) / np.sqrt(levels * (1 - levels))
+    assert_within_error(errors.ravel(), result.effective_sample_size)
+    assert_within_error((result.log_evidence - log_evidence) / result.log_evidence_se, 1)
+    assert result.effective_sample_size > 400 and result.log_evidence_se < 0.1
+    assert result.pareto_k < 0.5
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("width", [1e-2, 1e-4])
 def test_a_thin_curved_ridge_is_followed_to_its_ends(width):
@@ -24,12 +34,21 @@ def test_a_thin_curved_ridge_is_followed_to_its_ends(width):
         prior, smc.BlackBox(forward), lambda _, output: dist.Normal(0, sds).log_prob(output).sum()
     )
     result = smc.sample(model, 1000, progress=False, max_evaluations=6000)
-    ranks, levels = stats.norm.cdf(result.outputs / sds), np.array([0.01, 0.1, 0.5, 0.9, 0.99])
-    errors = (np.mean(ranks[:, :, None] < levels, axis=0) - levels) / np.sqrt(levels * (1 - levels))
-    assert_within_error(errors.ravel(), result.effective_sample_size)
-    assert_within_error((result.log_evidence + np.log(1000)) / result.log_evidence_se, 1)
-    assert result.effective_sample_size > 400 and result.log_evidence_se < 0.1
-    assert result.pareto_k < 0.5
+    assert_follows(result, result.outputs / sds, -np.log(1000))
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The search had not settled")  # climbs end all along the ridge
+def test_a_thin_curved_ridge_is_followed_from_the_likelihood_alone():
+    sds, prior = np.array([0.3, 1e-3, 1e-4]), dict.fromkeys("abc", dist.Uniform(-5, 5))
+
+    def scores(p):
+        return np.array([p["a"], p["b"] - np.exp(p["a"]), p["c"] - p["a"] * p["b"]]).T / sds
+
+    model = smc.Model(prior, smc.BlackBox(lambda p: -(scores(p) ** 2).sum() / 2))
+    result = smc.sample(model, 1000, progress=False, max_evaluations=20_000)
+    assert result.status == "complete"
+    assert_follows(result, scores(result.samples), np.log(np.sqrt(2 * np.pi) * sds / 10).sum())
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.5, 0.9])

@@ -55,7 +55,9 @@ def about_search(state: FindState, best_log_likelihood: float) -> Iterator[str]:
     if not state.has_surveyed or state.is_beaten_by(best_log_likelihood):
         return
     hits, total, is_poor = num_as_good(optima), state.num_climbs, optima[0].residuals == "wavy"
-    if state.is_settled or not (hits == 1 or is_poor or state.doubt > _NOTABLE_DOUBT):
+    # A basin that one climb in many has hit is as small as others that none has.
+    is_lone = hits == 1 and not (state.is_settled and optima[0].residuals == "white")
+    if not (is_lone or (not state.is_settled and (is_poor or state.doubt > _NOTABLE_DOUBT))):
         return
     cause = f"its {total} climbs, of which {hits} reached the best, cannot rule out others"
     if hits == 1:

@@ -240,14 +240,16 @@ class Phases:
 
     def measure_noise(self) -> None:
         """Of a random likelihood: at the best of the search, and later at the explorers."""
-        if (explorers := self.state.learner.explorers) is None:
+        explorers = self.state.learner.explorers
+        if explorers is None:
             return
         position, temperature = explorers.position, explorers.powers.likelihood
         if not temperature:
             position, *_, values = self._found.place.population
             position = np.asarray(position)[np.argsort(-np.asarray(values))]
         pairs = FINAL_PAIRS if temperature == 1 or self.state.phase == "move" else STAGE_PAIRS
-        if (pairs := int(min(pairs, self.plan.stage_allowance / 2))) > 1:
+        pairs = int(min(pairs, self.plan.stage_allowance / 2))
+        if pairs > 1:
             measure_noise(self.context.ledger, position, pairs)
 
     @property
@@ -306,7 +308,8 @@ class Phases:
         state.learner = LearnerState()
         self.learner.adopt(outset.draws, outset.log_density, powers)
         state.tempering.begin_at(powers, outset.log_likelihood)
-        if (seams := self.context.base.seams) is not None:
+        seams = self.context.base.seams
+        if seams is not None:
             self.move_seams(better_seams(np.asarray(outset.draws.position), seams))
         return Next("learn")
 

@@ -115,7 +115,8 @@ class AutoRoute:
 
     def _output_codes(self, proposal: Proposal, place: Place) -> np.ndarray | None:
         ledger, position = self.runner.forward, np.asarray(place.population.position)
-        if ledger is None or proposal.outputs is None or (codec := ledger.account.codec) is None:
+        codec = self.context.ledger.account.codec
+        if ledger is None or proposal.outputs is None or codec is None:
             return None
         parts = (
             self.runner.outputs(proposal.outputs, position[rows])

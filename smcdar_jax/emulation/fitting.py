@@ -12,6 +12,8 @@ from smcdar_jax.emulation.emulator import BLOCK_SIZE, NUM_BLOCKS, Emulator, Fram
 from smcdar_jax.emulation.ladder import DEEP, PROCESS_SIZE, Ladder, RegionFit, TrainingSet
 from smcdar_jax.emulation.walls import fit_wall
 
+_MARGIN, _RIDGE_MARGIN = 2.0, 1.2  # a shear leaves its ridge soon after the examples end
+
 
 class FitRequest(NamedTuple):
     tolerance: float  # the error up to which a quadratic will do
@@ -44,6 +46,7 @@ def fit_emulator(
             inputs[rows],
             TrainingSet(*(part[rows] for part in training_set)),
             request.tolerance,
+            _MARGIN if blank.inputs.shear is None else _RIDGE_MARGIN,
         )
         room = min(PROCESS_SIZE, BLOCK_SIZE * (NUM_BLOCKS - int(emulator.num_blocks)))
         # There is one network, for the main mode. It needs inputs that stay from fit to fit.

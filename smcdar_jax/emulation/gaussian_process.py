@@ -87,7 +87,8 @@ def fit_process(examples: Examples, start: np.ndarray | None) -> ProcessFit | No
 
 def _lower_inverse(factor: np.ndarray) -> np.ndarray:
     """In place, by halves. OpenBLAS's own routine takes twice as long."""
-    if (half := len(factor) // 2) < _LEAST_HALF:
+    half = len(factor) // 2
+    if half < _LEAST_HALF:
         factor[:] = lapack.dtrtri(factor, lower=True)[0]
         return factor
     first, second = _lower_inverse(factor[:half, :half]), _lower_inverse(factor[half:, half:])
@@ -160,7 +161,8 @@ class _Process:
             tuning = np.clip(tuning, usual - 20, usual + 20)
             projected = centred @ self.metric(tuning)
             kernel = similarity(projected, projected)
-            if (factor := self.factor(kernel, trends, rows, tuning)) is None:
+            factor = self.factor(kernel, trends, rows, tuning)
+            if factor is None:
                 return 1e10, np.zeros(len(tuning))
             log_volume = np.log(np.diag(factor)).sum()
             solved = lapack.dpotrs(factor, response, lower=True)[0]

@@ -52,16 +52,18 @@ class Ladder:
         inputs: np.ndarray,
         examples: TrainingSet,
         tolerance: float,
+        margin: float,
     ) -> None:
+        """Predictions fall away at `margin` times the squared distance of any good example."""
         self.frame, self.inputs, self.whitened = frame, inputs, frame.whiten(inputs)
         self.tolerance = tolerance
         _, self.values, self.components, self.drop = examples
         self.dimension, self.weights = len(frame.whitener), drop_weights(self.drop)
-        reach = 2 * np.quantile((frame.whiten(cloud.position) ** 2).sum(axis=1), 0.999)
+        reach = margin * np.quantile((frame.whiten(cloud.position) ** 2).sum(axis=1), 0.999)
         distance = (self.whitened**2).sum(axis=1)
         self.is_near = distance <= reach
         # Far from any good example a regression can rise again, and chains would find that.
-        reach = max(reach, 2 * distance[self.drop < SHALLOW].max(initial=0))
+        reach = max(reach, margin * distance[self.drop < SHALLOW].max(initial=0))
 
         rows = np.flatnonzero(self.drop < _HOPELESS)[
             : max(PROCESS_SIZE, wanted_examples(self.dimension))
@@ -104,7 +106,8 @@ class Ladder:
             return self._with_veto(best)
         if previous is not None and np.count_nonzero(self.drop < SHALLOW) > _NETWORK_SIZE:
             held_out = best.rows[7::8]
-            if self._beats_quadratic(fit := self._network(held_out, previous), held_out):
+            fit = self._network(held_out, previous)
+            if self._beats_quadratic(fit, held_out):
                 return fit
         if min(room, len(best.rows)) > 3 * (self.dimension + 1):
             process = self._process(tuning, room)

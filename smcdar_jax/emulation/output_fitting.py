@@ -104,7 +104,8 @@ class Regression:
         examples = Examples(
             self._centred, frame.spread, frame.whitener, linear, free, components, weights, fine
         )
-        if (process := fit_process(examples, tuning)) is None:
+        process = fit_process(examples, tuning)
+        if process is None:
             raise np.linalg.LinAlgError
         self.process, self._closest = process, np.argsort(-weights, kind="stable")[:_NEAREST]
         self.level = self.level + process.constant @ self.loadings

@@ -78,9 +78,8 @@ def _informed(slopes: np.ndarray) -> np.ndarray:
     """The directions that move the outputs most, each as long as the root of its influence."""
     turn, sizes, _ = np.linalg.svd(slopes, full_matrices=False)
     metric = (turn * sizes) @ turn.T
-    metric = (1 - _OWN_SHARE) * metric / np.trace(metric) + _OWN_SHARE * np.diag(
-        (own := np.linalg.norm(slopes, axis=1)) / own.sum()
-    )
+    own = np.linalg.norm(slopes, axis=1)
+    metric = (1 - _OWN_SHARE) * metric / np.trace(metric) + _OWN_SHARE * np.diag(own / own.sum())
     spectrum, axes = np.linalg.eigh(metric)
     return (axes * spectrum.clip(0) ** 0.5)[:, -_SUBSPACE:]
 

@@ -30,6 +30,12 @@ def test_when_a_search_has_settled(levels, is_settled):
     assert found(*levels).is_settled == is_settled
 
 
+def test_a_best_optimum_that_was_reached_once_warns_however_many_climbs_failed():
+    (warning,) = doubts.about_search(found((0, 1), (-80, 30)), 0.5)
+    assert "reached only once, in 31 climbs" in warning
+    assert not list(doubts.about_search(found((0, 2), (-80, 30)), 0.5))
+
+
 def test_the_residuals_tell_a_lone_best_fit_from_a_false_one():
     lone, usual = found((0, 1), (-40, 3)), found((0, 3), (-40, 3))
     (warning,) = doubts.about_search(lone, 0.5)

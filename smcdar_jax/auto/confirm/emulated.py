@@ -55,11 +55,10 @@ def emulate(learner: Learner) -> tuple[Step, Ending]:
     context, plan, goal = learner.context, learner.plan, Refinement(learner)
     cycles = 1 + (learn(learner, goal, plan.remaining)[0].cycle if plan.remaining else 0)
     earlier = learner.state.proposal
-    fit, size = learner.refit(POSTERIOR, MEASURE), int(plan.total - context.ledger.num_full)
-    is_comparable = earlier is not None and earlier.powers == POSTERIOR
-    lost = share_gained(learner, [earlier], fit) if earlier is not None and is_comparable else 0.0
+    fit = learner.refit(POSTERIOR, MEASURE)
+    lost = share_gained(learner, [earlier], fit) if earlier and earlier.powers == POSTERIOR else 0.0
     points, log_mass = _best_draws(learner, fit, max(context.num_particles, plan.final_test))
-    tested = points.rows(slice(size))
+    tested = points.rows(slice(int(plan.total - context.ledger.num_full)))
     log_weights = errors_at(context.ledger, tested.position, tested.log_proposal - tested.log_prior)
 
     points = _without_impossible(learner, fit.proposal, points.rows(slice(context.num_particles)))
@@ -138,9 +137,11 @@ def _best_draws(learner: Learner, fit: Fit, count: int) -> tuple[Scored, Estimat
         return points._replace(log_proposal=log_density), log_density - points.log_proposal
 
     points, log_ratios = weighted(int(_SURPLUS * count) + 100)
-    if not (share := effective_share(log_ratios)):
+    share = effective_share(log_ratios)
+    if not share:
         return fit.draws.take(count), fit.draws.log_mass
-    if (more := int(min(1 / share, _MOST_DRAWN) * count) - len(log_ratios)) > 0:
+    more = int(min(1 / share, _MOST_DRAWN) * count) - len(log_ratios)
+    if more > 0:
         points, log_ratios = concatenated((points, log_ratios), weighted(more))
     rows = balanced_rows(points.position, normalised(log_ratios), count, learner.context.generator)
     return points.rows(rows), fit.draws.log_mass.times(importance(log_ratios))

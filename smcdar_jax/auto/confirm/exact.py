@@ -39,7 +39,7 @@ def room_to_confirm(learner: Learner) -> float:
 
 def confirm(learner: Learner, patience: int) -> tuple[Step, Ending] | None:
     """None if `patience` evaluations, or all that there is room for, give no sample."""
-    goal = Confirmation(learner)
+    goal = Confirmation(learner, patience)
     trial, is_met = learn(learner, goal, min(patience, room_to_confirm(learner)))
     if not (is_met or goal.has_enough):
         return None
@@ -75,8 +75,8 @@ class Confirmation:
 
     powers = POSTERIOR
 
-    def __init__(self, learner: Learner) -> None:
-        self.learner, self.sample = learner, Sample(learner)
+    def __init__(self, learner: Learner, patience: float) -> None:
+        self.learner, self.patience, self.sample = learner, patience, Sample(learner)
         self.effort, self.is_at_rest = MEASURE, False  # the first cycle is often the last
         self.heard: list[Proposal] = []  # those that have been checked for lost mass
         self.probed: Probed | None = None  # in the last check
@@ -106,7 +106,11 @@ class Confirmation:
             sample.begin(fit.draws, trial.points.rows(slice(0)))
             sample.extend(_FIRST_DRAWS)
         self.is_at_rest = fit.is_at_rest
-        return fit.is_at_rest and self._complete(trial)
+        return (fit.is_at_rest or self._must_end(trial)) and self._complete(trial)
+
+    def _must_end(self, trial: Trial) -> bool:
+        """Particles would do worse on a thin ridge than a sample that may have to warn."""
+        return trial.fit.proposal.has_ridge and trial.spent > self.patience / 2
 
     def _needed(self, weights: Weights) -> float:
         context = self.learner.context
@@ -135,13 +139,13 @@ class Confirmation:
         if lacks_optimum(learner, log_weights):
             self.lost = 1.0
             return False
-        patience = 1 + trial.spent / learner.context.num_particles
-        most = min(MAX_LOST * patience, doubts.NOTABLY_LOST)
+        cost = trial.spent / learner.context.num_particles
+        most = min(MAX_LOST * (1 + cost), doubts.NOTABLY_LOST)
         earlier, self.heard, self.lost = self.heard, [*self.heard, fit.proposal], 0.0
         if self.probed is not None:
             unlearnt = share_unlearnt(learner, self.probed, fit.proposal, log_weights)
             self.lost = share_gained(learner, earlier, fit) + unlearnt
-            if max(before, self.lost) <= most:
+            if max(before, self.lost) <= most or self._must_end(trial):
                 return True
         is_contradicted, self.probed = call_witnesses(learner, fit, log_weights)
         return not is_contradicted and self.lost <= most

@@ -141,7 +141,8 @@ class Projection:
         ledger = Ledger(
             evaluator, None, describe=describe, open_gradient=lambda: Gradient(evaluator)
         )
-        if (is_allowed := outer.is_allowed) is not None:
+        is_allowed = outer.is_allowed
+        if is_allowed is not None:
             ledger.is_allowed = lambda points: is_allowed(points[:, :dimension])
         seams = None if base.seams is None else np.append(base.seams, scores + np.nan)
         base = BaseDensities(Partial(_with_scores, base.log_prior, scores), None, seams)

@@ -1,7 +1,8 @@
 """Witnesses: real points that fit the data, and owe nothing to the emulator.
 
 Importance weights cannot see where nothing was proposed. So points are evaluated beyond the draws,
-and climbs are made. A proposal is contradicted if it underrates one of them that fits the data.
+and climbs are made. A proposal is contradicted if it underrates one of them that fits the data,
+or puts a thin ridge where the model has none.
 """
 
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smcdar_jax.auto.confirm.probes import UNDERRATED, Probes, Units, mirror, push, relabel
+from smcdar_jax.auto.confirm.ridge_ends import climb_beyond_ends
 from smcdar_jax.auto.explore.proposal import Proposal, Scored, implied_log_likelihood, log_target
 from smcdar_jax.auto.find.starts import follow_up
 from smcdar_jax.auto.find.witnesses import climb_to_witnesses
@@ -22,6 +24,7 @@ MAX_LOST = 0.002  # the share of the posterior that a sample may seem to lack
 _FLAWLESS = 0.98  # the efficiency of an emulator that can be trusted to extrapolate along a ridge
 _MOST_SHARE = 0.25  # of a run, for climbs to witnesses
 _DIRECTIONS = 24
+_CHECKED = 24  # draws where mass was gained
 _MAX_REPEATS, _MOST_PUSHES = 4, 5
 _WORTH_FOLLOWING = 0.1  # the density at a probe over that at its start
 _NOISE_SDS = 2.0  # beyond the usual, that a random likelihood may be so by chance
@@ -60,8 +63,8 @@ def call_witnesses(learner: Learner, fit: Fit, log_weights: np.ndarray) -> Verdi
     heights = log_target(points, proposal.powers, values)
     most = _most_usual(log_weights, learner.noise)
     is_wrong = (heights > least + offset) & (heights > points.log_proposal + most)
-    if proposal.lift is not None:
-        # A thin ridge that is not where the emulator has it goes on somewhere else.
+    if proposal.has_ridge:
+        # The real ridge then goes on beside the emulator's, where nothing is drawn.
         is_promised = (points.log_proposal > least) & proposal.envelope.is_above_floor(points)
         is_astray = heights < points.log_proposal + 2 * offset - most
         is_wrong |= is_promised & is_astray & np.isfinite(heights)
@@ -69,15 +72,24 @@ def call_witnesses(learner: Learner, fit: Fit, log_weights: np.ndarray) -> Verdi
 
 
 def share_gained(learner: Learner, earlier: list[Proposal], fit: Fit) -> float:
-    """The share of a proposal's mass that earlier ones lacked, by more than weights make up for."""
+    """The share of a proposal's mass that earlier ones lacked, by more than weights make up for.
+
+    If that is notable, the likelihood says how much of it is real, where a budget allows.
+    """
     envelope, points = fit.proposal.envelope, fit.explorers
     explorers = points.rows(envelope.is_above_floor(points) & ~envelope.is_at_ceiling(points))
     if not len(explorers.position):
         return 1.0
     before = [learner.runner.score(each, explorers.position).log_proposal for each in earlier]
-    rises = explorers.log_proposal - np.max(before, axis=0)
     most = UNDERRATED + _NOISE_SDS * learner.noise
-    return float(-np.expm1(np.minimum(most - rises, 0)).mean())
+    rises = explorers.log_proposal - np.max(before, axis=0) - most
+    gains = -np.expm1(-rises.clip(0))
+    rows = np.flatnonzero(gains)[:_CHECKED]
+    if gains.mean() <= MAX_LOST or learner.plan.remaining < len(rows):
+        return float(gains.mean())
+    errors = learner.weigh(fit.proposal, explorers.rows(rows))[0]
+    real = (np.exp(np.minimum(errors + learner.noise, 0)) - np.exp(-rises[rows])).clip(0)
+    return float(gains.mean() * real.sum() / gains[rows].sum())
 
 
 def share_unlearnt(
@@ -107,7 +119,10 @@ def search_beyond(learner: Learner, sample: Scored, heights: np.ndarray) -> tupl
 
     The sample is scored on the latest proposal, and `heights` are the target's log density there.
     """
-    probed = _probe(learner, sample, heights)
+    proposal = learner.state.proposal
+    assert proposal is not None
+    probed = _probe(learner, proposal, sample, heights)
+    climb_beyond_ends(learner, proposal, sample.position)
     return probed, bool(follow_up(learner.coverage()) > np.log(MAX_LOST))
 
 
@@ -125,11 +140,9 @@ def _climb(learner: Learner, draws: np.ndarray, log_likelihood: np.ndarray) -> N
         finder.state.num_witnessing += learner.context.ledger.num_full - before
 
 
-def _probe(learner: Learner, sample: Scored, heights: np.ndarray) -> Probed:
+def _probe(learner: Learner, proposal: Proposal, sample: Scored, heights: np.ndarray) -> Probed:
     """A push goes on while the density holds up. A leap that lands high is climbed from."""
-    proposal, runner = learner.state.proposal, learner.runner
-    assert proposal is not None
-    mixture = proposal.mixture
+    runner, mixture = learner.runner, proposal.mixture
     leaps, pushes = _leaps(learner, proposal, sample), _pushes(learner, proposal, sample)
     starts, steps, shares = map(np.concatenate, zip(*leaps, *pushes, strict=True))
     is_push = np.arange(len(starts)) >= sum(len(each.rows) for each in leaps)
@@ -158,7 +171,10 @@ def _probe(learner: Learner, sample: Scored, heights: np.ndarray) -> Probed:
 
 
 def _pushes(learner: Learner, proposal: Proposal, sample: Scored) -> list[Probes]:
-    """For each mode in turn, both ways along the axes; as they are, and in their own units."""
+    """For each mode in turn, both ways along the axes; as they are, and in their own units.
+
+    If a shear has straightened the ridge, they are in the mixture's coordinates instead.
+    """
     generator, position, runner = learner.context.generator, sample.position, learner.runner
     is_logged = np.isin(range(runner.space.dimension), runner.space.logged)
     kinds = [Units(np.zeros_like(is_logged), None)]

@@ -21,6 +21,4 @@ class Effort(NamedTuple):
 
 SKETCH = Effort(0.5, 2, 8, 2, 0.1)  # enough to shape the next mixture and batch
 PROPOSE = Effort(1.0, 4, 16, 4, 1.0)
-MEASURE = Effort(
-    8.0, MAX_LENGTH, MAX_LENGTH, 8, 1.0, is_final=True
-)  # for the sample and the evidence
+MEASURE = Effort(8.0, MAX_LENGTH, MAX_LENGTH, 8, 1.0, is_final=True)

@@ -103,9 +103,9 @@ class Explorer:
 
     def outskirts(self, proposal: Proposal, effort: Effort, starts: np.ndarray) -> np.ndarray:
         """States of chains that keep to their own part of a flattened proposal, the latest last."""
-        floorless = proposal.envelope._replace(low=-np.inf)  # a flattened floor has no edge
         power = _FLATTENING if proposal.outputs is None else _OUTPUT_FLATTENING
-        flat = self._as_needed(proposal, effort)._replace(flattening=power, envelope=floorless)
+        # A flattened floor would have no edge.
+        flat = self._as_needed(proposal, effort).floorless._replace(flattening=power)
         steps = min(self.length(proposal), _OUTWARD_STEPS)
         states = self._states(flat, starts, self.num_states // 2, steps, jumps=False)
         return concatenated(*(each.point for each in states)).position

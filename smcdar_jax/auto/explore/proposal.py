@@ -51,6 +51,15 @@ class Proposal(NamedTuple):
     outputs: OutputEmulator | None = None  # if so, their misfit is the emulator's one component
     lift: Lift | None = None  # which only shapes the explorers' steps
 
+    @property
+    def has_ridge(self) -> bool:
+        return self.lift is not None or self.mixture.shear is not None
+
+    @property
+    def floorless(self) -> "Proposal":
+        """The emulator, as far as the ceiling allows."""
+        return self._replace(envelope=UNBOUNDED._replace(high=self.envelope.high))
+
 
 class Scored(NamedTuple):
     """Points with everything cheap that is known about them."""

@@ -74,7 +74,8 @@ class Runner:
     def takes_gradients(self, proposal: Proposal) -> bool:
         if not self._gradients or self.is_on_host(proposal):
             return False
-        return (evaluator := self._evaluator(proposal)) is None or evaluator.differentiable
+        evaluator = self._evaluator(proposal)
+        return evaluator is None or evaluator.differentiable
 
     def blank_emulator(self) -> Emulator:
         dimension, components = self.space.dimension, self.ledger.account.num_components

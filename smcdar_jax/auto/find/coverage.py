@@ -5,10 +5,10 @@ import numpy as np
 from smcdar_jax.auto.explore.proposal import Proposal, log_target
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.find.optima import NEGLIGIBLE, Optimum
-from smcdar_jax.core.box import from_box, log_stretch, to_box
+from smcdar_jax.core.box import log_stretch, to_box
 from smcdar_jax.core.covariance import Cloud, whitener
 from smcdar_jax.core.mixture import Mixture
-from smcdar_jax.core.mixture_fit import points_for_a_shape, with_component
+from smcdar_jax.core.mixture_fit import points_for_a_shape, pooled_cholesky, with_component
 
 _SLIGHT = 4.0  # while tempering, an optimum whose log mass is this far below the proposal's waits
 UNCOVERED = 3.0  # by which log(target / mixture) at a missed optimum tops its typical value
@@ -30,7 +30,8 @@ class Coverage:
 
         With each is the log of its mass over the proposal's.
         """
-        if not (optima := self.finder.state.optima):
+        optima = self.finder.state.optima
+        if not optima:
             return []
         tops = np.array([each.position for each in optima])
         values = np.array([each.log_likelihood for each in optima])
@@ -52,22 +53,32 @@ class Coverage:
         runner, mixture, ledger = self.runner, self.proposal.mixture, self.finder.ledger
         dimension = cloud.position.shape[1]
         wanted, normals = points_for_a_shape(dimension), []
-        most = min(2 * wanted / max(len(missed := self.missed()[:_MOST_INCLUDED]), 2), wanted)
+        missed = self.missed()[:_MOST_INCLUDED]
+        most = min(2 * wanted / max(len(missed), 2), wanted)
         for optimum, _ in missed:
-            centre = to_box(optimum.position, runner.is_bounded)
-            normals.append((centre, cholesky := optimum.cholesky(self.scale, self.temperature)))
+            chart, cholesky = self._shape_at(optimum)
+            centre = chart.to_own(optimum.position[None])[0]
+            normals.append((centre, cholesky))
             steps = runner.context.generator.standard_normal((2 * wanted, dimension)) @ cholesky.T
-            draws = runner.context.wrap(from_box(centre + steps, runner.is_bounded))
-            history = to_box(ledger.history(dimension).position, runner.is_bounded)
+            draws = runner.context.wrap(chart.from_own(centre + steps))
+            history = chart.to_own(ledger.history(dimension).position)
             seen = _is_within(history, [(centre, whitener(cholesky))]).sum()
             count = int(np.clip(wanted - seen, 0, min(most, self.finder.plan.remaining / 2)))
             ledger.log_likelihood_once(runner.possible(mixture, draws)[:count])
             cloud = cloud.joined(draws, _WEIGHT)
-        if len(normals) > np.count_nonzero(mixture.weights == 0) * (mixture.shear is None):
+        spare = np.count_nonzero(mixture.weights == 0) if mixture.shear is None else 0
+        if len(normals) > spare:
             return runner.fit_mixture(cloud, None, mixture.shear), cloud
         for centre, cholesky in normals:
             mixture = with_component(mixture, centre, cholesky, _WEIGHT)
         return mixture, cloud
+
+    def _shape_at(self, optimum: Optimum) -> tuple[Mixture, np.ndarray]:
+        """A covariance's factor, in a mixture's coordinates. Laplace's would leave a bent ridge."""
+        mixture, top = self.proposal.mixture, to_box(optimum.position, self.runner.is_bounded)
+        if mixture.shear is not None and mixture.shear.is_near_ridge(top[None])[0]:
+            return mixture, pooled_cholesky(mixture)
+        return mixture._replace(shear=None), optimum.cholesky(self.scale, self.temperature)
 
     def excess(self, position: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
         """log(target / mixture), less its typical value."""

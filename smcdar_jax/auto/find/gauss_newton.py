@@ -20,10 +20,8 @@ _NUDGE = 0.03  # in widths of the surface: coarse enough for a solver's error
 _NUDGE_SHARES = (0.01, 0.1)  # of the trust region: the least and the most
 _NEWTON_STEPS, _UNREAD_STEPS = 3, 10  # on the misfit: for a step, and for the unread parameters
 _UNREAD_RADIUS = 6.0
-_BENDINGS, _SLIGHT = (
-    3,
-    0.2,
-)  # tries at a step along a bend; the share of its promise that may be lost
+_BENDINGS = 3  # tries at a step along a bend
+_SLIGHT = 0.2  # the share of its promise that may be lost to it
 _OUTPUTS_AT_ONCE = 2**22
 
 

@@ -21,7 +21,8 @@ def hilltops(
     """Their rows, the highest first."""
     order = np.argsort(-heights)
     points, heights = points[order], heights[order]
-    if not (pairs := _above_neighbours(points, np.flatnonzero(~is_known[order]))):
+    pairs = _above_neighbours(points, np.flatnonzero(~is_known[order]))
+    if not pairs:
         return np.empty(0, int)
     own, betters = np.array(pairs).T
     ways = points[betters] - points[own]

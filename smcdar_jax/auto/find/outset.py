@@ -69,7 +69,8 @@ def as_normal(finder: Finder, count: int, least_share: float = _LEAST_SHARE) -> 
 
     A proposal finds a long tail more surely by shrinking onto it than by growing into it.
     """
-    if (share := _normal_share(finder)) < least_share:
+    share = _normal_share(finder)
+    if share < least_share:
         return None
     is_direct = share > DIRECT_SHARE or finder.plan.is_tight
     return outset(finder, count, 1.0 if is_direct else max(share**2, _COOLEST))

@@ -39,7 +39,8 @@ class QuasiNewton(Climber):
         return (axes / sizes) @ bend.curvature @ (axes / sizes).T, falls
 
     def _climb(self, start: np.ndarray) -> Climb:
-        if (gradient := (yield from self._set_out(start))) is None:
+        gradient = yield from self._set_out(start)
+        if gradient is None:
             return
         failures, was_slight, is_sure = 0, False, False
         for _ in self._while_worthwhile():

@@ -20,12 +20,13 @@ _LONG = 0.5  # that correlation itself. Real data are often a little correlated 
 
 def residuals_at(ledger: ForwardLedger, position: np.ndarray, outputs: np.ndarray) -> Residuals:
     columns = np.flatnonzero(np.isfinite(outputs) & (outputs != 0))[:_MOST]
-    nudges = np.zeros((len(columns), len(outputs)))
-    nudges[np.arange(len(columns)), columns] = _NUDGE * abs(outputs[columns])
-    points = np.tile(position, (len(columns), 1))
-    ahead, behind = (ledger.misfit.guess(points, outputs + each) for each in (nudges, -nudges))
-    with np.errstate(invalid="ignore"):
-        signs = np.sign(np.nan_to_num(ahead - behind))
+    signs = np.zeros(len(columns))
+    for rows in ledger.slices(len(columns)):
+        nudges = _NUDGE * np.where(columns[rows, None] == np.arange(len(outputs)), abs(outputs), 0)
+        points = np.tile(position, (len(nudges), 1))
+        ahead, behind = (ledger.misfit.guess(points, outputs + each) for each in (nudges, -nudges))
+        with np.errstate(invalid="ignore"):
+            signs[rows] = np.sign(np.nan_to_num(ahead - behind))
     signs = signs[signs != 0]
     if len(signs) < _LEAST:
         return "unknown"

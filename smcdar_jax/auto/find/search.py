@@ -84,7 +84,8 @@ def search(
 
 def _num_covering(ledger: Ledger, draws: np.ndarray) -> int:
     """The runs of a design that stand for draws of the prior: those that its emptiest part has."""
-    if not (count := ledger.account.num_designed):
+    count = ledger.account.num_designed
+    if not count:
         return 0
     axes = ledger.inputs if isinstance(ledger, ForwardLedger) else slice(None)
     design = ledger.history(draws.shape[1]).position[:count, axes]

@@ -35,7 +35,8 @@ def best_in_ball(bend: Bend, offset: np.ndarray) -> np.ndarray:
     spectrum, pull = np.maximum(spectrum / size, 1e-40), pull / size
     for _ in range(_SECULAR_STEPS):
         step = pull / (spectrum + damping)
-        if (length := np.linalg.norm(step)) < 1.01:
+        length = np.linalg.norm(step)
+        if length < 1.01:
             break
         damping += (length - 1) * length**2 / (step**2 / (spectrum + damping)).sum()
     return axes @ step / max(length, 1.0)

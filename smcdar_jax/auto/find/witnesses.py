@@ -47,7 +47,7 @@ def climb_to_witnesses(finder: Finder, draws: np.ndarray, enough: float, most: f
         rows += own[furthest(places[own], np.vstack([seen, places[rows]]), count)].tolist()
     used.mark_used(runs.position[rows])
     climbers = [
-        _Witness(surface, at, inputs, enough) for at in surface.to_points(runs.position[rows])
+        _Witness(surface, surface.start_at(at), inputs, enough) for at in runs.position[rows]
     ]
     finder.run(climbers, most)
     ends = [each.here.points[0] for each in climbers if each.has_arrived]

@@ -12,15 +12,10 @@ from smcdar_jax.auto.find.coverage import Coverage
 from smcdar_jax.auto.find.finder import Finder
 from smcdar_jax.auto.learn.envelope import REFERENCE_POINTS, enveloped
 from smcdar_jax.auto.learn.referees import Referee, weighed
+from smcdar_jax.auto.learn.ridges import as_one_mode, may_need_shear, shear_of
 from smcdar_jax.auto.learn.settling import Settled, Starts, settle
 from smcdar_jax.auto.learn.trainers import TrainerState, trainer_for
-from smcdar_jax.auto.learn.training import (
-    Training,
-    may_need_shear,
-    recall,
-    shear_of,
-    split_into_modes,
-)
+from smcdar_jax.auto.learn.training import Training, recall, split_into_modes
 from smcdar_jax.auto.learn.weights import Weights
 from smcdar_jax.core.circle import wrap
 from smcdar_jax.core.covariance import Cloud
@@ -200,22 +195,25 @@ class Learner:
         state, runner = self.state, self.runner
         cloud, reference, expected = self._cloud(powers, particles)
         mixture = runner.fit_mixture(cloud, state.mixture)
-        if may_need_shear(runner, cloud):
+        if may_need_shear(runner, cloud, state.mixture):
             shear = shear_of(runner, recall(runner, mixture, powers, expected, particles))
             mixture = mixture if shear is None else runner.fit_mixture(cloud, mixture, shear)
         log_mixture = runner.locate(mixture, reference).log_mixture
         log_mass = float(np.median(expected - log_mixture))
         bare = Proposal(powers, mixture, runner.blank_emulator())
         mixture, cloud = Coverage(self.finder, bare, log_mass).include(cloud)
+        known = recall(runner, mixture, powers, expected, particles)
+        # Along a ridge the top is known, and a higher one is nearly always false.
+        trust = max(state.trust - 1, 0) if mixture.shear is None else 0
         return Training(
             powers=powers,
             mixture=mixture,
-            modes=split_into_modes(runner, mixture, cloud),
+            modes=as_one_mode(mixture, known, split_into_modes(runner, mixture, cloud)),
             reference=reference,
             log_mixture=log_mixture,
-            known=recall(runner, mixture, powers, expected, particles),
+            known=known,
             particles=particles,
-            headroom=_LEAST_HEADROOM + _HEADROOM * max(state.trust - 1, 0),
+            headroom=_LEAST_HEADROOM + _HEADROOM * trust,
         )
 
     def _cloud(

@@ -78,7 +78,8 @@ class OutputFits:
 
     def real_runs(self) -> Runs:
         runs, inputs = self.runs_of(0), self.ledger.inputs
-        if (particles := self.training.particles) is None:
+        particles = self.training.particles
+        if particles is None:
             return runs
         theirs = np.asarray(particles.position)[:, inputs]
         return runs.rows(find_rows(theirs, runs.position[:, inputs]) < 0)
@@ -163,7 +164,7 @@ class OutputFits:
 
     def proposal(self, fit: OutputFit) -> Proposal:
         outputs = fit.regression.emulator(fit.is_logged, fit.level, self._gaps)
-        if fit.level:  # every step would run the coarse model many times
+        if fit.level or not self._may_lift:  # a lifted step would run a coarse model many times
             return self._proposal_by(outputs, None)
         drop = self.training.drop_of(self.runner, fit.judged.position, fit.judged.values)
         near = fit.judged.rows(slice(max(np.sum(drop < DEEP), self.least)))
@@ -177,6 +178,10 @@ class OutputFits:
         lift = self._lift(outputs, loadings / frame.scale, near.position, gaps / frame.scale)
         return self._proposal_by(outputs, lift)
 
+    @property
+    def _may_lift(self) -> bool:
+        return len(self.ledger.inputs) <= MANY_PARAMETERS
+
     def _lift(
         self, outputs: OutputEmulator, loadings: np.ndarray, position: np.ndarray, seen: np.ndarray
     ) -> Lift | None:
@@ -186,7 +191,7 @@ class OutputFits:
         """
         inputs, is_bounded = self.ledger.inputs, self.runner.is_bounded
         mode = self.training.modes[0]
-        if len(inputs) > MANY_PARAMETERS:
+        if not self._may_lift:
             return None
         count, seen = len(inputs) + _BENDS, seen.clip(-1e100, 1e100)
         axes = np.linalg.svd(seen, full_matrices=False)[2][:count]

@@ -15,7 +15,7 @@ from smcdar_jax.auto.plan import FULL_TEST, Plan
 
 _NETWORK_TEST = 256  # a network takes long to fit, and learns little from a few more examples
 _OUTPUT_TEST = 20  # outputs teach more than one number does
-_GROWTH = 0.2  # a frontier's size, over the points that have been tried for the same goal
+_GROWTH = 0.2  # a frontier's size, over the points of the same goal's cycles that went badly
 _LEAST_CHEAP, _BOOST = 72, 4  # points in a batch of a cheap model, and the most times as many
 
 CheapLikelihood = Callable[[np.ndarray], np.ndarray]  # corrected, and of positions
@@ -31,20 +31,14 @@ class Batch(NamedTuple):
         return Batch(tests, int(size) - tests)
 
 
-def usual_batch(proposal: Proposal, tried: int) -> Batch:
+def usual_batch(proposal: Proposal, failed: int) -> Batch:
     """Batches grow, so that a goal that takes long is not fitted for too often."""
-    more = int(_GROWTH * tried)
+    more = int(_GROWTH * failed)
     if proposal.outputs is None:
         least = _NETWORK_TEST if proposal.emulator.has_network else FULL_TEST
         return Batch(max(least, more), max(least // 2, more))
     least = _OUTPUT_TEST if proposal.outputs.network is None else _NETWORK_TEST // 2
     return Batch(max(least, more // 2), max(least, more))
-
-
-def floorless(runner: Runner, proposal: Proposal, position: np.ndarray) -> Scored:
-    """Scored by the emulator, as far as the envelope's ceiling allows."""
-    envelope = proposal.envelope._replace(low=-np.inf, typical=-np.inf)
-    return runner.score(proposal._replace(envelope=envelope), position)
 
 
 def weighed(
@@ -53,7 +47,10 @@ def weighed(
     """log(target / proposal), and the values. The emulator stands in for any that were given up."""
     is_unknown = ~runner.ledger.is_known(points.position)
     if is_unknown.any():
-        values, guessed = values.copy(), floorless(runner, proposal, points.position[is_unknown])
+        values, guessed = (
+            values.copy(),
+            runner.score(proposal.floorless, points.position[is_unknown]),
+        )
         values[is_unknown] = implied_log_likelihood(guessed, proposal.powers)
     return log_target(points, proposal.powers, values) - points.log_proposal, values
 
@@ -77,7 +74,7 @@ class Referee:
 
     def best_density(self, proposal: Proposal, points: Scored) -> np.ndarray:
         """The nearest to the target that costs no evaluation: the proposal without its floor."""
-        return floorless(self.runner, proposal, points.position).log_proposal
+        return self.runner.score(proposal.floorless, points.position).log_proposal
 
     def _values(self, position: np.ndarray, batch: Batch) -> np.ndarray:
         return self.ledger.log_likelihood_once(position)

@@ -49,9 +49,8 @@ class Pass:
     def __init__(self, start: Powers, powers: Powers, allowance: float) -> None:
         self.powers, self.haste = powers, min(_HASTE, allowance / 2)
         # A run that starts at the posterior has only this stage's frontier to teach it the tails.
-        self.is_only_stage = start == POSTERIOR
         self.effort, self.first_bar = (
-            (PROPOSE, 1.0) if self.is_only_stage else (SKETCH, _FIRST_PASS)
+            (PROPOSE, 1.0) if start == POSTERIOR else (SKETCH, _FIRST_PASS)
         )
         self.latest: list[np.ndarray] = []  # the log weights of the last two tests
 
@@ -59,14 +58,15 @@ class Pass:
         self.latest = [*self.latest[-1:], trial.weights.logs]
         is_late = trial.tried >= self.haste
         bar = np.interp(trial.tried, [0, self.haste + 1e-9], [self.first_bar, _LEAST_PASS])
-        is_ready = trial.fit.is_at_rest or (is_late and not self.is_only_stage)
+        is_ready = trial.fit.is_at_rest or is_late
         is_good = trial.weights.efficiency >= float(bar) and not trial.weights.shows_false_peak
         return is_ready and is_good
 
 
 def next_stage(learner: Learner, state: TemperingState, allowance: float) -> Stage:
     powers = next_powers(state.powers, state.values, learner.context.method.ess_fraction)
-    trial, has_passed = learn(learner, goal := Pass(state.powers, powers, allowance), allowance)
+    goal = Pass(state.powers, powers, allowance)
+    trial, has_passed = learn(learner, goal, allowance)
     proposal, share = trial.fit.proposal, trial.weights.efficiency
     # A test can pass by luck, so to be fallen back on takes the one before it too.
     both = Weights(np.concatenate(goal.latest), learner.noise)
@@ -100,7 +100,8 @@ def _predicted(learner: Learner, fit: Fit) -> np.ndarray:
     proposal, powers = fit.proposal._replace(envelope=UNBOUNDED), fit.proposal.powers
     free = learner.runner.score(proposal, fit.explorers.position[:_PREDICTED])
     values = implied_log_likelihood(free, powers)
-    if not len(values := values[np.isfinite(values)]):
+    values = values[np.isfinite(values)]
+    if not len(values):
         return np.zeros(1)
     # As in a real test, the top is no more than the best of a few dozen.
     return np.minimum(values, np.quantile(values, 1 - 1 / FULL_TEST))

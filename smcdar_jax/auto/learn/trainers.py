@@ -78,12 +78,15 @@ class DearSurrogateTrainer(Trainer):
     """Corrects a surrogate that is too dear for explorers. It then referees, and adds examples."""
 
     def train(self, training: Training) -> Trained:
-        if (referee := self._corrected(training)) is None:
+        referee = self._corrected(training)
+        if referee is None:
             return super().train(training)
         assert self.ledger.account.surrogate_history is not None
         sites = self.ledger.account.surrogate_history.position
-        if len(sites := sites[find_rows(self.ledger.history(sites.shape[1]).position, sites) < 0]):
-            is_finite = np.isfinite(values := referee.function(sites))
+        sites = sites[find_rows(self.ledger.history(sites.shape[1]).position, sites) < 0]
+        if len(sites):
+            values = referee.function(sites)
+            is_finite = np.isfinite(values)
             training = training.with_values(self.runner, sites[is_finite], values[is_finite])
         return super().train(training)._replace(referee=referee)
 
@@ -153,7 +156,8 @@ class CoarseTrainer(OutputTrainer):
         if not self._may_try_cheap_model:
             return super().train(training)
         fits = OutputFits(self.runner, self.state.outputs, training, self.spread)
-        if (correction := fits.fit_coarse_error(_CHEAP_TOLERANCE)) is None:
+        correction = fits.fit_coarse_error(_CHEAP_TOLERANCE)
+        if correction is None:
             self._rest_cheap_model()
             return super().train(training)
         if self.runner.calls_cheap_model:

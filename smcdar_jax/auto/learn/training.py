@@ -6,15 +6,11 @@ import numpy as np
 
 from smcdar_jax.auto.explore.proposal import Scored, log_target
 from smcdar_jax.auto.explore.runner import Runner
-from smcdar_jax.core.box import to_box
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.core.mixture import Mixture, group_into_modes
 from smcdar_jax.core.particles import Population, Powers, concatenated
-from smcdar_jax.core.shear import Shear, fit_shear, is_thin
-from smcdar_jax.emulation.ladder import SHALLOW
 
 _LATEST, _BEST = 15_000, 200  # evaluations that are considered, so that a fit's time is bounded
-_MOST_SHEARED, _SHEARING = 16, (100, 2000)  # parameters; the bounds on a shear's points
 _EVENNESS = 0.3  # the power by which sparse places are preferred to the crowded centre
 _CORRECTION_COST, _CORRECTED = 40, (100, 600)  # in full evaluations; the bounds on the number
 
@@ -89,20 +85,6 @@ def recall(
         heights.max() - dimension / 2 - 3 * (dimension / 2) ** 0.5 - 2,
     )
     return Known(points, values[rows], heights, level)
-
-
-def may_need_shear(runner: Runner, cloud: Cloud) -> bool:
-    """A forward model has lifted steps instead, and its outputs are smooth across a ridge."""
-    space = runner.space
-    if runner.forward is not None or len(space.angles) or space.dimension > _MOST_SHEARED:
-        return False
-    return is_thin(cloud._replace(position=to_box(cloud.position, runner.is_bounded)).covariance())
-
-
-def shear_of(runner: Runner, known: Known) -> Shear | None:
-    """From real points that fit the data, so that a false peak cannot bend it."""
-    good = known.points.position[known.drop < SHALLOW][-_SHEARING[1] :]
-    return fit_shear(to_box(good, runner.is_bounded)) if len(good) >= _SHEARING[0] else None
 
 
 def by_relevance(

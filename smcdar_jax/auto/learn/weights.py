@@ -30,7 +30,8 @@ class Weights(NamedTuple):
     @property
     def efficiency(self) -> float:
         """The share of the draws that would count, but for any noise."""
-        share = effective_share(steady := self.steady)
+        steady = self.steady
+        share = effective_share(steady)
         return share if share and abs(log_mean(steady)) < _MAX_OFFSET else 0.0
 
     @property

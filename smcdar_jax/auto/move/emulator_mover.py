@@ -98,7 +98,8 @@ class EmulatorMover(Mover):
 
     def _evidence(self, before: Place) -> Estimate:
         """A bridge between the particles and new draws of an emulator that has not seen them."""
-        self._refit(particles := self._pooled, MEASURE)
+        particles = self._pooled
+        self._refit(particles, MEASURE)
         proposal, position = self.draws.proposal, np.asarray(particles.position)
         count = int(min(max(self.context.num_particles, _LEAST_DRAWS), self.plan.remaining))
         forward = self.learner.weigh(proposal, self.draws.take(count))[0]

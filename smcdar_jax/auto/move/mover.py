@@ -60,7 +60,8 @@ class Mover(ABC):
         last = math.ceil(context.num_particles / KEPT_SWEEPS)
         weighing = jax.device_get(selection.weighing).unpack()
         self.powers = next_target(leg, weighing).powers
-        if (is_last := self.powers == POSTERIOR) and last > self._size:
+        is_last = self.powers == POSTERIOR
+        if is_last and last > self._size:
             selection = context.select(place, leg, last)
             weighing = jax.device_get(selection.weighing).unpack()
         start, ancestors, parents = jax.device_get(selection[:3])

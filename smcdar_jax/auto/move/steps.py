@@ -37,16 +37,19 @@ def step(
     kinds = np.sort(generator.choice(3, len(rows), p=shares))
     counts = np.bincount(kinds, minlength=3).tolist()
     old, parts = runner.score(proposal, everyone[rows]), []
-    if count := counts[_FRESH]:
+    count = counts[_FRESH]
+    if count:
         parts.append(draws.take(count))
-    if count := counts[_SUBCHAIN]:
+    count = counts[_SUBCHAIN]
+    if count:
         lengths = np.ceil(explorer.length(proposal) ** generator.uniform(0.3, 1, count)).astype(int)
         parts.append(
             explorer.walk(
                 proposal._replace(lift=None), old.rows(kinds == _SUBCHAIN), lengths, False
             ).point
         )
-    if count := counts[_DIFFERENCE]:
+    count = counts[_DIFFERENCE]
+    if count:
         steps = differences(everyone[rows], count, tuning.least_step, generator)
         position = explorer.context.wrap(old.position[kinds == _DIFFERENCE] + steps)
         parts.append(runner.score(proposal, position))
@@ -112,6 +115,7 @@ def _adapt(
     """Favour the kinds that went furthest for each evaluation."""
     worth = (np.bincount(kinds, gain, 3) + 0.1) / (np.bincount(kinds, passed, 3) + 3)
     tuning.shares = _LEAST_SHARES + (1 - _LEAST_SHARES.sum()) * worth**3 / (worth**3).sum()
-    if (tried := passed & (kinds == _DIFFERENCE)).any():
+    tried = passed & (kinds == _DIFFERENCE)
+    if tried.any():
         factor = math.exp(4 * (accepted[tried].mean() - _WANTED_ACCEPTANCE))
         tuning.least_step = float(np.clip(tuning.least_step * factor, 1e-8, 0.5))

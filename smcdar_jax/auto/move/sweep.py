@@ -21,7 +21,9 @@ def sweep(
     """
     memory = Memory(watched(population))
     for _ in range(most_steps):
-        if memory.moved >= wanted or (stepped := step(population)) is None:
+        stepped = None if memory.moved >= wanted else step(population)
+        if stepped is None:
             break
-        memory.update(watched(population := stepped))
+        population = stepped
+        memory.update(watched(population))
     return population, memory.moved

@@ -61,7 +61,8 @@ def fit_gaussian(points: np.ndarray, gradients: np.ndarray, is_held_out: np.ndar
     along = np.array([np.mean((each @ axes) ** 2, axis=0) for each in held])
     widths, (dimension, found) = _width(*along), axes.shape
     kept, rest = np.argsort(-abs(np.log(widths)))[:MOST_AXES], 1.0
-    if left := dimension - len(kept):
+    left = dimension - len(kept)
+    if left:
         whole = np.array([np.mean(each**2, axis=0).sum() for each in held])
         rest = float(_width(*(whole - along[:, kept].sum(axis=1)).clip(0) / left))
     padding = (0, max(min(dimension, MOST_AXES) - found, 0))  # so that its shape never changes

@@ -109,7 +109,8 @@ class Paths:
         size, jitter = min(pace.step_size, pace.length), generator.uniform(*_JITTER, size=count)
         with crossing():
             flight = leapfrog.launch(landscape, *start, noise, shares * size * jitter)
-            flight = self._fly(landscape, flight, steps := pace.num_steps)
+            steps = pace.num_steps
+            flight = self._fly(landscape, flight, steps)
             *ends, error = jax.device_get((flight.particles, flight.gradient, flight.error))
         is_accepted = error < generator.standard_exponential(count)
         chosen = jax.tree.map(

@@ -176,7 +176,9 @@ class Scouts:
         return column.reshape(-1, self.size, *column.shape[1:])
 
     def _move_seams(self) -> None:
-        if (seams := self.context.base.seams) is not None:
+        seams = self.context.base.seams
+        if seams is not None:
             position = np.vstack([each.particles.position for each in self.history])
-            self.context.move_seams(seams := better_seams(position, seams))
+            seams = better_seams(position, seams)
+            self.context.move_seams(seams)
             self.history = [Sloped(each.wrapped(seams), slopes) for each, slopes in self.history]
