@@ -9,7 +9,6 @@ from smcdar_jax.core.lineage import first_ancestors, founders
 from smcdar_jax.core.weights import log_mean, normalised
 
 _LEAST_OVERLAP = 1e-4  # in draws, so that an error bar is at most about 100
-_SURE_OVERLAP = 10.0  # draws of a cover that must count, for its evenness to show
 
 
 class Estimate(NamedTuple):
@@ -97,6 +96,7 @@ def bridge(
     between = num_covers * forward.reshape(num_covers, -1).sum(axis=1).var()
     variance = between + len(forward) * forward.var() / num_covers + by_family @ by_family
     # Samples that hardly overlap show little variance, but Bennett's formula knows better.
-    evenness = np.clip(slope / _SURE_OVERLAP, 1, num_covers)
-    least = (1 / slope - 1 / len(forward) - 1 / len(backward)) / evenness
+    # Even covers help only as far as they do overlap.
+    ideal = 1 / len(forward) + 1 / len(backward)
+    least = (1 / slope - ideal) / max(num_covers * (slope * ideal) ** 2, 1)
     return Estimate(float(value), float(np.sqrt(max(variance / slope**2, least))))

@@ -12,12 +12,12 @@ from smcdar_jax.emulation.emulator import BLOCK_SIZE, NUM_BLOCKS, Emulator, Fram
 from smcdar_jax.emulation.ladder import DEEP, PROCESS_SIZE, Ladder, RegionFit, TrainingSet
 from smcdar_jax.emulation.walls import fit_wall
 
+_HEADROOM = 0.45  # by which a prediction may top the best evaluation. More only feeds false peaks
 _MARGIN, _RIDGE_MARGIN = 2.0, 1.2  # a shear leaves its ridge soon after the examples end
 
 
 class FitRequest(NamedTuple):
     tolerance: float  # the error up to which a quadratic will do
-    headroom: float  # by which a prediction may top the best evaluation, at the least
     tuning: np.ndarray | None = None  # an earlier process's, to start from
     previous: Emulator | None = None  # whose network, if it has one, is started from
 
@@ -57,8 +57,8 @@ def fit_emulator(
         errors[rows[fit.rows]] = fit.errors
         scores[rows[fit.rows]] = fit.scores / (1.5 * np.median(abs(fit.scores)) + 1e-100)
         tunings += [] if fit.process is None else [fit.process.tuning]
-    emulator.regions.ceiling[...] += request.headroom
-    emulator.regions.correction_ceiling[...] += request.headroom
+    emulator.regions.ceiling[...] += _HEADROOM
+    emulator.regions.correction_ceiling[...] += _HEADROOM
     emulator.num_regions[...] = len(territories)
     return Fitted(emulator, errors, scores, tunings[0] if tunings else request.tuning)
 

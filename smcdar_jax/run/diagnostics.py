@@ -166,7 +166,9 @@ def diagnose_particles(run: Run, evidence: Estimate) -> Iterator[str]:
             f"Few distinct particles: at one stage only {fewest:.0%} differed from one another, so "
             'the samples may be too close together. Use method="auto", or raise jump_threshold.'
         )
-    thinnest = min(run.stages, key=lambda stage: stage.ess)
+    # A stage that only taught an emulator hands on no weights.
+    weighed = [stage for stage in run.stages[:-1] if stage.temperature or not is_auto]
+    thinnest = min([*weighed, run.stages[-1]], key=lambda stage: stage.ess)
     if thinnest.ess < min(10, 0.05 * thinnest.num_particles):
         yield (
             f"Few distinct particles: at one stage about {thinnest.ess:.0f} carried all the "

@@ -48,7 +48,7 @@ def fit(
     blank = Emulator.blank(inputs, DIMENSION, 2, components(seen).shape[1])
     modes = [Cloud.of(part) for part in split(draw(generator, 2000))]
     training_set = TrainingSet(seen, values, components(seen), drop)
-    fitted = fit_emulator(blank, training_set, modes, FitRequest(0.05, 2.0, previous=previous))
+    fitted = fit_emulator(blank, training_set, modes, FitRequest(0.05, previous=previous))
     return fitted, unseen, np.asarray(compiled_predict(fitted.emulator, unseen, components(unseen)))
 
 

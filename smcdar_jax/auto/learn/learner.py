@@ -27,8 +27,6 @@ _KEPT_SHARE = 0.25  # of effective explorers, when they are reweighted to a new 
 _REAL_SHARE = 0.35  # of the mixture's cloud, for real particles if there are any
 _FULL_REACH, _MAX_TRUST = 2.5, 4  # the trust at which the envelope is at its widest, and the most
 _TRUST_BESIDE_PARTICLES = 2  # at the most: enough for a wide envelope
-# By which a prediction may top the best evaluation: at the least, and for each degree of trust.
-_LEAST_HEADROOM, _HEADROOM = 0.45, 1.5
 
 
 class Explorers(NamedTuple):
@@ -203,8 +201,6 @@ class Learner:
         bare = Proposal(powers, mixture, runner.blank_emulator())
         mixture, cloud = Coverage(self.finder, bare, log_mass).include(cloud)
         known = recall(runner, mixture, powers, expected, particles)
-        # Along a ridge the top is known, and a higher one is nearly always false.
-        trust = max(state.trust - 1, 0) if mixture.shear is None else 0
         return Training(
             powers=powers,
             mixture=mixture,
@@ -213,7 +209,6 @@ class Learner:
             log_mixture=log_mixture,
             known=known,
             particles=particles,
-            headroom=_LEAST_HEADROOM + _HEADROOM * trust,
         )
 
     def _cloud(

@@ -39,7 +39,6 @@ class Training(NamedTuple):
     log_mixture: np.ndarray  # at those
     known: Known
     particles: Population | None  # real ones, whose own values it must not see
-    headroom: float  # by which a prediction may top the best evaluation
 
     @property
     def witnesses(self) -> np.ndarray:

@@ -57,7 +57,7 @@ def fit_values(
     tolerance = _FINAL_TOLERANCE if temperature == 1 else PATH_TOLERANCE
     tolerance = float(np.hypot(tolerance, temperature * runner.ledger.noise))
     examples = TrainingSet(position, temperature * known.values[rows], components, drop)
-    request = FitRequest(tolerance, training.headroom, state.tuning, state.emulator)
+    request = FitRequest(tolerance, state.tuning, state.emulator)
     fitted = fit_emulator(blank, examples, training.modes, request)
     state.tuning, state.emulator = fitted.tuning, fitted.emulator
     return ValueFit(position, drop, fitted)
