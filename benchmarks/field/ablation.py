@@ -49,6 +49,7 @@ def _no_wall(points: Any, _: Any) -> Quadratic:
 
 
 TAILS, FORWARD = ("bent tail", "gp_pois_regr"), f"{suite.ODE}, forward, budget 300"
+RIDGES = ("MGH17, likelihood", "Bennett5, likelihood")
 RULES = {
     "walls": Rule(("boundary",), ladder, "fit_wall", _no_wall),
     "the Gaussian process": Rule(
@@ -74,6 +75,8 @@ RULES = {
     "relabelling": Rule(("24 modes", "two signals"), probes, "_RELABELLED", 0),
     "the outputs' network": Rule(("Rahman",), trainers, "_NETWORK_TOLERANCE", math.inf),
     "lifted steps": Rule(("MGH17", "Bennett5"), output_fits, "_STRAIGHT", 1e100),
+    "the shear": Rule(RIDGES, learner, "shear_of", lambda *_: None),
+    "steps beyond a ridge's ends": Rule(RIDGES, witnesses, "climb_beyond_ends", lambda *_: None),
     "climbs to witnesses": Rule(("Rahman",), witnesses, "_FLAWLESS", 0.0),
 }
 

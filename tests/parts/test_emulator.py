@@ -9,8 +9,9 @@ from scipy import optimize, special
 
 from smcdar_jax.core.covariance import Cloud
 from smcdar_jax.emulation import gaussian_process
-from smcdar_jax.emulation.emulator import Emulator, Inputs, Warp, predict
+from smcdar_jax.emulation.emulator import Emulator, Inputs, Warp, predict, similarity
 from smcdar_jax.emulation.fitting import FitRequest, fit_emulator
+from smcdar_jax.emulation.gaussian_process import Examples, fit_process
 from smcdar_jax.emulation.ladder import TrainingSet
 
 pytestmark = pytest.mark.usefixtures("module_x64")
@@ -188,3 +189,27 @@ def test_an_outlier_stands_out_in_the_scores():
     fitted, *_ = fit(lambda x: bowl(x) + 5.0 * (np.arange(len(x)) == 17), 300)
     assert fitted.scores.argmax() == 17
     assert fitted.scores[17] > 10
+
+
+def test_a_process_that_is_tuned_no_finer_than_matters_holds_further_beyond_its_examples():
+    generator, times = np.random.default_rng(0), np.linspace(0, 3, 12)
+
+    def decay(points):
+        return np.exp(points[:, :1] - np.exp(points[:, 1:]) * times)
+
+    points, weights = generator.uniform(-0.3, 0.3, (300, 2)), np.ones(300)
+    # A few wild runs, which count for little unless the errors at the rest are taken to be nil.
+    points[:20], weights[:20] = generator.uniform(-4, 4, (20, 2)), 1e-4
+    beyond = 0.5 * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+
+    def error(resolution):
+        spread, tuning = np.full(2, 0.2), None
+        examples = Examples(points, spread, np.diag(1 / spread), points, 2, decay(points), weights)
+        for _ in range(3):
+            fit = fit_process(examples._replace(resolution=resolution), tuning)
+            tuning = fit.tuning
+        near = similarity(beyond @ fit.projection, points @ fit.projection)
+        found = near @ fit.coefficients + beyond @ fit.trend + fit.constant
+        return abs(found - decay(beyond)).max()
+
+    assert error(1e-5) < error(0.0) / 3
