@@ -9,6 +9,7 @@ from smcdar_jax.auto.confirm.witnesses import (
     Probed,
     call_witnesses,
     lacks_optimum,
+    share_astray,
     share_gained,
     share_unlearnt,
 )
@@ -144,7 +145,8 @@ class Confirmation:
         earlier, self.heard, self.lost = self.heard, [*self.heard, fit.proposal], 0.0
         if self.probed is not None:
             unlearnt = share_unlearnt(learner, self.probed, fit.proposal, log_weights)
-            self.lost = share_gained(learner, earlier, fit) + unlearnt
+            astray = share_astray(fit.proposal, trial.points, trial.weights.steady)
+            self.lost = max(share_gained(learner, earlier, fit) + unlearnt, astray)
             if max(before, self.lost) <= most or self._must_end(trial):
                 return True
         is_contradicted, self.probed = call_witnesses(learner, fit, log_weights)

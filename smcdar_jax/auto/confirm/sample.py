@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp
 
+from smcdar_jax.auto.confirm.witnesses import share_astray
 from smcdar_jax.auto.explore.explorer import Draws
 from smcdar_jax.auto.explore.proposal import Scored, log_target
 from smcdar_jax.auto.learn.learner import Learner
@@ -14,7 +15,6 @@ from smcdar_jax.core.weights import normalised
 from smcdar_jax.evaluation.noise import MAX_NOISE
 
 SURPLUS = 1.05  # effective draws for each particle, so that few are taken twice
-_ASTRAY = 3.0  # by which a log weight is below the usual
 
 
 def dilution(noise: float) -> float:
@@ -98,16 +98,12 @@ class Sample:
 
     @property
     def share_astray(self) -> float:
-        """Of the latest draws, those on a ridge that the emulator has put in the wrong place.
-
-        About as much mass then lies on the real one, where it seldom draws.
-        """
+        """Of the latest draws."""
         proposal, logs = self.sources[-1].proposal, self.latest.steady
-        if proposal.lift is None or not len(logs):
+        if not len(logs):
             return 0.0
         points = self.learner.runner.score(proposal, np.asarray(self.points.position)[-len(logs) :])
-        is_astray = np.isfinite(logs) & (logs < np.median(logs) - _ASTRAY)
-        return float(np.mean(is_astray & proposal.envelope.is_above_floor(points)))
+        return share_astray(proposal, points, logs)
 
     def resampled(self) -> Population:
         context, weights = self.learner.context, normalised(self.weights.logs)

@@ -24,6 +24,7 @@ MAX_LOST = 0.002  # the share of the posterior that a sample may seem to lack
 _FLAWLESS = 0.98  # the efficiency of an emulator that can be trusted to extrapolate along a ridge
 _MOST_SHARE = 0.25  # of a run, for climbs to witnesses
 _DIRECTIONS = 24
+_ASTRAY = 3.0  # by which a log weight is below the usual
 _CHECKED = 24  # draws where mass was gained
 _MAX_REPEATS, _MOST_PUSHES = 4, 5
 _WORTH_FOLLOWING = 0.1  # the density at a probe over that at its start
@@ -74,7 +75,8 @@ def call_witnesses(learner: Learner, fit: Fit, log_weights: np.ndarray) -> Verdi
 def share_gained(learner: Learner, earlier: list[Proposal], fit: Fit) -> float:
     """The share of a proposal's mass that earlier ones lacked, by more than weights make up for.
 
-    If that is notable, the likelihood says how much of it is real, where a budget allows.
+    If that is notable, the likelihood says how much of it is real, where a budget allows. What a
+    lifted proposal gains is real even if it is misplaced, since a misfit allows no false peak.
     """
     envelope, points = fit.proposal.envelope, fit.explorers
     explorers = points.rows(envelope.is_above_floor(points) & ~envelope.is_at_ceiling(points))
@@ -85,7 +87,8 @@ def share_gained(learner: Learner, earlier: list[Proposal], fit: Fit) -> float:
     rises = explorers.log_proposal - np.max(before, axis=0) - most
     gains = -np.expm1(-rises.clip(0))
     rows = np.flatnonzero(gains)[:_CHECKED]
-    if gains.mean() <= MAX_LOST or learner.plan.remaining < len(rows):
+    is_real = fit.proposal.lift is not None
+    if is_real or gains.mean() <= MAX_LOST or learner.plan.remaining < len(rows):
         return float(gains.mean())
     errors = learner.weigh(fit.proposal, explorers.rows(rows))[0]
     real = (np.exp(np.minimum(errors + learner.noise, 0)) - np.exp(-rises[rows])).clip(0)
@@ -101,6 +104,17 @@ def share_unlearnt(
     errors = probed.heights - learner.runner.score(proposal, probed.position).log_proposal
     beyond = np.nan_to_num(errors - _most_usual(log_weights, learner.noise)).clip(0)
     return float(probed.masses @ -np.expm1(-beyond))
+
+
+def share_astray(proposal: Proposal, points: Scored, log_weights: np.ndarray) -> float:
+    """Of these draws, those on a ridge that the emulator has put in the wrong place.
+
+    About as much mass then lies on the real one, where it seldom draws.
+    """
+    if proposal.lift is None or not len(log_weights):
+        return 0.0
+    is_low = np.isfinite(log_weights) & (log_weights < np.median(log_weights) - _ASTRAY)
+    return float(np.mean(is_low & proposal.envelope.is_above_floor(points)))
 
 
 def lacks_optimum(learner: Learner, log_weights: np.ndarray) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 
 from smcdar_jax.auto.find import starts
 from smcdar_jax.auto.find.finder import Finder, Starts
-from smcdar_jax.auto.find.optima import MAX_DOUBT, NEGLIGIBLE, num_as_good
+from smcdar_jax.auto.find.optima import MAX_DOUBT, NEGLIGIBLE, has_close_rival, num_as_good
 from smcdar_jax.auto.find.outset import DIRECT_SHARE, Outset, as_normal, is_sole_peak, narrowed
 from smcdar_jax.core.particles import Population
 from smcdar_jax.core.shear import is_thin
@@ -109,7 +109,9 @@ class Decisions:
             return state.is_settled and state.num_climbs - num_hinted >= least
 
         finder.climb(_as_many_as(wanted, ranked), _MOST_AT_ONCE, room, is_sure)
-        return is_sure() and (self.is_forward or is_sole_peak(finder))
+        if not is_sure():
+            return False
+        return is_sole_peak(finder) or (self.is_forward and not has_close_rival(state.optima))
 
     def _is_over(self) -> bool:
         return self.state.is_settled and not self.finder.is_beaten

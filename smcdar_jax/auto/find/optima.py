@@ -79,6 +79,11 @@ def num_as_good(optima: list[Optimum]) -> int:
     return sum(each.num_climbs for each in optima if each.height > optima[0].height - _AS_GOOD)
 
 
+def has_close_rival(optima: list[Optimum]) -> bool:
+    """Such a rugged surface may well hide a better optimum, which tempering would find."""
+    return any(_AS_GOOD <= optima[0].height - each.height < NEGLIGIBLE for each in optima)
+
+
 def rivals(optima: list[Optimum], ground: float) -> list[Optimum]:
     """Those below the best's level that still rose half as far from the `ground`."""
     top = optima[0].height

@@ -135,7 +135,8 @@ class OutputTrainer(Trainer):
         """Of a process on the outputs, a network on them, and the log-likelihood's own emulator."""
         if fit is None:
             return self._on_values(training, self._fit_values(training))
-        network = fits.network(fit.judged) if fit.loss > _NETWORK_TOLERANCE else None
+        tolerance = _NETWORK_TOLERANCE if training.powers == POSTERIOR else _CHEAP_TOLERANCE
+        network = fits.network(fit.judged) if fit.loss > tolerance else None
         if network is not None and network[1] > _NETWORK_FAVOUR * fit.loss:
             network = None
         loss = fit.loss if network is None else network[1] / _NETWORK_FAVOUR
