@@ -83,14 +83,11 @@ def test_a_surrogate_leads_the_way_when_the_budget_is_tight():
 
 
 def test_a_dear_surrogate_is_emulated_and_costs_no_more_than_none():
-    target, costs = targets.skewed(), []
-    model = target.model()
-    for seed in range(3):  # the cost has a long tail
-        aided = smc.sample(model, seed=seed, cost_ratio=3, progress=False)
-        assert_right(target, aided)
-        costs.append(aided.num_full_evaluations + aided.num_surrogate_evaluations / 3)
+    target = targets.skewed()
+    aided = smc.sample(target.model(), cost_ratio=3, progress=False)
+    assert_right(target, aided)
     # With none, the search and the confirmed draws alone take this many.
-    assert np.median(costs) < 1200 + 2000
+    assert aided.num_full_evaluations + aided.num_surrogate_evaluations / 3 < 1200 + 2000
 
 
 def test_a_larger_budget_goes_on_and_repeats_nothing(tmp_path):

@@ -13,13 +13,14 @@ from smcdar_jax.emulation.ladder import DEEP, PROCESS_SIZE, Ladder, RegionFit, T
 from smcdar_jax.emulation.walls import fit_wall
 
 _HEADROOM = 0.45  # by which a prediction may top the best evaluation. More only feeds false peaks
-_MARGIN, _RIDGE_MARGIN = 2.0, 1.2  # a shear leaves its ridge soon after the examples end
+_MARGIN, _NARROW_MARGIN = 2.0, 1.2
 
 
 class FitRequest(NamedTuple):
     tolerance: float  # the error up to which a quadratic will do
     tuning: np.ndarray | None = None  # an earlier process's, to start from
     previous: Emulator | None = None  # whose network, if it has one, is started from
+    extrapolates: bool = True  # well beyond the examples
 
 
 class Fitted(NamedTuple):
@@ -46,7 +47,7 @@ def fit_emulator(
             inputs[rows],
             TrainingSet(*(part[rows] for part in training_set)),
             request.tolerance,
-            _MARGIN if blank.inputs.shear is None else _RIDGE_MARGIN,
+            _MARGIN if request.extrapolates else _NARROW_MARGIN,
         )
         room = min(PROCESS_SIZE, BLOCK_SIZE * (NUM_BLOCKS - int(emulator.num_blocks)))
         # There is one network, for the main mode. It needs inputs that stay from fit to fit.

@@ -57,7 +57,10 @@ def fit_values(
     tolerance = _FINAL_TOLERANCE if temperature == 1 else PATH_TOLERANCE
     tolerance = float(np.hypot(tolerance, temperature * runner.ledger.noise))
     examples = TrainingSet(position, temperature * known.values[rows], components, drop)
-    request = FitRequest(tolerance, state.tuning, state.emulator)
+    # A shear leaves its ridge where the examples end. A dear surrogate adds them where they lack.
+    is_dear = runner.has_surrogate and not runner.calls_cheap_model
+    extrapolates = training.mixture.shear is None and not is_dear
+    request = FitRequest(tolerance, state.tuning, state.emulator, extrapolates)
     fitted = fit_emulator(blank, examples, training.modes, request)
     state.tuning, state.emulator = fitted.tuning, fitted.emulator
     return ValueFit(position, drop, fitted)
